@@ -8,7 +8,7 @@ from unittest import mock
 
 from timing import WORLD, Step, allen_cahn, race, say, stepper
 
-from sifrk_mpi.engine import exchange
+from sifrk_mpi.engine.fourier import exchange
 
 # The shortest part of a row, in bytes, that goes as a message of its own.
 METHODS = {"shared window": None, "rows as messages": 0, "all-to-all": math.inf}

@@ -1,6 +1,6 @@
 """Fuzz the expression parser, and the bounds and κ that are derived from what it accepts.
 
-    python scripts/fuzz_expressions.py --seconds 180 --seed 0
+    python scripts/checks/fuzz_expressions.py --seconds 180 --seed 0
 
 Any text must give a tree or an InputError, quickly. Where the bound is then claimed, dense
 samples must not contradict it. Prints each finding, and exits with 1 if there is one.
@@ -17,7 +17,7 @@ from collections import Counter
 import numpy as np
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.expression import FUNCTIONS, MAX_LENGTH, evaluate, parse
+from sifrk_mpi.formula.expression import FUNCTIONS, MAX_LENGTH, evaluate, parse
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.problem import Problem
 from sifrk_mpi.model.stabilization import stabilize

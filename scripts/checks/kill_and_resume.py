@@ -1,6 +1,6 @@
 """Kill runs with SIGKILL at random moments, resume them on other rank counts, and compare.
 
-    python scripts/kill_and_resume.py --kills 100 --seed 0
+    python scripts/checks/kill_and_resume.py --kills 100 --seed 0
 
 After each kill, every file that has its final name must be whole and no checkpoint may be lost.
 Each run that gets to its end must equal an unbroken one. Linux only.

@@ -2,7 +2,7 @@
 # Run the tests of tests/mpi on MPICH, taken from its wheel into .venv-mpich.
 # Arguments go to pytest. h5py is serial there, so output takes the path without MPI-IO.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 scripts/setup.sh
 
 [[ -x .venv-mpich/bin/pip ]] || .venv/bin/python -m venv .venv-mpich

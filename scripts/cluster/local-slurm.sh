@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Start a real one-node SLURM, run a command beside it, and stop it again. Needs root.
 #
-#   scripts/local-slurm.sh sbatch --wait slurm/run.sbatch
-#   scripts/local-slurm.sh bash          # a shell in which sbatch, squeue and scancel work
+#   scripts/cluster/local-slurm.sh sbatch --wait slurm/run.sbatch
+#   scripts/cluster/local-slurm.sh bash          # a shell in which sbatch, squeue and scancel work
 #
 # This SLURM has no authentication, so it lives in a network namespace that nothing else can
 # reach. Its process namespace ends every daemon and job with the command.

@@ -1,6 +1,6 @@
 """Error against work for each scheme, and for adaptive steps: docs/choosing-a-scheme.md.
 
-python scripts/error_against_work.py [picture.png]
+python scripts/figures/error_against_work.py [picture.png]
 """
 
 import sys

@@ -1,6 +1,6 @@
 """PFHub benchmarks 7 and 8a from the built-in cases: the tables and picture of docs/pfhub.md.
 
-python scripts/pfhub.py [picture.png]
+python scripts/figures/pfhub.py [picture.png]
 """
 
 import sys

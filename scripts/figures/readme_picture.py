@@ -1,7 +1,7 @@
 """Draw docs/images/demo.png with the report's own code, from the demo run on to t = 40.
 
 sifrk-mpi run demo --set time.end=40 --set 'output.snapshots=[4, 10]' --out runs/picture
-python scripts/readme_picture.py runs/picture
+python scripts/figures/readme_picture.py runs/picture
 """
 
 import sys
@@ -22,4 +22,4 @@ for place, index in enumerate((-3, -2, -1)):
     figure = interface_figure(volume, results.grid, results.summary["bounds"], 1, 2 * SIDE)
     figure.text(0.1, 0.9, f"t = {results.times[index]:g}", color=MUTED, fontsize=18)
     strip.paste(Image.open(BytesIO(saved(figure, "png"))).reduce(2), (place * SIDE, 0))
-strip.quantize().save(Path(__file__).parents[1] / "docs/images/demo.png", optimize=True)
+strip.quantize().save(Path(__file__).parents[2] / "docs/images/demo.png", optimize=True)

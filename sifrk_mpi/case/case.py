@@ -11,13 +11,13 @@ from sifrk_mpi.case.entries import Entries, check_used, flatten, override
 from sifrk_mpi.case.keys import FORMAT_VERSION, INITIAL_KINDS, KEYS, SECTIONS
 from sifrk_mpi.case.library import BUILTIN, find_case
 from sifrk_mpi.case.values import MAX_SNAPSHOTS, read_parameters
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.errors import InputError, located
 from sifrk_mpi.initial import File, Random, open_initial
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.problem import Problem
 from sifrk_mpi.schemes.registry import find_scheme
 from sifrk_mpi.schemes.scheme import Scheme
-from sifrk_mpi.text import located, plain, read_toml, toml_text
+from sifrk_mpi.text import plain, read_toml, toml_text
 
 MAX_STEPS = 10**12
 SAME_TIME = 1e-12  # times closer than this, relatively, differ by rounding only

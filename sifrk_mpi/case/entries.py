@@ -7,7 +7,7 @@ from typing import Any
 from sifrk_mpi.case.keys import FORMAT_VERSION, INITIAL_KINDS, KEYS, SECTIONS
 from sifrk_mpi.case.values import names_in
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.tokens import loosely
+from sifrk_mpi.formula.tokens import loosely
 from sifrk_mpi.text import brief, nearest, parse_value, plain
 
 MAX_PATH_LENGTH = 4096

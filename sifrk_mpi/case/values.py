@@ -6,8 +6,8 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.expression import count, real
-from sifrk_mpi.model.tokens import loosely
+from sifrk_mpi.formula.expression import count, real
+from sifrk_mpi.formula.tokens import loosely
 from sifrk_mpi.text import brief, choose
 
 MAX_PARAMETERS = 200

@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> int:
     from sifrk_mpi.case import load_case
     from sifrk_mpi.case.values import whole
-    from sifrk_mpi.engine.decomposition import choose_process_grid
+    from sifrk_mpi.engine.fourier.decomposition import choose_process_grid
     from sifrk_mpi.output.sizes import size_text
     from sifrk_mpi.run.estimate import aligned, data_range, describe, disk_bytes, verdict
     from sifrk_mpi.run.memory import bytes_per_rank, field_bytes, node_limit

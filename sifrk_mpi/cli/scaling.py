@@ -52,7 +52,7 @@ def execute(args: Namespace) -> int:
 
 def _measure(args: Namespace) -> int:
     from sifrk_mpi.case import load_case
-    from sifrk_mpi.engine.decomposition import sharing_allowed
+    from sifrk_mpi.engine.fourier.decomposition import sharing_allowed
     from sifrk_mpi.scaling import launch, plan
     from sifrk_mpi.scaling.study import Slot, Study, start_or_join
 

@@ -1,6 +1,6 @@
 """Where a rank's time goes."""
 
-from sifrk_mpi.engine.jit.compiler import running_time
+from sifrk_mpi.jit.compiler import running_time
 
 
 class Clock:

@@ -3,9 +3,9 @@
 import operator
 from collections.abc import Callable
 
-from sifrk_mpi.engine.jit import Pointer, Value, functions, maximum, minimum, transposed, where
-from sifrk_mpi.engine.jit.values import LANE
-from sifrk_mpi.model.tree import COMPARISONS, Node, fold
+from sifrk_mpi.formula.tree import COMPARISONS, Node, fold
+from sifrk_mpi.jit import Pointer, Value, functions, maximum, minimum, transposed, where
+from sifrk_mpi.jit.values import LANE
 
 _LARGEST_WHOLE_POWER = 64
 

@@ -8,7 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.engine.formulas import look_up, trace
-from sifrk_mpi.engine.jit import (
+from sifrk_mpi.engine.fourier.physical import Batch
+from sifrk_mpi.engine.memory import CACHE_LINE
+from sifrk_mpi.formula.tree import Node
+from sifrk_mpi.jit import (
     Code,
     Given,
     Pointer,
@@ -19,11 +22,8 @@ from sifrk_mpi.engine.jit import (
     maximum,
     minimum,
 )
-from sifrk_mpi.engine.memory import CACHE_LINE
-from sifrk_mpi.engine.physical import Batch
 from sifrk_mpi.model.potential import PiecewisePolynomial
 from sifrk_mpi.model.stabilization import Stabilization
-from sifrk_mpi.model.tree import Node
 
 # The least v, the greatest v, Σ v and Σ F, before any point is counted.
 _NO_POINTS = (math.inf, -math.inf, 0.0, 0.0)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from sifrk_mpi.model.expression import parse
-from sifrk_mpi.model.tree import TRUTHS, Node, build, fold, number
+from sifrk_mpi.formula.expression import parse
+from sifrk_mpi.formula.tree import TRUTHS, Node, build, fold, number
 
 MAX_DEGREE = 16
 

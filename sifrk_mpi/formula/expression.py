@@ -9,8 +9,8 @@ from numbers import Integral, Real
 from typing import NoReturn
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.tokens import Token, loosely, tokenize
-from sifrk_mpi.model.tree import COMPARISONS, UFUNCS, Node, build, evaluate, fold, number
+from sifrk_mpi.formula.tokens import Token, loosely, tokenize
+from sifrk_mpi.formula.tree import COMPARISONS, UFUNCS, Node, build, evaluate, fold, number
 from sifrk_mpi.text import brief, nearest
 
 __all__ = ["UFUNCS", "Node", "count", "evaluate", "parse", "real"]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sifrk_mpi.model.tree import COMPARISONS, TRUTHS, UFUNCS, Array, Node, fold
+from sifrk_mpi.formula.tree import COMPARISONS, TRUTHS, UFUNCS, Array, Node, fold
 
 
 class Interval(NamedTuple):

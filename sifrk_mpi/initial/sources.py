@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sifrk_mpi.errors import InputError
+from sifrk_mpi.formula.expression import parse
+from sifrk_mpi.formula.tree import evaluate
 from sifrk_mpi.initial.field import Field, Values, box_shape, finite
 from sifrk_mpi.initial.files import File, FileField, check_shape
 from sifrk_mpi.initial.random import Random, RandomField
-from sifrk_mpi.model.expression import parse
 from sifrk_mpi.model.grid import Box, Grid
 from sifrk_mpi.model.problem import Problem
-from sifrk_mpi.model.tree import evaluate
 from sifrk_mpi.text import brief
 
 Initial = Field | Random | File | str | float | Callable[..., ArrayLike] | ArrayLike

@@ -4,9 +4,9 @@ A kernel runs once, on stand-ins that record its arithmetic. Compiling takes mil
 in memory and suits the rank's own processor, so ranks share neither files nor machine code.
 """
 
-from sifrk_mpi.engine.jit.code import Callee, Code, Pointer, Reduction
-from sifrk_mpi.engine.jit.compiler import Given, Routine, bind
-from sifrk_mpi.engine.jit.values import Value, maximum, minimum, transposed, where
+from sifrk_mpi.jit.code import Callee, Code, Pointer, Reduction
+from sifrk_mpi.jit.compiler import Given, Routine, bind
+from sifrk_mpi.jit.values import Value, maximum, minimum, transposed, where
 
 __all__ = [
     "Callee",

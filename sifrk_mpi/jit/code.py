@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from sifrk_mpi.engine.jit.values import INDEX, LANE, REALS, Value, call, where
+from sifrk_mpi.jit.values import INDEX, LANE, REALS, Value, call, where
 
 Index = Value | int
 # Every routine takes its operands and two words, as FFTW's execute takes a plan and two arrays.

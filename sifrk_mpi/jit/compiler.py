@@ -12,8 +12,8 @@ import numpy as np
 from llvmlite import binding as llvm
 from llvmlite import ir
 
-from sifrk_mpi.engine.jit.code import SIGNATURE, Callee, Code, Pointer
-from sifrk_mpi.engine.jit.values import Value
+from sifrk_mpi.jit.code import SIGNATURE, Callee, Code, Pointer
+from sifrk_mpi.jit.values import Value
 
 llvm.initialize_native_target()
 llvm.initialize_native_asmprinter()

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from llvmlite import ir
 
-from sifrk_mpi.engine.jit.values import REALS, Value, call, matched, maximum, minimum, where
+from sifrk_mpi.jit.values import REALS, Value, call, matched, maximum, minimum, where
 
 # ln 2 in two parts; the first times any exponent is exact, in float32 too.
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058277e-4

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.expression import count, real
-from sifrk_mpi.model.tree import Array
+from sifrk_mpi.formula.expression import count, real
+from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.text import brief, choose
 
 AXES = ("x", "y", "z")

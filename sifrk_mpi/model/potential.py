@@ -7,10 +7,10 @@ from numpy.polynomial import chebyshev, legendre
 from numpy.polynomial import polynomial as power_series
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.calculus import horner, polynomial
+from sifrk_mpi.formula.calculus import horner, polynomial
+from sifrk_mpi.formula.tree import Array, Node
 from sifrk_mpi.model.extrema import Reaction
 from sifrk_mpi.model.problem import Function, on_arrays
-from sifrk_mpi.model.tree import Array, Node
 
 _DEGREE = 5
 _PIECES = (64, 256, 1024, 4096)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from sifrk_mpi.errors import InputError
+from sifrk_mpi.formula.expression import parse, real
+from sifrk_mpi.formula.tokens import NAME
+from sifrk_mpi.formula.tree import Array, Node, evaluate, number
 from sifrk_mpi.model import operators
-from sifrk_mpi.model.expression import parse, real
 from sifrk_mpi.model.grid import AXES, Box, Grid, listed
-from sifrk_mpi.model.tokens import NAME
-from sifrk_mpi.model.tree import Array, Node, evaluate, number
 from sifrk_mpi.text import brief, choose
 
 OPERATORS = ("laplace", "fractional", "nonlocal", "spectral")

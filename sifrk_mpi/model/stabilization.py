@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sifrk_mpi.errors import InputError
+from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.bounds import invariant_bounds, mass_conserving_bounds
 from sifrk_mpi.model.extrema import ROUNDING, Peak, Reaction
 from sifrk_mpi.model.potential import PiecewisePolynomial, check_potential, derived_potential
 from sifrk_mpi.model.problem import Function, Problem
-from sifrk_mpi.model.tree import Node
 
 __all__ = ["PiecewisePolynomial", "Stabilization", "stabilize"]
 

@@ -9,7 +9,7 @@ from time import monotonic
 from mpi4py import MPI
 
 from sifrk_mpi.case import Case, load_case
-from sifrk_mpi.engine.decomposition import choose_process_grid
+from sifrk_mpi.engine.fourier.decomposition import choose_process_grid
 from sifrk_mpi.output.checkpoints import Checkpoint, CheckpointField, newest_sound
 from sifrk_mpi.output.collective import on_root
 from sifrk_mpi.output.fields import PARALLEL

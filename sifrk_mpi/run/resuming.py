@@ -11,7 +11,7 @@ from typing import Any
 from sifrk_mpi.case import Case, load_case
 from sifrk_mpi.case.keys import KEYS
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.expression import parse
+from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.output.checkpoints import Checkpoint, Record
 from sifrk_mpi.output.layout import Layout
 from sifrk_mpi.text import brief, parse_toml, read_toml

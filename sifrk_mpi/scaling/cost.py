@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sifrk_mpi.engine.decomposition import (
+from sifrk_mpi.engine.fourier.decomposition import (
     as_three_axes,
     choose_process_grid,
     planes_per_batch,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from sifrk_mpi.case import Case
-from sifrk_mpi.engine.decomposition import choose_process_grid
+from sifrk_mpi.engine.fourier.decomposition import choose_process_grid
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.initial import File
 

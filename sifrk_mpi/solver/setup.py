@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.engine.decomposition import as_three_axes, ranks_along_z_and_y
+from sifrk_mpi.engine.fourier.decomposition import as_three_axes, ranks_along_z_and_y
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.expression import real
+from sifrk_mpi.formula.expression import real
 from sifrk_mpi.model.problem import Problem, on_arrays
 from sifrk_mpi.model.stabilization import Stabilization, stabilize
 from sifrk_mpi.schemes.accuracy import bulk_warning

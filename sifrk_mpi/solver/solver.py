@@ -13,9 +13,9 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from sifrk_mpi.engine.decomposition import choose_process_grid
-from sifrk_mpi.engine.engine import Engine, Sums
-from sifrk_mpi.engine.layout import Layout, pieces
+from sifrk_mpi.engine.fourier.decomposition import choose_process_grid
+from sifrk_mpi.engine.fourier.engine import Engine, Sums
+from sifrk_mpi.engine.fourier.pencils import Pencils, pieces
 from sifrk_mpi.errors import InputError, SolverError
 from sifrk_mpi.initial import Field, Initial, open_initial
 from sifrk_mpi.initial.field import box_shape
@@ -95,10 +95,10 @@ class Solver:
             raise
 
     def _start(self, field: Field, step: float, restart: Mapping[str, float] | None) -> None:
-        layout = Layout(self.comm, self.problem.grid.points, self.process_grid)
-        self._layout = self._resources.enter_context(closing(layout))
-        self.box = layout.box(layout.planes)
-        boxes = map(layout.box, pieces(layout.planes, self._planes_per_chunk()))
+        pencils = Pencils(self.comm, self.problem.grid.points, self.process_grid)
+        self._pencils = self._resources.enter_context(closing(pencils))
+        self.box = pencils.box(pencils.planes)
+        boxes = map(pencils.box, pieces(pencils.planes, self._planes_per_chunk()))
         data = InitialData(field, boxes, self.comm)
         # A resumed run keeps its first bounds: they came from the data at time 0.
         self._data_range = (restart["data_min"], restart["data_max"]) if restart else data.range
@@ -107,7 +107,7 @@ class Solver:
         self.bound_guaranteed, self.bound_reason = setup.bound_guaranteed, setup.bound_reason
         self.warnings = setup.warnings
         registers = self._plan(step).registers
-        engine = Engine(self.problem, setup.stabilization, layout, self.dtype, registers)
+        engine = Engine(self.problem, setup.stabilization, pencils, self.dtype, registers)
         self._open_engine: Engine | None = self._resources.enter_context(closing(engine))
         engine.load(data.read)
         data.raise_any_fault()
@@ -163,7 +163,7 @@ class Solver:
     def local(self) -> NDArray[Any]:
         """A copy of this rank's block of u, the part `box` of the whole field."""
         block = np.empty(box_shape(self.box), self.dtype)
-        planes, first = block.reshape(len(self._layout.planes), -1), self._layout.planes.start
+        planes, first = block.reshape(len(self._pencils.planes), -1), self._pencils.planes.start
         for part, values in self._engine.blocks():
             planes[part.start - first : part.stop - first] = values.reshape(len(part), -1)
         return block
@@ -182,17 +182,17 @@ class Solver:
 
         Every rank gets the same number of pieces, so a rank's last one may be empty.
         """
-        layout, size = self._layout, self._planes_per_chunk()
-        most = math.ceil(layout.shape[0] / layout.along_z.size)
-        buffer = np.empty((min(size, most), len(layout.rows), layout.shape[2]), self.dtype)
+        pencils, size = self._pencils, self._planes_per_chunk()
+        most = math.ceil(pencils.shape[0] / pencils.along_z.size)
+        buffer = np.empty((min(size, most), len(pencils.rows), pencils.shape[2]), self.dtype)
         planes = (plane for _, block in self._engine.blocks() for plane in block)
         for start in range(0, most, size):
-            part = layout.planes[start : start + size]
+            part = pencils.planes[start : start + size]
             for slot in buffer[: len(part)]:
                 slot[...] = next(planes)
-            if start + size >= len(layout.planes):
+            if start + size >= len(pencils.planes):
                 next(planes, None)  # Finish the sweep before the caller's next collective call.
-            box = layout.box(part)
+            box = pencils.box(part)
             yield box, buffer[: len(part)].reshape(box_shape(box))
 
     def restart_state(self) -> dict[str, float]:
@@ -294,6 +294,6 @@ class Solver:
         )
 
     def _planes_per_chunk(self) -> int:
-        _, ny, nx = self._layout.shape
-        plane_bytes = math.ceil(ny / self._layout.along_y.size) * nx * self.dtype.itemsize
+        _, ny, nx = self._pencils.shape
+        plane_bytes = math.ceil(ny / self._pencils.along_y.size) * nx * self.dtype.itemsize
         return max(_CHUNK_BYTES // plane_bytes, 1)

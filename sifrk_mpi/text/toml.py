@@ -1,33 +1,18 @@
-"""Text as people save and type it: encodings, forgiving TOML, and near-miss names."""
+"""TOML as people type it, read forgivingly and written back."""
 
-import codecs
-import difflib
 import json
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from typing import Any
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.errors import InputError, located
+from sifrk_mpi.text.encodings import read_text
+from sifrk_mpi.text.words import LOOKALIKES, MAX_KEY_LENGTH, brief
 
-MAX_FILE_BYTES = 2**20
 MAX_NESTING = 8
-MAX_KEY_LENGTH = 200
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_LOOKALIKES = str.maketrans(
-    dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
-    | dict.fromkeys("\u00a0\u2007\u2009\u202f\u3000\f", " ")
-    | dict.fromkeys("\u200b\ufeff\x1a", "")
-)
 _QUOTED = re.compile(
     r'"""(?:[^\\]|\\.)*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:[^"\\\n]|\\[^\n])*"|\'[^\'\n]*\'', re.DOTALL
 )
@@ -41,45 +26,6 @@ _COMMA_NUMBERS = re.compile(r"[-+\d.e ]*\d[,;] ?[-+\d.e,; ]+")
 _DECIMAL_COMMA_LIST = re.compile(
     r"\[(?=(?=[^][]*[,;] )[-+\d.e,; ]*?(?<![\d.])\d+,\d+(?![\d.])|[-+\d.e,; ]*?\d,0\d)[^][]*\]?"
 )
-
-
-class PlacedError(InputError):
-    """An input error that also says where the input came from: a file, or `--set`."""
-
-    def __init__(self, cause: str, key: str | None, place: str) -> None:
-        super().__init__(cause, key)
-        self.args = (cause, key, place)
-        self.place = place
-
-    def __str__(self) -> str:
-        return f"{self.place}: {super().__str__()}"
-
-
-@contextmanager
-def located(place: object) -> Iterator[None]:
-    """Put `place` in front of any input error that does not name a place yet."""
-    try:
-        yield
-    except PlacedError:
-        raise
-    except InputError as error:
-        raise PlacedError(error.cause, error.key, str(place)) from None
-
-
-def read_text(path: str | PathLike[str]) -> str:
-    """A small text file's contents, whatever its encoding, with plain line feeds."""
-    with located(path):
-        try:
-            with open(path, "rb") as file:
-                data = file.read(MAX_FILE_BYTES + 1)
-        except (OSError, ValueError) as error:
-            raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
-        if len(data) > MAX_FILE_BYTES:
-            raise InputError(f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
-        text = _decode(data)
-        if "\0" in text:
-            raise InputError("is not a text file; save it as plain text")
-    return re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff")
 
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
@@ -123,47 +69,6 @@ def toml_text(tables: Mapping[str, Any]) -> str:
     return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
 
 
-def plain(word: str) -> str:
-    """A key or a choice without the differences that do not matter: case, dashes, spaces."""
-    return re.sub(r"[-\s]+", "_", word.translate(_LOOKALIKES).strip().casefold())
-
-
-def nearest(word: str, options: Iterable[str]) -> str:
-    """A hint for a word that is none of the options: the closest one, or else all of them."""
-    spellings = {plain(option): option for option in options}
-    close = difflib.get_close_matches(plain(word[:MAX_KEY_LENGTH]), spellings, n=1)
-    if close:
-        return f"did you mean {spellings[close[0]]}?"
-    return f"choose from {', '.join(spellings.values())}"
-
-
-def choose(word: object, options: Iterable[str], key: str | None) -> str:
-    """The option that `word` spells, in any letter case."""
-    spellings = {plain(option): option for option in options}
-    if isinstance(word, str) and plain(word) in spellings:
-        return spellings[plain(word)]
-    raise InputError(f"{brief(word)} is not known; {nearest(str(word), spellings.values())}", key)
-
-
-def brief(value: object) -> str:
-    """A value as a message shows it: on one line, and short."""
-    text = repr(value)
-    return text if len(text) <= 70 else f"{text[:67]}..."
-
-
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return data.decode(encoding, errors="replace")
-    if data[:2].count(0) == 1:
-        return data.decode("utf-16-le" if data[0] else "utf-16-be", errors="replace")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # A wrong guess cannot change a result: it garbles a comment, or a name that is refused.
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-
-
 def _line_error(text: str, line: int, cause: str) -> InputError:
     return InputError(
         f"line {line}, `{brief(text.split(chr(10))[line - 1].strip())[1:-1]}`: {cause}"
@@ -177,7 +82,7 @@ def _standard_toml(text: str) -> Iterator[str]:
     at = key_length = 0
     while at < len(text):
         char, end = text[at], at + 1
-        piece = char.translate(_LOOKALIKES)
+        piece = char.translate(LOOKALIKES)
         try:
             if match := _COMMENT.match(text, at):
                 piece, end = "", match.end()
@@ -200,7 +105,7 @@ def _standard_toml(text: str) -> Iterator[str]:
                 in_value = brackets[-1] == "["
             elif not in_value:
                 end = match.end() if (match := _KEY.match(text, at)) else end
-                piece = text[at:end].translate(_LOOKALIKES)
+                piece = text[at:end].translate(LOOKALIKES)
                 key_length += len(piece)
                 if key_length > MAX_KEY_LENGTH:
                     raise InputError(f"a key may have at most {MAX_KEY_LENGTH} characters")
@@ -230,7 +135,7 @@ def _unquoted_end(text: str, start: int, in_brackets: bool) -> int:
 
 
 def _unquoted_value(text: str) -> bool | int | float | str:
-    word = text.translate(_LOOKALIKES).strip().lower()
+    word = text.translate(LOOKALIKES).strip().lower()
     if word in ("true", "false"):
         return word == "true"
     if _COMMA_NUMBERS.fullmatch(word[:MAX_KEY_LENGTH]):

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from launch import execute
 
-LOCAL_SLURM = Path(__file__).parents[2] / "scripts" / "local-slurm.sh"
+LOCAL_SLURM = Path(__file__).parents[2] / "scripts/cluster/local-slurm.sh"
 UNAVAILABLE = 77
 
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from sifrk_mpi.engine.formulas import look_up, trace
-from sifrk_mpi.engine.jit import bind, compiler
-from sifrk_mpi.engine.jit.functions import exp, phi
-from sifrk_mpi.model.expression import parse
-from sifrk_mpi.model.tree import UFUNCS, evaluate
+from sifrk_mpi.formula.expression import parse
+from sifrk_mpi.formula.tree import UFUNCS, evaluate
+from sifrk_mpi.jit import bind, compiler
+from sifrk_mpi.jit.functions import exp, phi
 
 pytestmark = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 

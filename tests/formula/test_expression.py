@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.expression import count, evaluate, parse, real
+from sifrk_mpi.formula.expression import count, evaluate, parse, real
 
 U = np.linspace(-0.9, 0.9, 13)
 

@@ -7,10 +7,10 @@ import pytest
 from scipy.optimize import brentq
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.calculus import derivative
-from sifrk_mpi.model.expression import FUNCTIONS, evaluate, parse
+from sifrk_mpi.formula.calculus import derivative
+from sifrk_mpi.formula.expression import FUNCTIONS, evaluate, parse
+from sifrk_mpi.formula.intervals import enclose
 from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.model.intervals import enclose
 from sifrk_mpi.model.problem import Problem, on_arrays
 from sifrk_mpi.model.stabilization import stabilize
 

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from transform_reference import assert_solver_agrees
 
 from sifrk_mpi import Grid, InputError, Problem, Random, Solver, SolverError
-from sifrk_mpi.engine import exchange
+from sifrk_mpi.engine.fourier import exchange
 from sifrk_mpi.solver import solver as solver_module
 
 pytestmark = pytest.mark.mpi

@@ -26,7 +26,7 @@ from runs import (
 from sifrk_mpi import open_results
 from sifrk_mpi.output import claim
 
-KILL_SCRIPT = Path(__file__).parents[2] / "scripts" / "kill_and_resume.py"
+KILL_SCRIPT = Path(__file__).parents[2] / "scripts/checks/kill_and_resume.py"
 # As with a quota, the disk seems to have room until a write fails.
 HIDDEN_LIMIT = """
 import shutil, types

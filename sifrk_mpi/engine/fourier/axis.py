@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.engine.fftw import planned_fft
-from sifrk_mpi.engine.jit import Callee, Code, Given, Pointer, Routine, Value, bind
+from sifrk_mpi.engine.fourier.fftw import planned_fft
 from sifrk_mpi.engine.memory import aligned, padded
+from sifrk_mpi.jit import Callee, Code, Given, Pointer, Routine, Value, bind
 
 
 @dataclass(frozen=True)

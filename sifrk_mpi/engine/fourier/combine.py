@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import add
 
-from sifrk_mpi.engine.jit import Code, Pointer, Reduction, Value
-from sifrk_mpi.engine.jit.functions import exp, phi
 from sifrk_mpi.engine.memory import LINES_AHEAD
+from sifrk_mpi.jit import Code, Pointer, Reduction, Value
+from sifrk_mpi.jit.functions import exp, phi
 from sifrk_mpi.schemes.plan import NONLINEAR, Stage, Term
 
 # A term without its numbers: source, order of φ, and which span (None: no factor).

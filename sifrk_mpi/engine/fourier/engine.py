@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.engine.axis import Axis
 from sifrk_mpi.engine.clock import Clock
-from sifrk_mpi.engine.decomposition import as_three_axes
-from sifrk_mpi.engine.exchange import Exchange, can_share_memory, fastest_exchange
-from sifrk_mpi.engine.layout import Layout
+from sifrk_mpi.engine.fourier.axis import Axis
+from sifrk_mpi.engine.fourier.decomposition import as_three_axes
+from sifrk_mpi.engine.fourier.exchange import Exchange, can_share_memory, fastest_exchange
+from sifrk_mpi.engine.fourier.pencils import Pencils
+from sifrk_mpi.engine.fourier.physical import PhysicalSide
+from sifrk_mpi.engine.fourier.spectral import SpectralSide
 from sifrk_mpi.engine.memory import CACHE_LINE, padded
-from sifrk_mpi.engine.physical import PhysicalSide
 from sifrk_mpi.engine.pointwise import Pointwise
-from sifrk_mpi.engine.spectral import SpectralSide
 from sifrk_mpi.initial.field import box_shape
 from sifrk_mpi.model.grid import Box
 from sifrk_mpi.model.problem import Problem
@@ -49,20 +49,20 @@ class Engine:
         self,
         problem: Problem,
         stabilization: Stabilization,
-        layout: Layout,
+        pencils: Pencils,
         dtype: np.dtype[Any],
         registers: int,
     ) -> None:
-        self._problem, self._layout = problem, layout
+        self._problem, self._pencils = problem, pencils
         self._centre, self._kappa = stabilization.centre, stabilization.kappa
         self.clock = Clock()
         pair = np.result_type(dtype, np.complex64)
         grid, operator = problem.grid, problem.operator
         axes = as_three_axes(list(map(Axis, grid.points, grid.boundary)), Axis(1, "periodic"))
-        self._work = _work_array(layout, pair)
-        self._physical = PhysicalSide(*axes[1:], layout, self._work.by_rows, self.clock)
+        self._work = _work_array(pencils, pair)
+        self._physical = PhysicalSide(*axes[1:], pencils, self._work.by_rows, self.clock)
         self._spectral = SpectralSide(
-            axes, layout, self._work, pair, self.clock, operator.symbol, operator.additive
+            axes, pencils, self._work, pair, self.clock, operator.symbol, operator.additive
         )
         self._spectral.add_registers(registers + (problem.wall_forcing is not None))
         self._pointwise = Pointwise(problem.reaction, stabilization, pair)
@@ -88,7 +88,7 @@ class Engine:
         self._stage(_copy(Term(0, 1.0, 0.0)))
         for planes, values in self._read():
             values += self._centre
-            yield planes, values.reshape(len(planes), len(self._layout.rows), -1)
+            yield planes, values.reshape(len(planes), len(self._pencils.rows), -1)
 
     def measure(self, time: float) -> Sums:
         self.clock.start()
@@ -141,10 +141,10 @@ class Engine:
         if not measure:
             return None
         low, high, total, potential = self._pointwise.take_totals()
-        layout, centre = self._layout, self._centre
-        total += centre * len(layout.planes) * len(layout.rows) * layout.shape[2]
+        pencils, centre = self._pencils, self._centre
+        total += centre * len(pencils.planes) * len(pencils.rows) * pencils.shape[2]
         energy = (potential - u_lu / 2) * self._problem.grid.cell_volume + self._lift_energy
-        return Sums(low + centre, high + centre, total / math.prod(layout.shape), energy)
+        return Sums(low + centre, high + centre, total / math.prod(pencils.shape), energy)
 
     def _stage(
         self, stage: Stage, shift: float = 0.0, measure: bool = False, is_error: bool = False
@@ -169,7 +169,7 @@ class Engine:
             batch.along_x(batch.values.to_line, inverse=False, forward=True)
 
     def _rows(self, planes: range, read: Reader) -> NDArray[Any]:
-        box = self._layout.box(planes)
+        box = self._pencils.box(planes)
         shape = box_shape(box)
         return np.broadcast_to(read(box), shape).reshape(-1, shape[-1])
 
@@ -185,17 +185,17 @@ class Engine:
         self._lift = register
 
 
-def _work_array(layout: Layout, dtype: np.dtype[Any]) -> Exchange:
+def _work_array(pencils: Pencils, dtype: np.dtype[Any]) -> Exchange:
     """[z, x mode × y mode], split by planes or by columns over the ranks along z."""
-    nz, ny, _ = layout.shape
-    columns, unit = len(layout.x_modes) * ny, CACHE_LINE // dtype.itemsize
-    if columns < 8 * unit * layout.along_z.size:
+    nz, ny, _ = pencils.shape
+    columns, unit = len(pencils.x_modes) * ny, CACHE_LINE // dtype.itemsize
+    if columns < 8 * unit * pencils.along_z.size:
         unit = 1
     else:
         columns = padded(columns, dtype)
-    nbytes = nz * columns * dtype.itemsize * layout.along_y.size
-    shared = can_share_memory(layout.along_z, nbytes)
-    return fastest_exchange(layout.along_z, (nz, 1, columns), dtype, shared, unit)
+    nbytes = nz * columns * dtype.itemsize * pencils.along_y.size
+    shared = can_share_memory(pencils.along_z, nbytes)
+    return fastest_exchange(pencils.along_z, (nz, 1, columns), dtype, shared, unit)
 
 
 def _copy(*terms: Term, into: int | None = None) -> Stage:

@@ -10,8 +10,8 @@ from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil
 from numpy.typing import NDArray
 
-from sifrk_mpi.engine.decomposition import LONG_MESSAGE_BYTES, sharing_allowed
-from sifrk_mpi.engine.layout import owned
+from sifrk_mpi.engine.fourier.decomposition import LONG_MESSAGE_BYTES, sharing_allowed
+from sifrk_mpi.engine.fourier.pencils import owned
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned, aligned_view, padded, row_addresses
 
 

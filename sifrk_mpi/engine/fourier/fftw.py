@@ -13,7 +13,7 @@ from mpi4py_fft import fftw
 from numpy.typing import NDArray
 
 from sifrk_mpi.engine import memory
-from sifrk_mpi.engine.jit import Routine
+from sifrk_mpi.jit import Routine
 
 # Measuring pays between these lengths. Shorter lines are quick anyway, and longer ones plan slowly.
 _MEASURED_LENGTHS = range(48, 2**15)

@@ -3,7 +3,7 @@
 `rows` holds the address of each row. The columns are the `count` from `first` on.
 """
 
-from sifrk_mpi.engine.jit import Code, Pointer, Value, transposed
+from sifrk_mpi.jit import Code, Pointer, Value, transposed
 
 
 def copy_columns(

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil, Subcomm
 
-from sifrk_mpi.engine.decomposition import as_three_axes, ranks_along_z_and_y
+from sifrk_mpi.engine.fourier.decomposition import as_three_axes, ranks_along_z_and_y
 from sifrk_mpi.model.grid import Box
 
 
@@ -18,7 +18,7 @@ def pieces(whole: range, size: int) -> Iterator[range]:
     return (whole[start : start + size] for start in range(0, len(whole), size))
 
 
-class Layout:
+class Pencils:
     """This rank's pencils. Neighbours along y have consecutive ranks, so they tend to share a node.
 
     In physical space it holds `planes` along z, `rows` along y and all of x. Once x is transformed

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.engine.axis import Axis
 from sifrk_mpi.engine.clock import Clock
-from sifrk_mpi.engine.decomposition import planes_per_batch
-from sifrk_mpi.engine.exchange import can_share_memory, fastest_exchange
-from sifrk_mpi.engine.jit import Callee, Code, Given, Pointer, Routine, Value, bind
-from sifrk_mpi.engine.layout import Layout, pieces
+from sifrk_mpi.engine.fourier.axis import Axis
+from sifrk_mpi.engine.fourier.decomposition import planes_per_batch
+from sifrk_mpi.engine.fourier.exchange import can_share_memory, fastest_exchange
+from sifrk_mpi.engine.fourier.moves import copy_columns, copy_pairs, copy_rows
+from sifrk_mpi.engine.fourier.pencils import Pencils, pieces
+from sifrk_mpi.engine.fourier.sweep import Sweep
 from sifrk_mpi.engine.memory import CACHE_LINE, LINES_AHEAD, row_addresses
-from sifrk_mpi.engine.moves import copy_columns, copy_pairs, copy_rows
-from sifrk_mpi.engine.sweep import Sweep
+from sifrk_mpi.jit import Callee, Code, Given, Pointer, Routine, Value, bind
 
 
 class Rows:
@@ -50,15 +50,15 @@ class Batch:
         self,
         y: Axis,
         x: Axis,
-        layout: Layout,
+        pencils: Pencils,
         size: int,
         work: NDArray[Any],
         shared: bool,
         clock: Clock,
     ) -> None:
-        dtype, modes = work.dtype, len(layout.x_modes)
+        dtype, modes = work.dtype, len(pencils.x_modes)
         shape = (x.length // 2 + 1, size, y.length)
-        self.exchange = fastest_exchange(layout.along_y, shape, dtype, shared)
+        self.exchange = fastest_exchange(pencils.along_y, shape, dtype, shared)
         self._pitch, self.length = work[0].size, x.length
         self.charge = clock.charge
         self.plane = 0  # the first of those in hand
@@ -77,7 +77,7 @@ class Batch:
                 for forward in (False, True)
             ]  # fmt: skip
 
-        pairs = _pair_up(size * len(layout.rows), CACHE_LINE // dtype.itemsize)
+        pairs = _pair_up(size * len(pencils.rows), CACHE_LINE // dtype.itemsize)
         self.values, self.source = Rows(pairs, x.length, dtype), Rows(pairs, x.length, dtype)
         self.weights = (1 / np.bincount(pairs.ravel())[pairs] @ [1, 1j]).astype(dtype)
         self._sweep = sweep = Sweep(x.length, dtype)
@@ -107,14 +107,16 @@ class Batch:
 class PhysicalSide:
     """Sweeps over this rank's planes of `work`, an array [plane, x mode × y mode]."""
 
-    def __init__(self, y: Axis, x: Axis, layout: Layout, work: NDArray[Any], clock: Clock) -> None:
-        self._first_plane, self._clock = layout.planes.start, clock
-        peers = layout.along_y.size
+    def __init__(
+        self, y: Axis, x: Axis, pencils: Pencils, work: NDArray[Any], clock: Clock
+    ) -> None:
+        self._first_plane, self._clock = pencils.planes.start, clock
+        peers = pencils.along_y.size
         plane_bytes = y.length * (x.length // 2 + 1) * work.itemsize
-        shared = can_share_memory(layout.along_y, plane_bytes)
-        groups = list(pieces(layout.planes, 1 if shared else planes_per_batch(plane_bytes, peers)))
+        shared = can_share_memory(pencils.along_y, plane_bytes)
+        groups = list(pieces(pencils.planes, 1 if shared else planes_per_batch(plane_bytes, peers)))
         sizes = dict.fromkeys(map(len, groups))
-        self._batches = {n: Batch(y, x, layout, n, work, shared, clock) for n in sizes}
+        self._batches = {n: Batch(y, x, pencils, n, work, shared, clock) for n in sizes}
         self._groups = [(planes, self._batches[len(planes)]) for planes in groups]
 
     def sweep(self, inverse: bool, forward: bool) -> Iterator[tuple[range, Batch]]:

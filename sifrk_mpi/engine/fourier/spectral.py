@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.engine.axis import Axis
 from sifrk_mpi.engine.clock import Clock
-from sifrk_mpi.engine.combine import combine, split
-from sifrk_mpi.engine.exchange import Exchange
-from sifrk_mpi.engine.jit import Code, Given, Pointer, Reduction, Routine, Value, bind, minimum
-from sifrk_mpi.engine.layout import Layout, pieces
+from sifrk_mpi.engine.fourier.axis import Axis
+from sifrk_mpi.engine.fourier.combine import combine, split
+from sifrk_mpi.engine.fourier.exchange import Exchange
+from sifrk_mpi.engine.fourier.moves import copy_columns
+from sifrk_mpi.engine.fourier.pencils import Pencils, pieces
+from sifrk_mpi.engine.fourier.sweep import Sweep
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned
-from sifrk_mpi.engine.moves import copy_columns
-from sifrk_mpi.engine.sweep import Sweep
+from sifrk_mpi.jit import Code, Given, Pointer, Reduction, Routine, Value, bind, minimum
 from sifrk_mpi.schemes.plan import NONLINEAR, Stage
 
 Symbol = Callable[[Sequence[NDArray[Any]]], NDArray[Any]]
@@ -31,7 +31,7 @@ class SpectralSide:
     def __init__(
         self,
         axes: tuple[Axis, Axis, Axis],
-        layout: Layout,
+        pencils: Pencils,
         work: Exchange,
         dtype: np.dtype[Any],
         clock: Clock,
@@ -45,7 +45,7 @@ class SpectralSide:
         # The inverse of what a forward transform multiplies by.
         self._scale = 0.5 / (z.length * y.length * x.length)
         self.registers: list[NDArray[Any]] = []
-        self.holds_mean = layout.x_modes.start == work.columns.start == 0
+        self.holds_mean = pencils.x_modes.start == work.columns.start == 0
 
         self._sweep = sweep = Sweep(z.length, dtype)
         arguments = Given(), Given(), work.addresses, sweep.lines, sweep.pitch, z.length
@@ -56,12 +56,12 @@ class SpectralSide:
         self._prefetch = bind(_prefetch_panel, Given(), work.addresses, sweep.lines, z.length)
 
         # Columns past the last are padding: they hold zeros, and borrow the last one's modes.
-        columns = np.minimum(work.columns, len(layout.x_modes) * y.length - 1)
-        kx, ky = layout.x_modes.start + columns // y.length, columns % y.length
+        columns = np.minimum(work.columns, len(pencils.x_modes) * y.length - 1)
+        kx, ky = pencils.x_modes.start + columns // y.length, columns % y.length
         self._x_angles = x.angles(np.stack([kx, -kx % x.length], axis=1))
         self._y_angles = y.angles(np.stack([ky, ky], axis=1))
         self._z_angles = z.angles(np.arange(z.length))[:, np.newaxis]
-        self._symbol, self._ndim = symbol, layout.ndim
+        self._symbol, self._ndim = symbol, pencils.ndim
         self._parseval = self._table(np.where(2 * kx % x.length == 0, 1, 2).repeat(2))
         self._parts: list[NDArray[Any]] = []
         if additive:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.engine.jit import Callee, Code, Pointer, Routine, Value, bind, minimum
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned, padded
+from sifrk_mpi.jit import Callee, Code, Pointer, Routine, Value, bind, minimum
 
 _TIMED_EVERY = 16  # Reading the cycle counter round every line would itself cost 3%.
 

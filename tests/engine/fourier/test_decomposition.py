@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sifrk_mpi.engine.decomposition import choose_process_grid
+from sifrk_mpi.engine.fourier.decomposition import choose_process_grid
 from sifrk_mpi.errors import InputError
 
 

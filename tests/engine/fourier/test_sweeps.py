@@ -6,7 +6,7 @@ import pytest
 from transform_reference import assert_solver_agrees
 
 from sifrk_mpi import Grid
-from sifrk_mpi.engine.jit import compiler
+from sifrk_mpi.jit import compiler
 
 WALLS = ("periodic", "neumann", "dirichlet")
 SHAPES = [(1,), (2,), (3,), (97,), (1, 1), (2, 1), (1, 2), (130, 601), (1, 1, 1), (2, 2, 2)]

@@ -1,0 +1,1 @@
+"""The Fourier method: functions of L by pencil FFTs."""

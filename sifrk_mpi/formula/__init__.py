@@ -1,0 +1,1 @@
+"""The language of formulas: tokens, trees, the parser, calculus and intervals."""
