@@ -9,8 +9,9 @@ from numpy.polynomial import polynomial as power_series
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.formula.calculus import horner, polynomial
 from sifrk_mpi.formula.tree import Array, Node
+from sifrk_mpi.model.equations import Function
 from sifrk_mpi.model.extrema import Reaction
-from sifrk_mpi.model.problem import Function, on_arrays
+from sifrk_mpi.model.problem import on_arrays
 
 _DEGREE = 5
 _PIECES = (64, 256, 1024, 4096)

@@ -1,8 +1,6 @@
 """The equation u_t = L u + f(u) + source, checked."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -13,15 +11,14 @@ from sifrk_mpi.formula.expression import parse, real
 from sifrk_mpi.formula.tokens import NAME
 from sifrk_mpi.formula.tree import Array, Node, evaluate, number
 from sifrk_mpi.model import operators
-from sifrk_mpi.model.grid import AXES, Box, Grid, listed
+from sifrk_mpi.model.equations import Component, Equations, Function
+from sifrk_mpi.model.grid import AXES, Grid, listed
 from sifrk_mpi.text import brief, choose
 
 OPERATORS = ("laplace", "fractional", "nonlocal", "spectral")
 
-Function = Callable[..., Any]
 
-
-class Problem:
+class Problem(Equations):
     """u_t = L u + reaction(u) + source(x, y, z, t) on a grid.
 
     The arguments are the keys of a case's [equation]. `reaction`, `source`, `potential` and
@@ -55,52 +52,25 @@ class Problem:
         self.potential = None
         if potential is not None:
             self.potential = self._function(potential, ("u",), "equation.potential")
-        self.source: Callable[[Box, float], Array] | None = None
+        self.source: Node | Function | None = None
         if source is not None:
-            function = self._function(source, (*AXES[: grid.ndim], "t"), "equation.source")
-            self.source = partial(_source_on_box, grid, function)
+            self.source = self._function(source, (*AXES[: grid.ndim], "t"), "equation.source")
         self.bounds = None if bounds is None else self._bounds(bounds)
         self.kappa = None if kappa is None else real(kappa, self.parameters, "equation.kappa")
         if self.kappa is not None and self.kappa < 0:
             raise InputError(f"must be 0 or more, not {self.kappa:g}", "equation.kappa")
         self.conserve_mass = self._conserve_mass(conserve_mass)
+        self.fields = {"u": range(1)}
+        self.components = (
+            Component(
+                "u", grid, self.operator, self.reaction, self.source, None, self.conserve_mass
+            ),
+        )
 
     @property
     def wall_values(self) -> list[float]:
         """The distinct values on the Dirichlet walls, rising."""
         return sorted({value for ends in self.grid.boundary_values.values() for value in ends})
-
-    @property
-    def wall_forcing(self) -> Callable[[Box], Array] | None:
-        """b in L u = L₀ u + b, on a box. None if the walls hold one value, or there are none."""
-        return self._forcing_on_box if len(self.wall_values) > 1 else None
-
-    @property
-    def wall_energy(self) -> float:
-        """The constant in the gradient energy -½ (u, L₀ u) - (u, b) + constant."""
-        if self.wall_forcing is None:
-            return 0.0
-        points = self.grid.points
-        return self.grid.cell_volume * sum(
-            coupling * value**2 * math.prod(points) / points[axis]
-            for axis, _, coupling, value in self._faces()
-        )
-
-    def _forcing_on_box(self, box: Box) -> Array:
-        forcing = np.zeros([part.stop - part.start for part in box])
-        for axis, cell, coupling, value in self._faces():
-            part = box[-1 - axis]
-            if part.start <= cell < part.stop:
-                np.moveaxis(forcing, -1 - axis, 0)[cell - part.start] += 2 * coupling * value
-        return forcing
-
-    def _faces(self) -> Iterator[tuple[int, int, float, float]]:
-        """For each Dirichlet wall: its axis, the index of the cells beside it, D/h², its value."""
-        for name, (low, high) in self.grid.boundary_values.items():
-            axis = AXES.index(name)
-            coupling = self.operator.diffusivity[axis] / self.grid.spacing[axis] ** 2
-            yield axis, 0, coupling, low
-            yield axis, self.grid.points[axis] - 1, coupling, high
 
     def _operator(
         self, name: str, diffusivity: object, power: object, horizon: object, kernel: object
@@ -198,13 +168,6 @@ def _real_array(result: Any, shape: tuple[int, ...]) -> Array:
     if np.asarray(result).dtype.kind not in "biuf":
         raise TypeError(f"it returned {brief(result)}")
     return np.broadcast_to(np.asarray(result, float), shape)
-
-
-def _source_on_box(grid: Grid, source: Node | Function, box: Box, time: float) -> Array:
-    coordinates = grid.coordinates(box)
-    if isinstance(source, Node):
-        return evaluate(source, dict(zip(AXES, coordinates, strict=False), t=time))
-    return np.asarray(source(*coordinates, time))
 
 
 def _checked_parameters(given: Mapping[str, float | str]) -> dict[str, float]:

@@ -1,29 +1,57 @@
 """Bounds, κ and the potential of a run, and whether they meet the bound's hypotheses."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.bounds import invariant_bounds, mass_conserving_bounds
+from sifrk_mpi.model.equations import Equations, Function
 from sifrk_mpi.model.extrema import ROUNDING, Peak, Reaction
 from sifrk_mpi.model.potential import PiecewisePolynomial, check_potential, derived_potential
-from sifrk_mpi.model.problem import Function, Problem
-
-__all__ = ["PiecewisePolynomial", "Stabilization", "stabilize"]
+from sifrk_mpi.model.problem import Problem
 
 Range = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Stabilization:
+class Extent:
+    """What the bounds are derived from: how far the initial data reach."""
+
+    ranges: tuple[Range, ...]
+    """Of each component."""
+    radii: Mapping[str, float] = field(default_factory=dict)
+    """For each family, the largest Euclidean norm of its members in one cell."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Of one component."""
+
     bounds: Range
     kappa: float
     centre: float
     """The value that is stabilised about: the schemes advance v = u - centre."""
-    potential: Node | PiecewisePolynomial | Function
+
+
+@dataclass(frozen=True)
+class Stabilization:
+    limits: tuple[Limits, ...]
+    reactions: tuple[Node | Function, ...]
+    """Each component's reaction, as an engine is to evaluate it."""
+    potential: Node | PiecewisePolynomial | Function | None
+    """The energy's density, if there is an energy."""
+    claim: str
+    """What a proof would keep, such as "u in [-1, 1]"."""
+    rate: float
+    """How fast the reactions act: max |f′|, or an estimate of it."""
+    forward_step: float
+    """The longest ω for which u + ω f(u) keeps the bounds."""
+    backward_step: float
+    """The same for u - ω f(u); 0 if there is none."""
     unmet: str | None
     """The first hypothesis that fails whatever the scheme."""
     unequal_walls: bool
@@ -39,8 +67,15 @@ class Stabilization:
         return self.unmet
 
 
-def stabilize(problem: Problem, data_range: Range) -> Stabilization:
-    """Derive what the problem leaves open, for initial data within `data_range`."""
+def stabilize(
+    problem: Equations, extent: Extent, stabilized: bool = True, end: float = math.inf
+) -> Stabilization:
+    """Derive what the problem leaves open, up to the time `end`.
+
+    `stabilized`: whether the scheme uses κ, so that its proof needs a large enough one.
+    """
+    assert isinstance(problem, Problem)
+    (data_range,) = extent.ranges
     f, walls = Reaction(problem.reaction), problem.wall_values
     data = float(data_range[0]), float(data_range[1])
     _require_finite(f, data, "the initial data", "initial")
@@ -57,9 +92,12 @@ def stabilize(problem: Problem, data_range: Range) -> Stabilization:
         check_potential(problem.potential, f, *bounds)
     centre = 0.0 if len(walls) > 1 else walls[0] if walls else (bounds[0] + bounds[1]) / 2
     return Stabilization(
-        bounds=bounds,
-        kappa=kappa,
-        centre=centre,
+        limits=(Limits(bounds, kappa, centre),),
+        reactions=(problem.reaction,),
+        claim=f"u in [{bounds[0]:.7g}, {bounds[1]:.7g}]",
+        rate=slope.value,
+        forward_step=1 / slope.value if slope.value else math.inf,
+        backward_step=0.0,
         potential=problem.potential or derived_potential(f, *bounds),
         unmet=next(_unmet_hypotheses(problem, data, bounds, kappa, slope), None),
         unequal_walls=len(walls) > 1,

@@ -64,7 +64,7 @@ class Scheme:
             )
         stages = self._stages(step, kappa, estimate)
         registers = 1 + max(register for stage in stages for register, _ in stage.stores)
-        return StepPlan(stages, self._shift(kappa), registers)
+        return StepPlan(stages, self._shift(kappa), registers, kappa)
 
     def _shift(self, kappa: float) -> float:
         return kappa

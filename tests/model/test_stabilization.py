@@ -12,7 +12,7 @@ from sifrk_mpi.formula.expression import FUNCTIONS, evaluate, parse
 from sifrk_mpi.formula.intervals import enclose
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.problem import Problem, on_arrays
-from sifrk_mpi.model.stabilization import stabilize
+from sifrk_mpi.model.stabilization import Extent, stabilize
 
 FLORY_HUGGINS = "0.4*log((1-u)/(1+u)) + 1.6*u"
 NOISE = (-0.9, 0.9)
@@ -20,7 +20,7 @@ NOISE = (-0.9, 0.9)
 
 def stabilized(reaction="u - u**3", data=NOISE, walls=None, **options):
     grid = Grid(8, boundary="dirichlet", boundary_values={"x": walls}) if walls else Grid(8)
-    return stabilize(Problem(grid, reaction=reaction, **options), data)
+    return stabilize(Problem(grid, reaction=reaction, **options), Extent((data,)))
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,11 @@ def stabilized(reaction="u - u**3", data=NOISE, walls=None, **options):
 )
 def test_derived_bounds_and_kappa_are_exact(reaction, data, bounds, kappa):
     found = stabilized(reaction, data)
-    assert (found.bounds, found.kappa, found.centre) == (bounds, kappa, sum(bounds) / 2)
+    assert (found.limits[0].bounds, found.limits[0].kappa, found.limits[0].centre) == (
+        bounds,
+        kappa,
+        sum(bounds) / 2,
+    )
     assert found.obstacle(False) is None
 
 
@@ -52,22 +56,26 @@ def test_derived_bounds_and_kappa_are_exact(reaction, data, bounds, kappa):
 def test_flory_huggins(theta):
     found = stabilized(f"{theta}/2*log((1-u)/(1+u)) + 1.6*u")
     root = brentq(lambda u: math.tanh(1.6 * u / theta) - u, 0.5, 1, xtol=1e-16)
-    assert found.bounds == pytest.approx((-root, root), abs=1e-15)
-    assert found.kappa == pytest.approx(theta / (1 - root**2) - 1.6, rel=1e-6)
-    assert (found.centre, found.obstacle(False)) == (0, None)
+    assert found.limits[0].bounds == pytest.approx((-root, root), abs=1e-15)
+    assert found.limits[0].kappa == pytest.approx(theta / (1 - root**2) - 1.6, rel=1e-6)
+    assert (found.limits[0].centre, found.obstacle(False)) == (0, None)
 
 
 @pytest.mark.parametrize("reaction", ["u - u**3", lambda u: u - u**3])
 def test_mass_conserving_double_well(reaction):
     found = stabilized(reaction, conserve_mass=True)
-    assert found.bounds == pytest.approx((-2 / math.sqrt(3), 2 / math.sqrt(3)), abs=1e-14)
-    assert found.kappa == 3
+    assert found.limits[0].bounds == pytest.approx((-2 / math.sqrt(3), 2 / math.sqrt(3)), abs=1e-14)
+    assert found.limits[0].kappa == 3
     assert (found.obstacle(False) is None) == isinstance(reaction, str)
 
 
 def test_wall_values_are_enclosed_and_set_the_centre():
     equal, unequal = stabilized(walls=(1.5, 1.5)), stabilized(walls=(-1, 1))
-    assert (equal.bounds, equal.centre, equal.obstacle(False)) == ((-1, 1.5), 1.5, None)
+    assert (equal.limits[0].bounds, equal.limits[0].centre, equal.obstacle(False)) == (
+        (-1, 1.5),
+        1.5,
+        None,
+    )
     assert "unequal" in unequal.obstacle(False)
     assert unequal.obstacle(True) is None
 
@@ -81,7 +89,9 @@ def test_data_resting_on_an_unstable_bound_get_a_warning():
 
 def test_a_spike_far_narrower_than_any_sampling_sets_kappa():
     spiked = "u - u**3 + 1e-3*exp(-((u - 0.31234)/1e-8)**2)"
-    assert stabilized(spiked).kappa == pytest.approx(1e5 * math.sqrt(2 / math.e) + 0.7073, abs=1e-3)
+    assert stabilized(spiked).limits[0].kappa == pytest.approx(
+        1e5 * math.sqrt(2 / math.e) + 0.7073, abs=1e-3
+    )
     assert "below max" in stabilized(spiked, kappa=2).obstacle(True)
 
 
@@ -113,8 +123,8 @@ def test_obstacles(options, reason):
 )
 def test_derived_values_keep_the_guarantee_when_given_back(options):
     first = stabilized(**options)
-    again = stabilized(**options, bounds=first.bounds, kappa=first.kappa)
-    assert (again.centre, again.obstacle(False)) == (first.centre, None)
+    again = stabilized(**options, bounds=first.limits[0].bounds, kappa=first.limits[0].kappa)
+    assert (again.limits[0].centre, again.obstacle(False)) == (first.limits[0].centre, None)
 
 
 @pytest.mark.parametrize(
@@ -191,5 +201,5 @@ def test_enclosures_hold_the_values_and_the_difference_quotients(text):
 
 @pytest.mark.parametrize("reaction", ["(1e-9 + u) - u", "sin(abs(u) + 1e300) - u**3"])
 def test_a_formula_that_loses_its_digits_gets_no_guarantee(reaction):
-    found = stabilize(Problem(Grid(4), reaction=reaction), (0.1, 0.4))
+    found = stabilize(Problem(Grid(4), reaction=reaction), Extent(((0.1, 0.4),)))
     assert "loses so many digits" in found.obstacle(exact_for_constants=True)

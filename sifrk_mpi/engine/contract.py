@@ -1,0 +1,108 @@
+"""What a solver asks of a method of applying the integrating factor. Importing it starts no MPI."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.model.equations import Component
+from sifrk_mpi.model.grid import Box, Grid
+from sifrk_mpi.model.stabilization import Stabilization
+from sifrk_mpi.schemes.plan import StepPlan
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from sifrk_mpi.engine.clock import Clock
+
+Reader = Callable[[Box], Array]
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a method's needs depend on."""
+
+    components: tuple[Component, ...]
+    plan: StepPlan
+    """That of the usual step. Those of other steps differ from it in their numbers alone."""
+    dtype: np.dtype[Any]
+    kernel_tail: float | None = None
+
+    @property
+    def grid(self) -> Grid:
+        return self.components[0].grid
+
+
+@dataclass(frozen=True)
+class Sums:
+    """This rank's part of a history row. The arrays have an entry for each component."""
+
+    min: Array
+    max: Array
+    mean: Array
+    energy: float
+
+
+class Engine(Protocol):
+    """Holds the state of all components, however it likes. Every call is collective.
+
+    `plans` has one plan for each component. They differ in their numbers alone.
+    """
+
+    box: Box
+    """This rank's cells."""
+    clock: Clock
+
+    def load(self, read: Sequence[Reader]) -> None:
+        """Sets each component to what its reader gives, box by box."""
+
+    def step(self, plans: Sequence[StepPlan], time: float, dt: float, measure: bool) -> Sums | None:
+        """Advances the state from `time` by `dt`. With `measure`, gives the new state's sums."""
+
+    def attempt(self, plans: Sequence[StepPlan], time: float, dt: float) -> Array:
+        """A step that waits for `accept`. Gives each component's largest error estimate here."""
+
+    def accept(self, time: float, measure: bool) -> Sums | None:
+        """Makes the last attempt the state, at `time`."""
+
+    def measure(self, time: float) -> Sums: ...
+
+    def blocks(self) -> Iterator[Array]:
+        """u in `box`, as [component, ...], in consecutive slabs along the box's first axis.
+
+        An array may be reused for the next slab.
+        """
+
+    def looks_finite(self) -> bool:
+        """False on some rank, if the last step left a value that is not finite. Local and cheap."""
+
+    def close(self) -> None: ...
+
+
+class Method(Protocol):
+    """A kind of engine, and what can be said of it without starting one."""
+
+    name: str
+    keeps_zeros: bool
+    """Whether a cell far from all others that differ from the centre stays there exactly."""
+
+    def refusal(self, task: Task) -> str | None:
+        """Why this method cannot serve the task, if so."""
+
+    def process_grid(self, task: Task, ranks: int, requested: Sequence[int] | None) -> list[int]:
+        """The ranks along each axis that is split, in x, y, z order."""
+
+    def memory(self, task: Task, process_grid: Sequence[int], ranks_per_node: int) -> int:
+        """Bytes that the engine takes at most, on the fullest rank."""
+
+    def start(
+        self,
+        task: Task,
+        stabilization: Stabilization,
+        comm: MPI.Intracomm,
+        process_grid: Sequence[int],
+    ) -> Engine: ...
