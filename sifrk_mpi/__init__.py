@@ -8,12 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sifrk_mpi.errors import InputError, SolverError
+    from sifrk_mpi.errors import InputError, SolverError, SolverWarning
     from sifrk_mpi.initial import File, Random
     from sifrk_mpi.model.grid import Grid
     from sifrk_mpi.model.problem import Problem
     from sifrk_mpi.output.results import Results, open_results
-    from sifrk_mpi.solver.solver import Solver, State
+    from sifrk_mpi.solver.solver import Solver
+    from sifrk_mpi.solver.state import State
 
 __all__ = [
     "File",
@@ -24,17 +25,19 @@ __all__ = [
     "Results",
     "Solver",
     "SolverError",
+    "SolverWarning",
     "State",
     "open_results",
 ]
 
 _MODULES = {
-    "errors": ("InputError", "SolverError"),
+    "errors": ("InputError", "SolverError", "SolverWarning"),
     "initial": ("File", "Random"),
     "model.grid": ("Grid",),
     "model.problem": ("Problem",),
     "output.results": ("Results", "open_results"),
-    "solver.solver": ("Solver", "State"),
+    "solver.solver": ("Solver",),
+    "solver.state": ("State",),
 }
 
 

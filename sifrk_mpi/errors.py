@@ -41,3 +41,7 @@ def located(place: object) -> Iterator[None]:
 
 class SolverError(ArithmeticError):
     """The solution cannot be continued. Every rank raises it at the same step."""
+
+
+class SolverWarning(UserWarning):
+    """The answer may not be what it seems."""

@@ -106,15 +106,16 @@ class Reference:
     def run(self, scheme, initial, step, steps):
         """The field after so many steps. `scheme` is a name, or the rows of a Butcher tableau."""
         formula = _formula(scheme)
-        operators = Exponentials(self.matrix, self.kappa, step)
+        kappa = 0 if scheme in UNSTABILIZED else self.kappa
+        operators = Exponentials(self.matrix, kappa, step)
         v = initial.ravel() - self.about
         for n in range(steps):
-            v = formula(operators, partial(self._nonlinear, step, n), v)
+            v = formula(operators, partial(self._nonlinear, kappa, step, n), v)
         return (v + self.about).reshape(initial.shape)
 
-    def _nonlinear(self, step, n, v, c):
+    def _nonlinear(self, kappa, step, n, v, c):
         """τ N(v), at the time tⁿ + c τ."""
-        return step * (self.kappa * v + self.f(v + self.about, (n + c) * step))
+        return step * (kappa * v + self.f(v + self.about, (n + c) * step))
 
 
 class Exponentials:
@@ -125,6 +126,7 @@ class Exponentials:
         self.shifted = step * matrix - self.x * np.eye(len(matrix))
         self.unshifted = cache(lambda c: expm(c * step * matrix))
         self.phi = cache(self._phi)
+        self.halved = cache(lambda: Exponentials(matrix, kappa, step / 2))
 
     def __call__(self, c):
         return np.exp(-c * self.x) * self.unshifted(c)
@@ -202,6 +204,23 @@ def etdrk2(E, N, u):
     return first + E.phi(2) @ (N(first, 1) - N(u, 0))
 
 
+def etdrk4(E, N, u):
+    half, (phi1, phi2, phi3) = E.halved().phi(1) / 2, map(E.phi, (1, 2, 3))
+    a = E(1 / 2) @ u + half @ (n_u := N(u, 0))
+    b = E(1 / 2) @ u + half @ (n_a := N(a, 1 / 2))
+    c = E(1 / 2) @ a + half @ (2 * (n_b := N(b, 1 / 2)) - n_u)
+    new = E(1) @ u + (phi1 - 3 * phi2 + 4 * phi3) @ n_u + (2 * phi2 - 4 * phi3) @ (n_a + n_b)
+    return new + (4 * phi3 - phi2) @ N(c, 1)
+
+
+def strang(E, N, u):
+    """With one substep of the flow, in Shu and Osher's form."""
+    u = E(1 / 2) @ u
+    first = u + N(u, 0)
+    second = 3 / 4 * u + (first + N(first, 1)) / 4
+    return E(1 / 2) @ (u / 3 + 2 / 3 * (second + N(second, 1 / 2)))
+
+
 SIFRK64 = [
     [1 / 9],
     [0, 2 / 9],
@@ -211,10 +230,14 @@ SIFRK64 = [
     [1 / 10, 0, 0, 1 / 2, 0, 2 / 5],
 ]
 CLASSICAL = [[1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]]
-FORMULAS = {each.__name__: each for each in (sifrk11, heun33, ssp33, etd1, etdrk2)} | {
+FORMULAS = {
+    each.__name__: each for each in (sifrk11, heun33, ssp33, etd1, etdrk2, etdrk4, strang)
+} | {
     "sifrk64": partial(butcher, SIFRK64),
     "pifrk44": partial(parametric, CLASSICAL),
+    "ifrk44": partial(butcher, CLASSICAL),
 }
+UNSTABILIZED = ("etdrk4", "ifrk44", "strang")
 
 
 def _formula(scheme):

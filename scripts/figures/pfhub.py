@@ -19,7 +19,7 @@ FIPY = {0: 0.00852837, 25: 0.00878802, 50: 0.00961583, 75: 0.01170486, 100: 0.01
 
 
 def solver_for(case: Case) -> Solver:
-    return Solver(case.problem, case.initial, case.scheme, case.step)
+    return Solver(case.problem, case.initial, case.options.scheme, case.options.step)
 
 
 def manufactured(columns: int, step: float, scheme: str = "sifrk64", end: float = 8) -> np.ndarray:

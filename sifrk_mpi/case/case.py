@@ -17,6 +17,7 @@ from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.problem import Problem
 from sifrk_mpi.schemes.registry import find_scheme
 from sifrk_mpi.schemes.scheme import Scheme
+from sifrk_mpi.solver.options import Options, checked_options
 from sifrk_mpi.text import plain, read_toml, toml_text
 
 MAX_STEPS = 10**12
@@ -48,15 +49,11 @@ class Case:
     origin: Origin
     problem: Problem
     initial: Random | File | str
-    scheme: Scheme
-    step: float
+    options: Options
     end: float
-    tolerance: float | None
     snapshot_times: tuple[float, ...]
     history_every: int
     checkpoint_minutes: float
-    precision: str
-    process_grid: list[int] | None
     settings: dict[str, Any]
     """The case as nested tables, with standard spellings and the defaults filled in."""
 
@@ -126,15 +123,13 @@ def _build(name: str, origin: Origin, entries: Entries) -> Case:
         origin=origin,
         problem=problem,
         initial=_initial(_section(values, "initial"), problem),
-        scheme=scheme,
-        step=step,
+        options=checked_options(
+            problem, scheme, step, tolerance=tolerance, **_section(values, "solver")
+        ),
         end=end,
-        tolerance=tolerance,
         snapshot_times=_snapshot_times(values["output.snapshots"], end),
         history_every=values["output.history_every"],
         checkpoint_minutes=values["output.checkpoint_minutes"],
-        precision=values["solver.precision"],
-        process_grid=values.get("solver.process_grid"),
         settings=_settings(entries, values, grid, scheme),
     )
 

@@ -16,21 +16,21 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> int:
     from sifrk_mpi.case import load_case
     from sifrk_mpi.case.values import whole
-    from sifrk_mpi.engine.fourier.decomposition import choose_process_grid
+    from sifrk_mpi.engine.methods import choose_method
     from sifrk_mpi.output.sizes import size_text
-    from sifrk_mpi.run.estimate import aligned, data_range, describe, disk_bytes, verdict
+    from sifrk_mpi.run.estimate import aligned, describe, disk_bytes, dry_setup, verdict
     from sifrk_mpi.run.memory import bytes_per_rank, field_bytes, node_limit
-    from sifrk_mpi.solver.setup import prepare
 
     case = load_case(args.case, args.set)
-    ranks = whole(1)(args.ranks or math.prod(case.process_grid or ()), {}, "--ranks")
+    ranks = whole(1)(args.ranks or math.prod(case.options.process_grid or ()), {}, "--ranks")
     per_node = math.ceil(ranks / whole(1)(args.nodes, {}, "--nodes"))
     with case.origin.blame():
-        process_grid = choose_process_grid(case.problem.grid.points, ranks, case.process_grid)
-        values, sampled = data_range(case)
-        setup = prepare(case.problem, values, case.scheme, case.step, case.tolerance)
-    per_rank = bytes_per_rank(case, process_grid, per_node)
-    bounds, kappa = setup.stabilization.bounds, setup.stabilization.kappa
+        task = case.options.task(case.problem)
+        method = choose_method(case.options.method, task, ranks, per_node)
+        process_grid = method.process_grid(task, ranks, case.options.process_grid)
+        setup, extent, sampled = dry_setup(case, method)
+    per_rank, values = bytes_per_rank(case, method, process_grid, per_node), extent.ranges[0]
+    bounds, kappa = setup.stabilization.limits[0].bounds, setup.pace.kappas[0]
 
     lines = describe(case, process_grid)
     lines["memory"] = f"{size_text(per_rank)} per rank, {size_text(per_node * per_rank)} per node"
@@ -39,7 +39,7 @@ def execute(args: Namespace) -> int:
         f" {size_text(field_bytes(case))}, checkpoints and history"
     )
     lines["initial"] = f"within [{values[0]:.7g}, {values[1]:.7g}]" + " in a sample" * sampled
-    lines |= verdict(bounds, kappa, setup.bound_guaranteed, setup.bound_reason)
+    lines |= verdict(bounds, kappa, setup.claim.guaranteed, setup.claim.reason)
     print(aligned(lines))
     for warning in setup.warnings:
         print(f"warning: {warning}")

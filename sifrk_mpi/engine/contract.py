@@ -47,6 +47,18 @@ class Sums:
     energy: float
 
 
+@dataclass(frozen=True)
+class Traffic:
+    """What the busiest rank sends to other nodes."""
+
+    messages: int
+    """In one exchange: a transpose, or a trade of halos."""
+    bytes: int
+    """In one exchange."""
+    exchanges: int
+    """In one step."""
+
+
 class Engine(Protocol):
     """Holds the state of all components, however it likes. Every call is collective.
 

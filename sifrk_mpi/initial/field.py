@@ -1,6 +1,8 @@
 """What every kind of initial data offers the solver, and the checks they share."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
 from numbers import Real
 from typing import Any
 
@@ -14,7 +16,7 @@ from sifrk_mpi.text import brief
 Values = NDArray[np.floating[Any]]
 
 
-class Field:
+class InitialField:
     """Values on a grid. Reading is not collective, and any box may be read at any time."""
 
     known_range: tuple[float, float] | None = None
@@ -22,6 +24,9 @@ class Field:
 
     rescale: tuple[float, float] | None = None
     """The interval onto which the reader is to stretch the values' global range."""
+
+    warnings: tuple[str, ...] = ()
+    """What the user should know of how the data were read."""
 
     def read(self, box: Box) -> Values:
         """The values in `box`, a tuple of slices in [z, y, x] order."""
@@ -33,6 +38,15 @@ class Field:
 
 def box_shape(box: Box) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
+
+
+def pieces(shape: tuple[int, ...], cells: int) -> Iterator[Box]:
+    """Boxes of at most `cells` cells that cover an array in the order of its memory."""
+    cuts = []
+    for axis, length in enumerate(shape):
+        stride = max(1, cells // max(1, math.prod(shape[axis + 1 :])))
+        cuts.append([slice(at, min(at + stride, length)) for at in range(0, length, stride)])
+    return product(*cuts)
 
 
 def finite(values: NDArray[Any], box: Box, origin: str, key: str) -> Values:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial.field import Field, Values, box_shape, finite, interval
+from sifrk_mpi.initial.field import InitialField, Values, box_shape, finite, interval
 from sifrk_mpi.initial.formats import Hdf5, Raw, Stored
 from sifrk_mpi.initial.tiff import TIFF_MARKS, open_tiff
 from sifrk_mpi.model.grid import Box
@@ -43,7 +43,7 @@ class File:
                 raise InputError(cause, "initial.map")
 
 
-class FileField(Field):
+class FileField(InitialField):
     def __init__(self, file: File, shape: tuple[int, ...]) -> None:
         self.rescale = file.rescale
         self._file = file

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial.field import Field, Values, box_shape, interval
+from sifrk_mpi.initial.field import InitialField, Values, box_shape, interval
 from sifrk_mpi.model.grid import Box
 from sifrk_mpi.text import brief
 
@@ -29,7 +29,7 @@ class Random:
             raise InputError(cause, "initial.seed")
 
 
-class RandomField(Field):
+class RandomField(InitialField):
     """Cell number n of the whole grid gets draw number n of one PCG64 stream.
 
     The stream jumps to any draw in O(log n), so a rank generates only its own cells.

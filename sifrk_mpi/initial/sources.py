@@ -11,20 +11,31 @@ from numpy.typing import ArrayLike
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.formula.tree import evaluate
-from sifrk_mpi.initial.field import Field, Values, box_shape, finite
+from sifrk_mpi.initial.field import InitialField, Values, box_shape, finite
 from sifrk_mpi.initial.files import File, FileField, check_shape
 from sifrk_mpi.initial.random import Random, RandomField
+from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.grid import Box, Grid
-from sifrk_mpi.model.problem import Problem
 from sifrk_mpi.text import brief
 
-Initial = Field | Random | File | str | float | Callable[..., ArrayLike] | ArrayLike
+Initial = InitialField | Random | File | str | float | Callable[..., ArrayLike] | ArrayLike
 
 
-def open_initial(initial: Initial, problem: Problem) -> Field:
+def open_components(initial: Any, problem: Equations) -> list[InitialField]:
+    """One field for each component. A list of fields is taken as it is."""
+    if (
+        isinstance(initial, list)
+        and initial
+        and all(isinstance(each, InitialField) for each in initial)
+    ):
+        return initial
+    return [open_initial(initial, problem)]
+
+
+def open_initial(initial: Initial, problem: Equations) -> InitialField:
     """The field for noise, a file, an expression, a number, a function or a whole array."""
     grid = problem.grid
-    if isinstance(initial, Field):
+    if isinstance(initial, InitialField):
         return initial
     if isinstance(initial, Random):
         return RandomField(initial, grid.shape)
@@ -47,7 +58,7 @@ def open_initial(initial: Initial, problem: Problem) -> Field:
     return ArrayField(initial, grid)
 
 
-class FunctionField(Field):
+class FunctionField(InitialField):
     """A function of the cell centres' coordinates, which come as arrays that broadcast."""
 
     def __init__(self, function: Callable[..., Any], grid: Grid, origin: str, key: str) -> None:
@@ -69,7 +80,7 @@ class FunctionField(Field):
         return finite(values, box, self._origin, self._key)
 
 
-class ArrayField(Field):
+class ArrayField(InitialField):
     """A whole array, indexed [z, y, x]."""
 
     def __init__(self, array: Any, grid: Grid) -> None:

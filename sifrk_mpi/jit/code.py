@@ -102,8 +102,13 @@ class Code:
         """The processor's cycle counter."""
         return Value(self.builder, call(self.builder, "llvm.readcyclecounter", INDEX))
 
-    def range(self, start: Index, stop: Index, step: int = 1) -> Iterator[Value]:
-        """A machine loop: the body of a Python `for` over it is recorded once."""
+    def range(
+        self, start: Index, stop: Index, step: int = 1, going: Callable[[], Value] | None = None
+    ) -> Iterator[Value]:
+        """A machine loop: the body of a Python `for` over it is recorded once.
+
+        It ends early once `going()` is false.
+        """
         builder = self.builder
         first, before = self.index(start), builder.block
         head, body, after = (builder.append_basic_block() for _ in range(3))
@@ -111,7 +116,7 @@ class Code:
         builder.position_at_end(head)
         index = first.new(builder.phi(INDEX))
         index.raw.add_incoming(first.raw, before)
-        builder.cbranch((index < stop).raw, body, after)
+        builder.cbranch(((index < stop) & going() if going else index < stop).raw, body, after)
         builder.position_at_end(body)
         yield index
         index.raw.add_incoming((index + step).raw, builder.block)

@@ -47,12 +47,14 @@ class Routine:
         self._call(self.operands, first, second)
 
 
-def bind(kernel: Callable[..., None], *arguments: Any, **options: Hashable) -> Routine:
-    """`kernel(code, *arguments, **options)`, as a function of its `Given` arguments.
+def bind(kernel: Callable[..., None], /, **named: Any) -> Routine:
+    """`kernel(code, **named)`, as a function of its `Given` arguments, in the kernel's order.
 
     Contiguous arrays arrive as pointers, integers as indices, routines as callees, and lists as
-    lists of those. Options arrive unchanged, and are compiled in.
+    lists of those. Keyword-only arguments arrive unchanged, and are compiled in.
     """
+    code = kernel.__code__
+    arguments = [named.pop(name) for name in code.co_varnames[1 : code.co_argcount]]
     words: list[int] = []
 
     def pack(argument: Any) -> Hashable:
@@ -71,7 +73,7 @@ def bind(kernel: Callable[..., None], *arguments: Any, **options: Hashable) -> R
         return int
 
     types = tuple(map(pack, arguments))
-    machine_code = _compile(kernel, types, tuple(options.items()), VECTOR_BYTES)
+    machine_code = _compile(kernel, types, tuple(named.items()), VECTOR_BYTES)
     operands = np.array(words, np.int64)
     function = machine_code.get_function_address("kernel")
     return Routine(function, operands.ctypes.data, (machine_code, operands, arguments))

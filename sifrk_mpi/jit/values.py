@@ -85,6 +85,11 @@ class Value:
         name = f"llvm.{name}.v{self.lanes}f{8 * self.itemsize}"
         return self.new(call(self.builder, name, self.raw.type, self.raw))
 
+    def any(self) -> Value:
+        """Whether some lane of these truth values holds."""
+        bits = self.new(self.builder.bitcast(self.raw, ir.IntType(self.lanes)))
+        return bits.compare("!=", 0)
+
     def lane(self, index: int) -> Value:
         return self.new(self.builder.extract_element(self.raw, LANE(index)))
 

@@ -1,7 +1,7 @@
 """What is solved, as every layer above sees it: a list of scalar components on one grid."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,6 +85,19 @@ class Equations:
     families: frozenset[str] = frozenset()
     """The fields that have a `count`."""
     is_system: bool = False
+    warnings: tuple[str, ...] = ()
+    """About formulas that may not mean what their author thinks."""
+
+    def by_field(self, values: Array) -> dict[str, Array]:
+        """Views of values[component, ...]. A family's keeps that first axis, for its members."""
+        return {
+            name: values[places.start : places.stop] if name in self.families else values[places[0]]
+            for name, places in self.fields.items()
+        }
+
+    def as_given(self, by_field: Mapping[str, Any]) -> Any:
+        """That table for a system, and its one entry for a scalar equation."""
+        return by_field if self.is_system else by_field["u"]
 
     def parse(self, text: str, key: str) -> Node:
         """A user's formula of the fields, x, y, z and t, in the components' names."""

@@ -54,26 +54,25 @@ class Stabilization:
     """The same for u - ω f(u); 0 if there is none."""
     unmet: str | None
     """The first hypothesis that fails whatever the scheme."""
+    weak_kappa: str | None
+    """Why κ is too small for the proofs that use it."""
     unequal_walls: bool
     warnings: tuple[str, ...]
 
     def obstacle(self, exact_for_constants: bool) -> str | None:
         """Why no proof of the bound covers this equation and its data; None if one does."""
-        if self.unmet is None and self.unequal_walls and not exact_for_constants:
+        if self.unmet or self.weak_kappa:
+            return self.unmet or self.weak_kappa
+        if self.unequal_walls and not exact_for_constants:
             return (
                 "the Dirichlet walls have unequal values, for which only etd1 and etdrk2 "
                 "are proved to keep the bound"
             )
-        return self.unmet
+        return None
 
 
-def stabilize(
-    problem: Equations, extent: Extent, stabilized: bool = True, end: float = math.inf
-) -> Stabilization:
-    """Derive what the problem leaves open, up to the time `end`.
-
-    `stabilized`: whether the scheme uses κ, so that its proof needs a large enough one.
-    """
+def stabilize(problem: Equations, extent: Extent, end: float = math.inf) -> Stabilization:
+    """Derive what the problem leaves open, up to the time `end`."""
     assert isinstance(problem, Problem)
     (data_range,) = extent.ranges
     f, walls = Reaction(problem.reaction), problem.wall_values
@@ -91,6 +90,7 @@ def stabilize(
     if problem.potential is not None:
         check_potential(problem.potential, f, *bounds)
     centre = 0.0 if len(walls) > 1 else walls[0] if walls else (bounds[0] + bounds[1]) / 2
+    weak = f"κ = {kappa:.12g} is below max |f′| = {slope.value:.12g} on the bounds"
     return Stabilization(
         limits=(Limits(bounds, kappa, centre),),
         reactions=(problem.reaction,),
@@ -99,7 +99,8 @@ def stabilize(
         forward_step=1 / slope.value if slope.value else math.inf,
         backward_step=0.0,
         potential=problem.potential or derived_potential(f, *bounds),
-        unmet=next(_unmet_hypotheses(problem, data, bounds, kappa, slope), None),
+        unmet=next(_unmet_hypotheses(problem, data, bounds, max(kappa, slope.value), slope), None),
+        weak_kappa=weak if kappa < slope.value * (1 - ROUNDING) else None,
         unequal_walls=len(walls) > 1,
         warnings=() if problem.conserve_mass else tuple(_unstable_ends(f, data, bounds)),
     )
@@ -148,8 +149,6 @@ def _unmet_hypotheses(
         )
     if slope.doubt is not None:
         yield f"the reaction may jump, or be steeper than κ, near u = {slope.doubt:.6g}"
-    if kappa < slope.value * (1 - ROUNDING):
-        yield f"κ = {kappa:.12g} is below max |f′| = {slope.value:.12g} on {shown}"
     if _rounds_too_steeply(f, bounds, kappa):
         yield "the reaction's formula loses so many digits that, as computed, it is steeper than κ"
     for end, outwards in ((lower, -1), (upper, 1)):

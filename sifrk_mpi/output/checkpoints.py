@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial.field import Field, Values
+from sifrk_mpi.initial.field import InitialField, Values, pieces
 from sifrk_mpi.model.grid import Box
-from sifrk_mpi.output.checksum import MODULUS, pieces
+from sifrk_mpi.output.checksum import MODULUS
 from sifrk_mpi.output.collective import on_root
 from sifrk_mpi.output.fields import stored_checksum
 from sifrk_mpi.output.layout import Layout
@@ -64,7 +64,7 @@ class Checkpoint:
     record: Record
 
 
-class CheckpointField(Field):
+class CheckpointField(InitialField):
     def __init__(self, checkpoint: Checkpoint) -> None:
         low, high = checkpoint.record.extremes
         self.known_range = low, high  # saves the solver a pass over the file

@@ -5,14 +5,10 @@ summed modulo 2⁶⁴. So the sums of any pieces add up to that of the whole, an
 cell is certain to show. This is part of the stored format.
 """
 
-import math
-from collections.abc import Iterator
-from itertools import product
-
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.initial.field import Values
+from sifrk_mpi.initial.field import Values, pieces
 from sifrk_mpi.model.grid import Box
 
 MODULUS = 2**64
@@ -31,15 +27,6 @@ def checksum(box: Box, values: Values) -> int:
             folded = folded @ along[part]
         total += int(folded)
     return total % MODULUS
-
-
-def pieces(shape: tuple[int, ...], cells: int) -> Iterator[Box]:
-    """Boxes of at most `cells` cells that cover an array in the order of its memory."""
-    cuts = []
-    for axis, length in enumerate(shape):
-        stride = max(1, cells // max(1, math.prod(shape[axis + 1 :])))
-        cuts.append([slice(at, min(at + stride, length)) for at in range(0, length, stride)])
-    return product(*cuts)
 
 
 def _weights(part: slice, axis: int) -> NDArray[np.uint64]:

@@ -74,7 +74,7 @@ def _write_collectively(path: Path, solver: Solver, record: bytes) -> None:
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
     transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
     boxes, written = [], 0
-    for box, values in solver.chunks():
+    for box, (values,) in solver.chunks():
         _write(dataset, box, values, transfer)
         boxes.append(box)
         written += checksum(box, values)
@@ -91,15 +91,15 @@ def _write_collectively(path: Path, solver: Solver, record: bytes) -> None:
 def _write_through_root(path: Path, solver: Solver, record: bytes) -> None:
     comm = solver.comm
     if comm.rank > 0:
-        for box, values in solver.chunks():
+        for box, (values,) in solver.chunks():
             comm.gather(box)
             comm.Ssend(np.ascontiguousarray(values), 0)
         return
     file = h5py.File(partial(path), "w", libver=_LAYOUT, locking=False)
     dataset = _create(file, solver, record)
     written = 0
-    for own in solver.chunks():
-        for box, values in _from_each_rank(comm, *own):
+    for own, (part,) in solver.chunks():
+        for box, values in _from_each_rank(comm, own, part):
             _write(dataset, box, values)
             written += checksum(box, values)
     file.attrs["checksum"] = np.uint64(written % MODULUS)

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from itertools import product
 
 from sifrk_mpi.case import Case
-from sifrk_mpi.initial import open_initial
+from sifrk_mpi.engine.contract import Method
+from sifrk_mpi.initial import open_components
+from sifrk_mpi.initial.extent import survey
+from sifrk_mpi.initial.field import pieces
 from sifrk_mpi.model.grid import Box
+from sifrk_mpi.model.stabilization import Extent
 from sifrk_mpi.output.checkpoints import KEPT
-from sifrk_mpi.output.checksum import pieces
 from sifrk_mpi.run.memory import field_bytes
+from sifrk_mpi.solver.setup import Setup, prepare
 
 _ROW_BYTES = 130
 _PIECE_CELLS = 2**20
@@ -19,34 +23,36 @@ _MOST_PIECES = 256
 
 def disk_bytes(case: Case) -> int:
     """The most that the folder holds: a new checkpoint is written before the oldest goes."""
-    rows = math.ceil(case.end / case.step / case.history_every) if case.tolerance is None else 0
+    step = case.options.step if case.options.tolerance is None else None
+    rows = math.ceil(case.end / step / case.history_every) if step else 0
     return (len(case.snapshot_times) + KEPT + 1) * field_bytes(case) + rows * _ROW_BYTES
 
 
-def data_range(case: Case) -> tuple[tuple[float, float], bool]:
-    """The range of the initial data, and whether a huge grid was only sampled for it."""
-    shape = case.problem.grid.shape
+def dry_setup(case: Case, method: Method) -> tuple[Setup, Extent, bool]:
+    """The set-up of a run, how far its data reach, and whether a huge grid was only sampled."""
+    problem, shape = case.problem, case.problem.grid.shape
     sampled = math.prod(shape) > _MOST_PIECES * _PIECE_CELLS
-    boxes = _sample(shape) if sampled else pieces(shape, _PIECE_CELLS)
-    with closing(open_initial(case.initial, case.problem)) as field:
-        if field.known_range:
-            return field.known_range, False
-        low, high = math.inf, -math.inf
-        for values in map(field.read, boxes):
-            low, high = min(low, float(values.min())), max(high, float(values.max()))
-        if field.rescale:
-            return (min(field.rescale), max(field.rescale)), False
-    return (low, high), sampled
+    boxes = list(_sample(shape) if sampled else pieces(shape, _PIECE_CELLS))
+    with ExitStack() as stack:
+        fields = [stack.enter_context(closing(f)) for f in open_components(case.initial, problem)]
+        readers, extent = survey(fields, [field.read for field in fields], problem, boxes)
+        warnings = [warning for field in fields for warning in field.warnings]
+        setup = prepare(problem, case.options, method, extent, readers, (0.0, case.end), warnings)
+    return setup, extent, sampled and not all(f.known_range or f.rescale for f in fields)
 
 
 def describe(case: Case, process_grid: Sequence[int]) -> dict[str, str]:
     grid, ranks = case.problem.grid, math.prod(process_grid)
     walls = ", ".join(grid.boundary) if len(set(grid.boundary)) > 1 else grid.boundary[0]
-    steps = f"step {case.step:g}" if case.tolerance is None else f"tolerance {case.tolerance:g}"
+    steps = (
+        f"step {case.options.step:g}"
+        if case.options.tolerance is None
+        else f"tolerance {case.options.tolerance:g}"
+    )
     return {
         "case": case.name,
-        "grid": f"{_product(grid.points)}, {walls}, {case.precision}",
-        "time": f"{case.scheme.name}, {steps}, to t = {case.end:g}",
+        "grid": f"{_product(grid.points)}, {walls}, {case.options.precision}",
+        "time": f"{case.options.scheme.name}, {steps}, to t = {case.end:g}",
         "ranks": f"{ranks}, process grid {_product(process_grid)}",
     }
 

@@ -9,7 +9,7 @@ from time import monotonic
 from mpi4py import MPI
 
 from sifrk_mpi.case import Case, load_case
-from sifrk_mpi.engine.fourier.decomposition import choose_process_grid
+from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.output.checkpoints import Checkpoint, CheckpointField, newest_sound
 from sifrk_mpi.output.collective import on_root
 from sifrk_mpi.output.fields import PARALLEL
@@ -29,6 +29,7 @@ from sifrk_mpi.run.stopping import Deadline, Signals, find_deadline
 from sifrk_mpi.run.summary import Summary
 from sifrk_mpi.run.versions import mpi_library
 from sifrk_mpi.solver.solver import Solver
+from sifrk_mpi.solver.together import ranks_per_node
 from sifrk_mpi.text import read_text
 
 
@@ -84,17 +85,9 @@ class Job:
         tableau = past.tableau if past else on_root(comm, lambda: _tableau_text(case))
         with case.origin.blame():
             self._check_memory(case)
-            solver = Solver(
-                case.problem,
-                CheckpointField(checkpoint) if checkpoint else case.initial,
-                case.scheme,
-                case.step,
-                tolerance=case.tolerance,
-                comm=comm,
-                precision=case.precision,
-                process_grid=case.process_grid,
-                restart=past.restart if past else None,
-            )
+            initial = CheckpointField(checkpoint) if checkpoint else case.initial
+            restart = past.restart if past else None
+            solver = Solver.for_run(case.problem, initial, case.options, comm, case.end, restart)
         summary = Summary(case, solver, monotonic() - self._started, past)
         on_root(comm, lambda: self._announce(case, solver, layout, checkpoint))
         limit = (self._started, self._request.wall_time, console.warn)
@@ -114,9 +107,11 @@ class Job:
 
     def _check_memory(self, case: Case) -> None:
         comm = self._comm
-        process_grid = choose_process_grid(case.problem.grid.points, comm.size, case.process_grid)
+        task = case.options.task(case.problem)
+        method = choose_method(case.options.method, task, comm.size, ranks_per_node(comm))
+        process_grid = method.process_grid(task, comm.size, case.options.process_grid)
         node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-        refusal = shortage(case, process_grid, node.size) if node.rank == 0 else None
+        refusal = shortage(case, method, process_grid, node.size) if node.rank == 0 else None
         node.Free()
         if refusal := comm.allreduce(refusal, lambda first, second: first or second):
             raise refusal
@@ -168,4 +163,4 @@ class Job:
 
 
 def _tableau_text(case: Case) -> str | None:
-    return read_text(case.scheme.name) if os.path.isabs(case.scheme.name) else None
+    return read_text(case.options.scheme.name) if os.path.isabs(case.options.scheme.name) else None

@@ -10,9 +10,9 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from sifrk_mpi.case import Case
+from sifrk_mpi.engine.contract import Method
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.output.sizes import size_text
-from sifrk_mpi.solver.setup import memory_per_rank
 
 PROGRAM_BYTES = 60 * 2**20
 LIBRARY_BYTES = 100 * 2**20  # once for each node
@@ -20,26 +20,28 @@ OUTPUT_BYTES = 20 * 2**20
 
 
 def field_bytes(case: Case) -> int:
-    return math.prod(case.problem.grid.points) * np.dtype(case.precision).itemsize
+    return math.prod(case.problem.grid.points) * np.dtype(case.options.precision).itemsize
 
 
-def bytes_per_rank(case: Case, process_grid: list[int], ranks_per_node: int) -> int:
+def bytes_per_rank(case: Case, method: Method, process_grid: list[int], ranks_per_node: int) -> int:
     """The peak of the fullest rank: the engine's arrays, output buffers, and the program."""
-    adaptive, shared = case.tolerance is not None, ranks_per_node >= math.prod(process_grid)
-    engine = memory_per_rank(
-        case.problem, case.scheme, process_grid, case.precision, adaptive, shared
-    )
+    engine = method.memory(case.options.task(case.problem), process_grid, ranks_per_node)
     block = field_bytes(case) // math.prod(process_grid)
     return engine + min(OUTPUT_BYTES, block) + PROGRAM_BYTES + LIBRARY_BYTES // ranks_per_node
 
 
-def shortage(case: Case, process_grid: list[int], ranks_here: int) -> InputError | None:
+def shortage(
+    case: Case, method: Method, process_grid: list[int], ranks_here: int
+) -> InputError | None:
     """The refusal, if `ranks_here` ranks cannot fit on this node."""
-    needed, limit = ranks_here * bytes_per_rank(case, process_grid, ranks_here), node_limit()
+    needed, limit = (
+        ranks_here * bytes_per_rank(case, method, process_grid, ranks_here),
+        node_limit(),
+    )
     if needed <= limit:
         return None
     ranks = f"{ranks_here} ranks" if ranks_here > 1 else "rank"
-    single = ", solver.precision = float32" * (case.precision == "float64")
+    single = ", solver.precision = float32" * (case.options.precision == "float64")
     return InputError(
         f"the grid needs about {size_text(needed)} of memory for the {ranks} on this node, which"
         f" allows {size_text(limit)}; use more nodes{single} or fewer points",

@@ -18,7 +18,8 @@ from sifrk_mpi.output.history import append_history, cut_history, start_history
 from sifrk_mpi.output.layout import CASE_HEADER, HISTORY_COLUMNS, Layout
 from sifrk_mpi.run.request import Console
 from sifrk_mpi.run.summary import Summary
-from sifrk_mpi.solver.solver import Solver, State
+from sifrk_mpi.solver.solver import Solver
+from sifrk_mpi.solver.state import State
 
 SUMMARY_SECONDS = 30.0
 _row = attrgetter(*HISTORY_COLUMNS)

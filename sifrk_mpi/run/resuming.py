@@ -47,12 +47,17 @@ def continued_case(
     if isinstance(listed := settings["output"]["snapshots"], list):
         # Steps landed on these times, as they must again if case.toml is run anew.
         listed += [time for time in record.snapshot_times if time not in case.snapshot_times]
-    process_grid = case.process_grid
-    if process_grid and process_grid == stored.process_grid and math.prod(process_grid) != ranks:
+    process_grid = case.options.process_grid
+    if (
+        process_grid
+        and process_grid == stored.options.process_grid
+        and math.prod(process_grid) != ranks
+    ):
         process_grid = None
         del settings["solver"]["process_grid"]
+    options = replace(case.options, process_grid=process_grid)
     return replace(
-        case, name=record.name, problem=stored.problem, process_grid=process_grid, settings=settings
+        case, name=record.name, problem=stored.problem, options=options, settings=settings
     )
 
 
@@ -64,10 +69,12 @@ def _load(path: Path, overrides: Sequence[str], record: Record, scratch: Path) -
     copy = scratch / "tableau.toml"
     copy.write_text(record.tableau, encoding="utf-8")
     case = load_case(path, [f"time.scheme={copy}", *overrides])
-    if case.scheme.name != str(copy):
+    if case.options.scheme.name != str(copy):
         return case
     case.settings["time"]["scheme"] = original
-    return replace(case, scheme=replace(case.scheme, name=original))
+    return replace(
+        case, options=replace(case.options, scheme=replace(case.options.scheme, name=original))
+    )
 
 
 def _refuse_changes(stored: Case, case: Case) -> None:
@@ -94,7 +101,7 @@ def _meaning(case: Case, name: str) -> Any:
     if typed is None:
         return None
     if name == "time.scheme":
-        return type(case.scheme), case.scheme.tableau
+        return type(case.options.scheme), case.options.scheme.tableau
     if name == "initial.file":
         return Path(typed).name  # the project may have moved
     value = KEYS[name].read(typed, parameters, name)

@@ -13,7 +13,8 @@ from sifrk_mpi.output.fields import PARALLEL
 from sifrk_mpi.output.layout import FORMAT_VERSION
 from sifrk_mpi.run.memory import peak_bytes
 from sifrk_mpi.run.versions import versions
-from sifrk_mpi.solver.solver import Solver, State
+from sifrk_mpi.solver.solver import Solver
+from sifrk_mpi.solver.state import State
 
 # How far rounding may carry u past a bound, relative to the larger bound.
 _ROUNDING = {"float64": 1e-10, "float32": 1e-4}
@@ -28,7 +29,7 @@ class Summary:
         self._past_phases = past.phases if past else {}
         self._oversubscribed = _oversubscribed(solver.comm)
         self._versions = solver.comm.bcast(versions() if solver.comm.rank == 0 else None)
-        self._slack = _ROUNDING[case.precision] * max(map(abs, solver.bounds))
+        self._slack = _ROUNDING[case.options.precision] * max(map(abs, solver.bounds))
         self.step_seconds: deque[float] = deque(maxlen=_TIMED_STEPS)
         self.extremes = past.extremes if past else [solver.state.min, solver.state.max]
         self.output_seconds = 0.0
@@ -39,7 +40,7 @@ class Summary:
     @property
     def bound_exceeded(self) -> bool:
         low, high = self._solver.bounds
-        return self.extremes[0] < low - self._slack or self.extremes[1] > high + self._slack
+        return bool(self.extremes[0] < low - self._slack or self.extremes[1] > high + self._slack)
 
     @property
     def seconds_per_step(self) -> float | None:
@@ -72,8 +73,8 @@ class Summary:
             "time": solver.time,
             "end": case.end,
             "checkpoint_step": self.checkpoint_step,
-            "scheme": case.scheme.name,
-            "precision": case.precision,
+            "scheme": case.options.scheme.name,
+            "precision": case.options.precision,
             "points": grid.points,
             "lower": grid.lower,
             "upper": grid.upper,

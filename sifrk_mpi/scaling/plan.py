@@ -7,6 +7,7 @@ from sifrk_mpi.case import Case
 from sifrk_mpi.engine.fourier.decomposition import choose_process_grid
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.initial import File
+from sifrk_mpi.solver.options import DEFAULT_STEP
 
 
 def doubling(most: int) -> list[int]:
@@ -25,11 +26,14 @@ def growth(points: Sequence[int], ranks: int) -> list[int]:
 
 def overrides(case: Case, kind: str, ranks: int, steps: int) -> list[str]:
     """The `--set` assignments of one run. Raises InputError if it cannot use `ranks`."""
-    if case.process_grid:
+    if case.options.process_grid:
         cause = "fits one rank count only; add --set solver.process_grid=none"
         raise InputError(cause, "solver.process_grid")
     grid = case.problem.grid
-    assignments = [f"time.end={steps * case.step!r}", "output.snapshots=[]"]
+    assignments = [
+        f"time.end={steps * (case.options.step or DEFAULT_STEP)!r}",
+        "output.snapshots=[]",
+    ]
     points = list(grid.points)
     if kind == "weak":
         if isinstance(case.initial, File):

@@ -45,10 +45,6 @@ class Stage:
     abscissa: float  # f is taken, or the flow begins, at the time tⁿ + abscissa × step
     flow: Flow | None = None
 
-    def reads(self, source: int) -> bool:
-        sums = (self.value, *(terms for _, terms in self.stores))
-        return any(term.source == source for terms in sums for term in terms)
-
 
 @dataclass(frozen=True)
 class StepPlan:
@@ -61,6 +57,11 @@ class StepPlan:
     def splits(self) -> bool:
         """Whether the pointwise operation is the flow. Then the first stage needs no N of vⁿ."""
         return self.stages[0].flow is not None
+
+    @property
+    def applications(self) -> int:
+        """Of the integrating factor. A splitting's last stage merges with the next step's first."""
+        return len(self.stages) - self.splits
 
 
 def merged(last: Stage, first: Stage) -> Stage:

@@ -8,7 +8,9 @@ from functools import cache
 from os import PathLike
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.schemes.scheme import ExponentialScheme, ParametricScheme, Scheme
+from sifrk_mpi.schemes.exponential import CoxMatthewsScheme, ExponentialScheme
+from sifrk_mpi.schemes.scheme import ParametricScheme, PlainScheme, Scheme
+from sifrk_mpi.schemes.splitting import StrangScheme
 from sifrk_mpi.schemes.tableau import MAX_STAGES, ShuOsher, Tableau, rows
 from sifrk_mpi.schemes.tableau_file import read_tableau
 from sifrk_mpi.text import MAX_KEY_LENGTH, brief, nearest, plain
@@ -35,6 +37,7 @@ def ssp_s2(s: int) -> Scheme:
     return Scheme(f"ssp{s}2", tableau, f"the paper's SSP-sIFRK({s},2)")
 
 
+_CLASSICAL = Tableau(rows("1/2", "0 1/2", "0 0 1", "1/6 1/3 1/3 1/6"))
 _LISTED = (
     Scheme("sifrk11", Tableau(rows("1")), "the paper's sIFRK(1,1)"),
     *map(sifrk_s2, (2, 3, 4)),
@@ -63,13 +66,13 @@ _LISTED = (
         "fourth order under the paper's theorem",
         embedded=rows("11/20 0 -3/4 0 6/5 0")[0],
     ),
-    ParametricScheme(
-        "pifrk44",
-        Tableau(rows("1/2", "0 1/2", "0 0 1", "1/6 1/3 1/3 1/6")),
-        "parametric IFRK on the classical tableau",
-    ),
+    ParametricScheme("pifrk44", _CLASSICAL, "parametric IFRK on the classical tableau"),
     ExponentialScheme("etd1", ExponentialScheme.EULER, "exponential Euler"),
     ExponentialScheme("etdrk2", ExponentialScheme.TRAPEZOID, "exponential time differencing"),
+    CoxMatthewsScheme("etdrk4", _CLASSICAL, "exponential time differencing of fourth order"),
+    # Two stages at c = 1 would not see the error of the first steps; the midpoint rule does.
+    PlainScheme("ifrk44", _CLASSICAL, "the classical tableau, κ = 0", rows("0 0 1 0")[0]),
+    StrangScheme("strang", StrangScheme.FLOW, "Strang splitting"),
 )
 SCHEMES = {scheme.name: scheme for scheme in _LISTED}
 _FAMILIES = {"sifrk": sifrk_s2, "ssp": ssp_s2}

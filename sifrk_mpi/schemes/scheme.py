@@ -1,5 +1,6 @@
-"""The three kinds of scheme. Each joins a tableau to its proof and to the plan of a step."""
+"""The integrating-factor schemes. Each joins a tableau to its proof and to the plan of a step."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
@@ -9,11 +10,12 @@ from typing import ClassVar
 
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.schemes.elimination import Vector
+from sifrk_mpi.schemes.limits import StepLimits, step_limits
 from sifrk_mpi.schemes.order import embedded_weights, order_of
 from sifrk_mpi.schemes.plan import NONLINEAR, Stage, StepPlan, Term
 from sifrk_mpi.schemes.proof import Verdict, butcher_verdict, shu_osher_verdict, sign_fault
 from sifrk_mpi.schemes.registers import StageSums, stage_sums
-from sifrk_mpi.schemes.tableau import Tableau, rows
+from sifrk_mpi.schemes.tableau import Tableau
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,11 @@ class Scheme:
     embedded: Vector | None = None  # weights of a lower order; default: from the order conditions
 
     conserves_mean: ClassVar[bool] = False
-    exact_for_constants: ClassVar[bool] = False
+    keeps_steady_states: ClassVar[bool] = False  # the constant ones
+    exact_for_constants: ClassVar[bool] = False  # for a constant N
+    stabilized: ClassVar[bool] = True
+    splits: ClassVar[bool] = False
+    ramp_growth: ClassVar[float] = 1.0  # in steps times the reaction's rate
 
     @property
     def stages(self) -> int:
@@ -54,8 +60,18 @@ class Scheme:
         """Whether the scheme keeps the bound at any step. One proof is enough."""
         return max(self.theorems.values(), key=lambda verdict: verdict.proved)
 
-    def plan(self, step: float, kappa: float, estimate: bool = False) -> StepPlan:
-        """The sums that make one step, with an error estimate if asked for."""
+    @cached_property
+    def step_limits(self) -> StepLimits | None:
+        """Up to which step it keeps the bound with κ = 0."""
+        return step_limits(self.tableau)
+
+    def plan(
+        self, step: float, kappa: float, estimate: bool = False, substep: float = math.inf
+    ) -> StepPlan:
+        """The sums that make one step, with an error estimate if asked for.
+
+        `substep` is the longest step within a flow.
+        """
         if estimate and self.estimate_order is None:
             raise InputError(
                 f"{self.name} is of first order and has no error estimate; "
@@ -127,7 +143,7 @@ class Scheme:
 class ParametricScheme(Scheme):
     """The parametric IFRK scheme: exp(κτ c_i) is replaced by the tableau's own value ψ_i of it."""
 
-    conserves_mean = True
+    conserves_mean = keeps_steady_states = True
 
     @cached_property
     def theorems(self) -> dict[str, Verdict]:
@@ -148,37 +164,12 @@ class ParametricScheme(Scheme):
         return x * float(sum(map(mul, self._error_row, psi))) / psi[-1]
 
 
-class ExponentialScheme(Scheme):
-    """ETD1 or ETDRK2. The tableau is what the scheme becomes where L_κ = 0."""
+class PlainScheme(Scheme):
+    """The integrating factor without stabilization: more accurate, and bounded up to a limit."""
 
-    conserves_mean = True
-    exact_for_constants = True
-
-    EULER = Tableau(rows("1"))
-    TRAPEZOID = Tableau(rows("1", "1/2 1/2"))
+    stabilized = False
+    keeps_steady_states = True
 
     @cached_property
     def theorems(self) -> dict[str, Verdict]:
-        reason = "it integrates a convex interpolant of N exactly (Du, Ju, Li and Qiao)"
-        return {"convexity": Verdict("proved", reason)}
-
-    def _stages(self, step: float, kappa: float, estimate: bool) -> tuple[Stage, ...]:
-        def integral(source: int, phi: int, sign: float = 1.0) -> Term:
-            return Term(source, sign * step, step, phi)
-
-        def first_share(source: int) -> tuple[Term, ...]:
-            return Term(0, 1.0, step), integral(source, 1), integral(source, 2, -1.0)
-
-        # ũ = exp(τL_κ) uⁿ + τ φ_1 N(uⁿ), then uⁿ⁺¹ = ũ + τ φ_2 (N(ũ) - N(uⁿ)).
-        euler = first_share(NONLINEAR)[:2]
-        second_share = integral(NONLINEAR, 2)
-        if self.tableau == self.EULER:
-            return (Stage(euler, ((0, euler),), 1.0),)
-        if estimate:
-            new = (*first_share(1), second_share)
-            return (
-                Stage(euler, ((1, (Term(NONLINEAR, 1.0, 0.0),)),), 1.0),
-                Stage((second_share, integral(1, 2, -1.0)), ((1, new),), 1.0),
-            )
-        new = (Term(0, 1.0, 0.0), second_share)
-        return Stage(euler, ((0, first_share(NONLINEAR)),), 1.0), Stage(new, ((0, new),), 1.0)
+        return {"convexity": Verdict("violated", "it takes no κ, so its proof has a step limit")}

@@ -1,55 +1,65 @@
 """Reads the initial data on all ranks, so that a fault found by one is raised by all."""
 
-import math
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial import Field
+from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.initial import InitialField, open_components
+from sifrk_mpi.initial.extent import survey
+from sifrk_mpi.initial.field import pieces
+from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.grid import Box
 from sifrk_mpi.solver.together import raise_together
 
+_PIECE_CELLS = 2**20
+
+
+@contextmanager
+def initial_data(initial: Any, problem: Equations, comm: MPI.Intracomm) -> Iterator["InitialData"]:
+    """Collective."""
+    fields: Sequence[InitialField] = ()
+    fault = None
+    with ExitStack() as stack:
+        try:
+            fields = [stack.enter_context(closing(f)) for f in open_components(initial, problem)]
+        except Exception as error:
+            fault = error
+        raise_together(fault, comm)
+        yield InitialData(fields, problem, comm)
+
 
 class InitialData:
-    """A field with its `range` over all ranks, rescaled if it asks for that. Collective."""
+    """Each component's `readers`, rescaled if it asks for that, and their `extent`."""
 
-    def __init__(self, field: Field, boxes: Iterable[Box], comm: MPI.Intracomm) -> None:
-        self._field, self._comm = field, comm
+    def __init__(
+        self, fields: Sequence[InitialField], problem: Equations, comm: MPI.Intracomm
+    ) -> None:
+        self._comm = comm
         self._fault: Exception | None = None
-        self._raw_range = low, high = field.known_range or self._find_range(boxes)
-        self.range = (low, high)
-        if field.rescale:
-            if low == high:
-                raise InputError(f"cannot rescale: every value is {low:g}", "initial.rescale")
-            self.range = min(field.rescale), max(field.rescale)
-
-    def read(self, box: Box) -> NDArray[Any]:
-        values = self._read(box)
-        if not self._field.rescale:
-            return values
-        (low, high), (first, last) = self._raw_range, self._field.rescale
-        fraction = (values - low) / (high - low)
-        return np.asarray((1 - fraction) * first + fraction * last)  # exact at both ends
+        self.warnings = [warning for field in fields for warning in field.warnings]
+        reads = [partial(self._read, field) for field in fields]
+        boxes = list(islice(pieces(problem.grid.shape, _PIECE_CELLS), comm.rank, None, comm.size))
+        self.readers, self.extent = survey(fields, reads, problem, boxes, self._largest)
 
     def raise_any_fault(self) -> None:
         raise_together(self._fault, self._comm)
 
-    def _read(self, box: Box) -> NDArray[Any]:
+    def _read(self, field: InitialField, box: Box) -> Array:
         """After a fault this rank reads zeros, to keep in step with the others."""
         if self._fault is None:
             try:
-                return np.asarray(self._field.read(box), float)
+                return np.asarray(field.read(box), float)
             except Exception as fault:
                 self._fault = fault
         return np.zeros(1)
 
-    def _find_range(self, boxes: Iterable[Box]) -> tuple[float, float]:
-        low, high = math.inf, -math.inf
-        for values in map(self._read, boxes):
-            low, high = min(low, float(values.min())), max(high, float(values.max()))
+    def _largest(self, values: Array) -> Array:
         self.raise_any_fault()
-        return self._comm.allreduce(low, MPI.MIN), self._comm.allreduce(high, MPI.MAX)
+        self._comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
+        return values

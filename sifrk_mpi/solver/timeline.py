@@ -1,15 +1,14 @@
-"""Chooses each step's size, and keeps the time."""
+"""Keeps the time, and lands on the times that are asked for."""
 
 import math
 from dataclasses import dataclass
 
 # A remainder within this fraction of a whole step is rounding, not a step of its own.
 _SLIVER = 1e-6
-_SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.2, 5.0
 
 
 @dataclass
-class Controller:
+class Timeline:
     """Time is `anchor` + `taken` × `step`: a running sum would drift, and miss output times."""
 
     step: float
@@ -20,26 +19,23 @@ class Controller:
     def time(self) -> float:
         return self.anchor + self.taken * self.step
 
-    def next_step(self, until: float) -> float:
-        """The usual step, or a shorter one that lands on `until`."""
+    def set_step(self, step: float) -> None:
+        if step != self.step:
+            self.anchor, self.taken, self.step = self.time, 0, step
+
+    def next_step(self, until: float, longest: float = math.inf) -> float:
+        """The usual step, or one that lands on `until`, stretched no further than `longest`."""
         remaining = until - self.time
-        if remaining > self.step * (1 + _SLIVER) or abs(remaining - self.step) <= _rounding(until):
+        if abs(remaining - self.step) <= _rounding(until):
             return self.step
-        return remaining
+        reach = min(self.step * (1 + _SLIVER), max(longest, self.step))
+        return self.step if remaining > reach else remaining
 
     def advance(self, dt: float, until: float) -> None:
         if until - self.time <= dt + _rounding(until):
             self.anchor, self.taken = until, 0
         else:
             self.taken += 1
-
-    def adapt(self, dt: float, error: float, order: int) -> None:
-        """Sets the step after an attempt whose `error`, in tolerances, goes as dt^order."""
-        factor = _SAFETY * max(error, 1e-30) ** (-1 / order) if math.isfinite(error) else 0.0
-        step = dt * min(max(factor, _LEAST_FACTOR), _GREATEST_FACTOR)
-        if factor > 1:  # A step cut short to land on a time is no reason to slow down.
-            step = max(step, self.step)
-        self.anchor, self.taken, self.step = self.time, 0, step
 
 
 def _rounding(time: float) -> float:

@@ -20,6 +20,14 @@ def raise_together(fault: Exception | None, comm: MPI.Intracomm) -> None:
     raise fault if fault and not isinstance(shared, InputError) else shared
 
 
+def ranks_per_node(comm: MPI.Intracomm) -> int:
+    """On the fullest node. Collective."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    size = node.size
+    node.Free()
+    return int(comm.allreduce(size, MPI.MAX))
+
+
 @cache
 def abort_after_uncaught_exceptions() -> None:
     """Makes a user's program end as it would under `python -m mpi4py`."""

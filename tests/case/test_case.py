@@ -65,8 +65,20 @@ def meaning(case):
     return (
         (grid.points, grid.lower, grid.upper, grid.boundary, grid.boundary_values),
         (problem.reaction, problem.conserve_mass, problem.operator.symbol([1.0] * grid.ndim)),
-        (case.initial, case.scheme.name, case.step, case.end, case.tolerance, case.snapshot_times),
-        (case.history_every, case.checkpoint_minutes, case.precision, case.process_grid),
+        (
+            case.initial,
+            case.options.scheme.name,
+            case.options.step,
+            case.end,
+            case.options.tolerance,
+            case.snapshot_times,
+        ),
+        (
+            case.history_every,
+            case.checkpoint_minutes,
+            case.options.precision,
+            case.options.process_grid,
+        ),
     )
 
 

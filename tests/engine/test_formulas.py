@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from sifrk_mpi.engine.formulas import look_up, trace
+from sifrk_mpi.engine.pointwise.formulas import look_up, trace
 from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.formula.tree import UFUNCS, evaluate
 from sifrk_mpi.jit import bind, compiler
@@ -20,7 +20,7 @@ def _map(code, values, size, tables, *, function):
 
 def compiled(function, u, *tables):
     values = u.copy()
-    bind(_map, values, values.size, list(tables), function=function)()
+    bind(_map, values=values, size=values.size, tables=list(tables), function=function)()
     return values
 
 
@@ -29,7 +29,7 @@ def assert_matches(text, u, ulps):
     limits = np.finfo(u.dtype)
     with np.errstate(over="ignore"):
         expected = evaluate(tree, {"u": u.astype(float)}).astype(u.dtype)
-    found = compiled(lambda x: trace(tree, x), u)
+    found = compiled(lambda x: trace([tree], {"u": x})[0], u)
     np.testing.assert_allclose(found, expected, ulps * limits.eps, 4 * limits.tiny, err_msg=text)
 
 

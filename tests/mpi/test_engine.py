@@ -7,7 +7,7 @@ from transform_reference import assert_solver_agrees
 
 from sifrk_mpi import Grid, InputError, Problem, Random, Solver, SolverError
 from sifrk_mpi.engine.fourier import exchange
-from sifrk_mpi.solver import solver as solver_module
+from sifrk_mpi.solver import readout
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
@@ -35,7 +35,7 @@ def test_flat_grids(transpose, points):
 
 @pytest.mark.parametrize("split", SPLITS, ids=str)
 def test_chunks_come_in_step_and_tile_the_field(split, monkeypatch):
-    monkeypatch.setattr(solver_module, "_CHUNK_BYTES", 1)
+    monkeypatch.setattr(readout, "CHUNK_BYTES", 1)
     grid = Grid((11, 7, 13))
     with Solver(Problem(grid), "(x + 10*y + 100*z)/111", process_grid=split) as solver:
         counts = WORLD.allgather(sum(1 for _ in solver.chunks()))

@@ -30,7 +30,7 @@ def test_pieces_make_one_file(monkeypatch, shape, parallel):
         dtype=u.dtype,
         time=0.5,
         step_count=3,
-        chunks=lambda: ((box, u[box]) for box in boxes),
+        chunks=lambda: ((box, [u[box]]) for box in boxes),
     )
     monkeypatch.setattr(fields, "PARALLEL", parallel)
     with tempfile.TemporaryDirectory() as own:

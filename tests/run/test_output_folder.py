@@ -24,7 +24,7 @@ h5py.unregister_driver("mpio")
 
 def test_the_folder_holds_what_the_solver_computes(unbroken):
     case = load_case(TINY)
-    with Solver(case.problem, case.initial, case.scheme, case.step) as solver:
+    with Solver(case.problem, case.initial, case.options.scheme, case.options.step) as solver:
         states, fields = [solver.state], [(0, 0, solver.gather())]
         for until in (0.25, 0.5, 1.03):
             states += solver.steps(until)

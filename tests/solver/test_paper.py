@@ -11,7 +11,7 @@ from sifrk_mpi.case import load_case
 
 def history(name, *changes):
     case = load_case(name, changes)
-    with Solver(case.problem, case.initial, case.scheme, case.step) as solver:
+    with Solver(case.problem, case.initial, case.options.scheme, case.options.step) as solver:
         states = [solver.state, *solver.steps(case.end)]
     return {key: np.array([vars(state)[key] for state in states]) for key in vars(states[0])}
 

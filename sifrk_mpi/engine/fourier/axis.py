@@ -47,21 +47,21 @@ class Axis:
         the butterfly is left out: a periodic axis often needs none, and the x axis has its own.
         `packed` lines follow one another without padding.
         """
-        n, line = self.length, Given(dtype)
+        n, lines = self.length, dict.fromkeys(("source", "target"), Given(dtype))
         fft = planned_fft(n, dtype, forward, aligned=not packed or n * dtype.itemsize % 16 == 0)
         reorder, butterfly = [], []
         if self.has_walls:
             odd = self.boundary == "dirichlet"
-            reorder = [bind(_reorder, line, line, n, odd=odd, forward=forward)]
+            reorder = [bind(_reorder, **lines, n=n, odd=odd, forward=forward)]
         if real:
             twiddles = (self.twiddles() / np.sqrt(2)).astype(dtype)
             cos, sin = (part.repeat(2).view(dtype) for part in (twiddles.real, twiddles.imag))
-            butterfly = [bind(_butterfly, line, line, cos, sin, n, forward=forward)]
+            butterfly = [bind(_butterfly, **lines, cos=cos, sin=sin, n=n, forward=forward)]
         steps = [*reorder, fft, *butterfly] if forward else [*butterfly, fft, *reorder]
         if steps == [fft]:
             return fft
         pitch = padded(n, dtype)
-        return bind(_chain, line, line, aligned((2, pitch), dtype), pitch, steps)
+        return bind(_chain, **lines, spare=aligned((2, pitch), dtype), pitch=pitch, steps=steps)
 
 
 def _chain(

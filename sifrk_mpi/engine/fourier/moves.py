@@ -86,15 +86,14 @@ def _read_across(lines: list[Pointer]) -> list[Value]:
 
 
 def copy_rows(
-    code: Code, line: Pointer, i: Value, block: Pointer, n: Value, pairs: Pointer, *, direction: str
+    code: Code, line: Pointer, i: Value, block: Pointer, n: Value, pairs: Pointer, *, fetch: bool
 ) -> None:
-    """Takes the rows pairs[i] of a real block "in" to a line, "add"s them, or gets them "out"."""
+    """The line's real and imaginary parts are the rows pairs[i] of a real block."""
     a, b = block + pairs[2 * i] * n, block + pairs[2 * i + 1] * n
     for j, width in code.vectors(0, n, line.width):
-        if direction == "out":
+        if not fetch:
             a.store(j, line.load(j, width).shuffled(range(0, 2 * width, 2)))
             b.store(j, line.load(j, width).shuffled(range(1, 2 * width, 2)))
         else:
             zipped = (lane + part for lane in range(width) for part in (0, width))
-            both = a.load(j, width).shuffled(zipped, b.load(j, width))
-            line.store(j, both + line.load(j, width) if direction == "add" else both)
+            line.store(j, a.load(j, width).shuffled(zipped, b.load(j, width)))

@@ -1,7 +1,7 @@
 """The physical side: a few planes at a time, through y and x to the grid's points and back."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,9 @@ from sifrk_mpi.engine.fourier.moves import copy_columns, copy_pairs, copy_rows
 from sifrk_mpi.engine.fourier.pencils import Pencils, pieces
 from sifrk_mpi.engine.fourier.sweep import Sweep
 from sifrk_mpi.engine.memory import CACHE_LINE, LINES_AHEAD, row_addresses
+from sifrk_mpi.engine.pointwise.operations import Lines, first_cells
 from sifrk_mpi.jit import Callee, Code, Given, Pointer, Routine, Value, bind
+from sifrk_mpi.model.grid import Box
 
 
 class Rows:
@@ -23,19 +25,17 @@ class Rows:
 
     def __init__(self, pairs: NDArray[Any], n: int, dtype: np.dtype[Any]) -> None:
         self.array = np.empty((pairs.max() + 1, n), np.finfo(dtype).dtype)
-        self._arguments = Given(dtype), Given(), self.array, n, pairs
+        self._copy = partial(
+            bind, copy_rows, line=Given(dtype), i=Given(), block=self.array, n=n, pairs=pairs
+        )
 
     @cached_property
     def from_line(self) -> Routine:
-        return bind(copy_rows, *self._arguments, direction="out")
+        return self._copy(fetch=False)
 
     @cached_property
     def to_line(self) -> Routine:
-        return bind(copy_rows, *self._arguments, direction="in")
-
-    @cached_property
-    def added_to_line(self) -> Routine:
-        return bind(copy_rows, *self._arguments, direction="add")
+        return self._copy(fetch=True)
 
 
 class Batch:
@@ -43,7 +43,7 @@ class Batch:
 
     On the way they lie in an exchange as [x mode, plane, y], split by x modes or by y. At the
     points, two rows along x form one complex line. Of an odd number of rows one appears twice,
-    and `weights` counts it by halves.
+    and counts by halves.
     """
 
     def __init__(
@@ -59,36 +59,54 @@ class Batch:
         dtype, modes = work.dtype, len(pencils.x_modes)
         shape = (x.length // 2 + 1, size, y.length)
         self.exchange = fastest_exchange(pencils.along_y, shape, dtype, shared)
-        self._pitch, self.length = work[0].size, x.length
+        self._pitch = work[0].size
         self.charge = clock.charge
         self.plane = 0  # the first of those in hand
         lines = self.exchange.by_rows
         if y.length == 1:  # Nothing to transform: only turn [plane, mode] round.
             planes = row_addresses(work[:size])
-            arguments: tuple[Any, ...] = (Given(), modes, planes, lines, size, size)
-            self._along_y = [bind(copy_columns, *arguments, fetch=back) for back in (True, False)]
+            turn = partial(
+                bind, copy_columns, first=Given(), count=modes, rows=planes, lines=lines, pitch=size
+            )
+            self._along_y = [turn(n=size, fetch=back) for back in (True, False)]
         else:
             real = x.has_walls or y.has_walls
             self._along_y = [
                 bind(
-                    _along_y, Given(), work, self._pitch, lines, modes, size, y.length,
-                    y.transform(dtype, forward, real, packed=True), forward=forward,
+                    _along_y,
+                    start=Given(),
+                    work=work,
+                    pitch=self._pitch,
+                    lines=lines,
+                    modes=modes,
+                    planes=size,
+                    n=y.length,
+                    transform=y.transform(dtype, forward, real, packed=True),
+                    forward=forward,
                 )
                 for forward in (False, True)
-            ]  # fmt: skip
+            ]
 
-        pairs = _pair_up(size * len(pencils.rows), CACHE_LINE // dtype.itemsize)
-        self.values, self.source = Rows(pairs, x.length, dtype), Rows(pairs, x.length, dtype)
-        self.weights = (1 / np.bincount(pairs.ravel())[pairs] @ [1, 1j]).astype(dtype)
-        self._sweep = sweep = Sweep(x.length, dtype)
-        arguments = (Given(), Given(), self.exchange.addresses, sweep.lines, sweep.pitch, x.length)
-        arguments += (pairs, x.twiddles().astype(dtype))
-        fetch, put = (
-            bind(copy_pairs, *arguments, walls=x.has_walls, fetch=f) for f in (True, False)
+        self._pairs = pairs = _pair_up(size * len(pencils.rows), CACHE_LINE // dtype.itemsize)
+        self.values = Rows(pairs, x.length, dtype)
+        weights = (1 / np.bincount(pairs.ravel())[pairs]).astype(np.finfo(dtype).dtype)
+        self.lines = Lines(x.length, 0, np.zeros((*pairs.shape, 3), np.int64), weights)
+        self._sweep = Sweep(x.length, dtype)
+        fetch, put = self._sweep.copies(
+            copy_pairs,
+            rows=self.exchange.addresses,
+            n=x.length,
+            pairs=pairs,
+            twiddles=x.twiddles().astype(dtype),
+            walls=x.has_walls,
         )
         self._inward = fetch, x.transform(dtype, forward=False, real=False)
         self._outward = x.transform(dtype, forward=True, real=False), put
         self._along_x: dict[tuple[Any, ...], Routine] = {}
+
+    def locate(self, box: Box) -> None:
+        """Tells `lines` which cells are in hand."""
+        self.lines.cells[...] = first_cells(box)[self._pairs]
 
     def along_y(self, forward: bool) -> None:
         self._along_y[forward](self.plane * self._pitch)
@@ -99,7 +117,7 @@ class Batch:
         key = (visits, inverse, forward)
         if key not in self._along_x:
             inward, outward = self._inward if inverse else None, self._outward if forward else None
-            self._along_x[key] = self._sweep.over(len(self.weights), inward, visits, outward)
+            self._along_x[key] = self._sweep.over(len(self._pairs), inward, visits, outward)
         self._along_x[key]()
         self.charge("transforms", self._sweep.take_pointwise_share())
 

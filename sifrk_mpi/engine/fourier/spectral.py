@@ -48,12 +48,13 @@ class SpectralSide:
         self.holds_mean = pencils.x_modes.start == work.columns.start == 0
 
         self._sweep = sweep = Sweep(z.length, dtype)
-        arguments = Given(), Given(), work.addresses, sweep.lines, sweep.pitch, z.length
-        fetch, put = (bind(copy_columns, *arguments, fetch=fetch) for fetch in (True, False))
+        fetch, put = sweep.copies(copy_columns, rows=work.addresses, n=z.length)
         real = x.has_walls or z.has_walls
         self._inward = fetch, z.transform(dtype, forward=True, real=real)
         self._outward = z.transform(dtype, forward=False, real=real), put
-        self._prefetch = bind(_prefetch_panel, Given(), work.addresses, sweep.lines, z.length)
+        self._prefetch = bind(
+            _prefetch_panel, count=Given(), rows=work.addresses, like=sweep.lines, n=z.length
+        )
 
         # Columns past the last are padding: they hold zeros, and borrow the last one's modes.
         columns = np.minimum(work.columns, len(pencils.x_modes) * y.length - 1)
@@ -120,11 +121,27 @@ class SpectralSide:
             with np.errstate(over="ignore"):  # Falling abscissas may; the run then stops.
                 along = [self._table(np.exp(span * self._parts[0])) for span in spans]
                 across = [self._table(np.exp(span * (self._parts[1] - shift))) for span in spans]
-        tables = self._eigenvalues, along, across, self._parseval, self._energy
         line, (columns, n) = Given(self._dtype), self._shape
-        visits = [bind(combine, line, Given(), n, self.registers, numbers, *tables, recipe=recipe)]
+        visits = [
+            bind(
+                combine,
+                line=line,
+                column=Given(),
+                length=n,
+                registers=self.registers,
+                numbers=numbers,
+                eigenvalues=self._eigenvalues,
+                along=along,
+                across=across,
+                parseval=self._parseval,
+                totals=self._energy,
+                recipe=recipe,
+            )
+        ]
         if mean is not None:
-            visits.append(bind(_pin_mean, line, Given(), np.array([mean], self._real)))
+            visits.append(
+                bind(_pin_mean, line=line, column=Given(), mean=np.array([mean], self._real))
+            )
         inward = self._inward if any(term.source == NONLINEAR for term in terms) else None
         return self._sweep.over(columns, inward, visits, self._outward, self._prefetch)
 

@@ -4,13 +4,13 @@ Lines are fetched one cache line's width at a time, so that all of this happens 
 cache.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned, padded
-from sifrk_mpi.jit import Callee, Code, Pointer, Routine, Value, bind, minimum
+from sifrk_mpi.jit import Callee, Code, Given, Pointer, Routine, Value, bind, minimum
 
 _TIMED_EVERY = 16  # Reading the cycle counter round every line would itself cost 3%.
 
@@ -36,9 +36,24 @@ class Sweep:
 
         prefetch(count) is called before each of a line's two transforms, with a count from 0.
         """
-        steps = list(inward or ()), list(visits), list(outward or ())
-        ahead = [prefetch] if prefetch else []
-        return bind(_sweep, total, self.lines, self.pitch, *steps, ahead, self._ticks)
+        return bind(
+            _sweep,
+            total=total,
+            lines=self.lines,
+            pitch=self.pitch,
+            inward=list(inward or ()),
+            visits=list(visits),
+            outward=list(outward or ()),
+            ahead=[prefetch] if prefetch else [],
+            ticks=self._ticks,
+        )
+
+    def copies(self, kernel: Callable[..., None], **arguments: Any) -> tuple[Routine, Routine]:
+        """The routines (first, count) that fetch the lines in hand and put them back."""
+        own = {"first": Given(), "count": Given(), "lines": self.lines, "pitch": self.pitch}
+        return bind(kernel, **own, **arguments, fetch=True), bind(
+            kernel, **own, **arguments, fetch=False
+        )
 
     def take_pointwise_share(self) -> float:
         """The share of the time since the last call that went to visits, from a sample."""

@@ -1,7 +1,7 @@
-"""The model's functions of u, as vector arithmetic inside a kernel."""
+"""The model's formulas, as vector arithmetic inside a kernel."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 from sifrk_mpi.formula.tree import COMPARISONS, Node, fold
 from sifrk_mpi.jit import Pointer, Value, functions, maximum, minimum, transposed, where
@@ -39,12 +39,19 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
 }
 
 
-def trace(tree: Node, u: Value) -> Value:
-    """An expression whose only variable is u."""
+def trace(trees: Sequence[Node], variables: Mapping[str, Value]) -> list[Value]:
+    """The trees' values, with what they have in common worked out once."""
+    u = next(iter(variables.values()))
+    results: list[Value] = []
 
     def visit(node: Node, arguments: list[Value]) -> Value:
+        if node.op == "all":
+            results.extend(arguments)
+            return u
         if not arguments:
-            return u if node.constant is None else u.constant(node.constant)
+            return (
+                variables[str(node.value)] if node.constant is None else u.constant(node.constant)
+            )
         if node.op in _OPERATIONS:
             return _OPERATIONS[node.op](*arguments)
         if node.op in COMPARISONS:
@@ -56,7 +63,8 @@ def trace(tree: Node, u: Value) -> Value:
                 return functions.whole_power(arguments[0], int(exponent))
         return functions.from_c_library("pow" if node.op == "**" else node.op, *arguments)
 
-    return fold(tree, visit)
+    fold(Node("all", tuple(trees)), visit)
+    return results
 
 
 def look_up(table: Pointer, pieces: int, terms: int, position: Value) -> Value:

@@ -1,155 +1,178 @@
-"""What happens at the grid's points: N = κv + f(u) + source, and the sums for a history row."""
+"""The pointwise work of one solver, as routines that an engine calls on its lines."""
 
 import math
-from operator import add
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.polynomial.legendre import leggauss
 
-from sifrk_mpi.engine.formulas import look_up, trace
-from sifrk_mpi.engine.fourier.physical import Batch
+from sifrk_mpi.engine.contract import Sums, Task
 from sifrk_mpi.engine.memory import CACHE_LINE
-from sifrk_mpi.formula.tree import Node
-from sifrk_mpi.jit import (
-    Code,
-    Given,
-    Pointer,
-    Reduction,
-    Routine,
-    Value,
-    bind,
-    maximum,
-    minimum,
-)
+from sifrk_mpi.engine.pointwise import kernels
+from sifrk_mpi.engine.pointwise.arrays import ArrayOperations
+from sifrk_mpi.engine.pointwise.profiles import Profiles
+from sifrk_mpi.formula.tree import Array, Node, build
+from sifrk_mpi.jit import Given, Reduction, Routine, bind
+from sifrk_mpi.model.grid import Box
 from sifrk_mpi.model.potential import PiecewisePolynomial
 from sifrk_mpi.model.stabilization import Stabilization
+from sifrk_mpi.schemes.plan import Flow
 
-# The least v, the greatest v, Σ v and Σ F, before any point is counted.
-_NO_POINTS = (math.inf, -math.inf, 0.0, 0.0)
+_FEW_SUBSTEPS = 8  # Up to here, looking for a settled line costs more than it saves.
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """How an engine hands over its points: a routine is called with (line's address, its index).
+
+    A line holds `length` cells along x of one row of the grid, or of two rows in alternation. Its
+    components lie `pitch` reals apart.
+    """
+
+    length: int
+    pitch: int
+    cells: Array
+    """int64 [index, row, 3]: the x, y, z index of each row's first cell. It may be rewritten
+    between calls, and matters only if `Pointwise.uses_cells`."""
+    weights: Array
+    """[index, row]: how much of a row counts in the sums."""
+
+
+def first_cells(box: Box) -> Array:
+    """[row, 3] for `Lines.cells`: the box's rows, in the order in which an array holds them."""
+    starts = np.meshgrid(*(np.r_[part] for part in box[:-1]), [box[-1].start], indexing="ij")
+    cells = np.zeros((starts[0].size, 3), np.int64)
+    cells[:, : len(box)] = np.transpose([each.ravel() for each in starts[::-1]])
+    return cells
 
 
 class Pointwise:
-    """Works on batches of v = u - centre. All is compiled but users' Python functions."""
+    """Works on v = u - centre. Call `prepare` before each sweep.
 
-    def __init__(self, reaction: Any, stabilization: Stabilization, dtype: np.dtype[Any]) -> None:
-        self._reaction = reaction
-        self._potential: Any = stabilization.potential
-        self._centre, self._kappa = stabilization.centre, stabilization.kappa
-        self._line, real = Given(dtype), np.finfo(dtype).dtype
-        self._numbers = np.array([self._centre, self._kappa, 0, 0], real)
-        self._table = np.zeros(0, real)
-        self._compiled_potential: Node | tuple[int, int] | None = None
-        self._compiled_range = (math.inf, -math.inf)  # of u; outside it NumPy finds F
-        if isinstance(table := self._potential, PiecewisePolynomial):
-            terms, pieces = table.coefficients.shape
-            self._numbers[2:] = table.lower, pieces / (table.upper - table.lower)
-            self._table = np.pad(table.coefficients.T.ravel(), (0, CACHE_LINE)).astype(real)
-            self._compiled_potential, self._compiled_range = (
-                (pieces, terms),
-                (table.lower, table.upper),
+    Where `is_compiled`, an engine calls the `measurement` and the `operation` on each line.
+    Otherwise it gives whole boxes to `on_arrays`.
+    """
+
+    def __init__(self, task: Task, stabilization: Stabilization) -> None:
+        self._task, real, count = task, task.dtype, len(task.components)
+        self._arrays = ArrayOperations(task.components, stabilization)
+        self._profiles = Profiles(task.grid, real)
+        self._reactions = self._typed_reactions(stabilization)
+        self._potential, self._table = self._typed_potential(stabilization)
+        self._compiles_energy = (self._potential is None) == (stabilization.potential is None)
+        self.uses_cells = bool(self._profiles.places)
+        self.centres = np.array([limits.centre for limits in stabilization.limits])
+        self._centres, self._kappas = self.centres.astype(real), np.zeros(count, real)
+        self._substep, self._sweep = np.zeros(1, real), np.zeros(4, np.int64)
+        self._no_points = np.array([start for _, start in kernels.TOTALS] * count + [0.0])
+        self._totals = np.repeat(self._no_points[:, np.newaxis], Reduction.LANES, axis=1)
+        self._routines: dict[tuple[Lines, str], Routine] = {}
+        self._time = 0.0
+        self._flow: Flow | None = None
+        self._tabulate_profiles([0.0])
+
+    def is_compiled(self, measure: bool) -> bool:
+        return bool(self._reactions) and (self._compiles_energy or not measure)
+
+    def prepare(self, time: float, kappas: Sequence[float] = (), flow: Flow | None = None) -> None:
+        """The next operation is N at `time`, or else the `flow` from then on."""
+        self._time, self._flow = time, flow
+        self._kappas[...] = kappas or 0
+        if flow:
+            self._substep[0], self._sweep[kernels.SUBSTEPS] = (
+                flow.span / flow.substeps,
+                flow.substeps,
             )
-        elif isinstance(self._potential, Node):
-            self._compiled_potential = self._potential
-        self._totals = np.empty((len(_NO_POINTS), Reduction.LANES))
-        self._totals.T[...] = _NO_POINTS
-        self._routines: dict[Batch, tuple[Routine, Routine]] = {}
+        if self._profiles.vary_in_time and self._reactions:
+            shares = np.linspace(0, flow.span, 2 * flow.substeps + 1) if flow else np.zeros(1)
+            self._tabulate_profiles(time + shares)
 
-    def evaluate(self, batch: Batch, source: NDArray[Any] | None, measure: bool) -> None:
-        """Replaces v by N, and with `measure` adds the points to the totals."""
-        if batch not in self._routines:
-            self._routines[batch] = self._bind(batch)
-        react, add_to_totals = self._routines[batch]
-        compiled, values = isinstance(self._reaction, Node), batch.values
-        check_potential = measure and not isinstance(self._potential, Node)
-        potential_before = self._totals[3].sum() if check_potential else 0.0
+    def operation(self, lines: Lines) -> Routine:
+        """Replaces v by N, or by its flow. The same few routines come back at every step."""
+        if not self._flow:
+            return self._routine(lines, "react", kernels.react, kappas=self._kappas)
+        settles = self._flow.substeps > _FEW_SUBSTEPS and not self._profiles.vary_in_time
+        name = "settle" if settles else "flow"
+        return self._routine(lines, name, kernels.flow, substep=self._substep, settles=settles)
 
-        visits = [add_to_totals] if measure else []
-        if check_potential or not compiled:
-            visits.append(values.from_line)
-        if compiled:
-            visits.append(react)
-            if source is not None:
-                batch.source.array[...] = source
-                visits.append(batch.source.added_to_line)
-        batch.along_x(*visits, inverse=True, forward=compiled)
+    def measurement(self, lines: Lines) -> Routine:
+        """Adds v to the sums."""
+        tables = {"weights": lines.weights, "table": self._table, "totals": self._totals}
+        return self._routine(lines, "measure", kernels.measure, **tables)
 
-        if check_potential and not self._within_compiled_range():
-            self._totals[3] = 0
-            potential = np.sum(self._potential(values.array + self._centre), dtype=float)
-            self._totals[3, 0] = potential_before + potential
-        if not compiled:
-            v = values.array
-            v[...] = (
-                self._kappa * v
-                + self._reaction(v + self._centre)
-                + (0 if source is None else source)
-            )
-            batch.charge("pointwise")
-            batch.along_x(values.to_line, inverse=False, forward=True)
+    def on_arrays(self, v: Array, box: Box, measure: bool, operate: bool) -> None:
+        """As those routines, in place on v[component, *box]."""
+        at, time = self._task.grid.coordinates(box), self._time
+        if measure:
+            totals, flat = self._totals[:, 0], v.reshape(len(v), -1)
+            totals[0:-1:3] = np.minimum(totals[0:-1:3], flat.min(axis=1))
+            totals[1:-1:3] = np.maximum(totals[1:-1:3], flat.max(axis=1))
+            totals[2:-1:3] += flat.sum(axis=1, dtype=float)
+            totals[-1] += self._arrays.potential(v, at, time)
+        if operate and self._flow:
+            v[...] = self._arrays.flow(v, at, time, self._flow)
+        elif operate:
+            v[...] = self._arrays.react(v, at, time, self._kappas.tolist())
 
-    def take_totals(self) -> list[float]:
-        """The least v, the greatest v, Σ v and Σ F since the last call."""
-        least, greatest, *sums = self._totals
-        totals = [float(x) for x in (least.min(), greatest.max(), *map(np.sum, sums))]
-        self._totals.T[...] = _NO_POINTS
-        return totals
-
-    def _within_compiled_range(self) -> bool:
-        low, high = (end - self._centre for end in self._compiled_range)
-        return bool(low <= self._totals[0].min() and self._totals[1].max() <= high)
-
-    def _bind(self, batch: Batch) -> tuple[Routine, Routine]:
-        f = self._reaction if isinstance(self._reaction, Node) else None
-        line, tables = self._line, (batch.weights, self._table, self._totals)
-        return (
-            bind(_react, line, batch.length, self._numbers, f=f),
-            bind(
-                _measure,
-                line,
-                Given(),
-                batch.length,
-                self._numbers,
-                *tables,
-                potential=self._compiled_potential,
-            ),
+    def take_sums(self, box: Box, gradient_energy: float) -> Sums:
+        """The sums of u since the last call, during which every cell of `box` was measured."""
+        grid, totals, centres = self._task.grid, self._totals, self.centres
+        cells = math.prod(part.stop - part.start for part in box)
+        sums = Sums(
+            min=totals[0:-1:3].min(axis=1) + centres,
+            max=totals[1:-1:3].max(axis=1) + centres,
+            mean=(totals[2:-1:3].sum(axis=1) + centres * cells) / math.prod(grid.points),
+            energy=float(totals[-1].sum()) * grid.cell_volume + gradient_energy,
         )
+        totals.T[...] = self._no_points
+        return sums
 
+    def _routine(self, lines: Lines, name: str, kernel: Callable[..., None], **own: Any) -> Routine:
+        if (lines, name) not in self._routines:
+            names = tuple(component.name for component in self._task.components)
+            formulas = partial(kernels.Formulas, names, self._reactions, self._potential)
+            self._routines[lines, name] = bind(
+                kernel,
+                line=Given(self._task.dtype),
+                index=Given(),
+                shape=[lines.length, lines.pitch],
+                cells=lines.cells,
+                centres=self._centres,
+                sweep=self._sweep,
+                formulas=formulas(self._profiles.places, lines.cells.shape[1]),
+                **own,
+            )
+        return self._routines[lines, name]
 
-def _react(code: Code, line: Pointer, n: Value, numbers: Pointer, *, f: Node | None) -> None:
-    centre, kappa = numbers[0], numbers[1]
-    for i, width in code.vectors(0, n, line.width):
-        v = line.load(i, width)
-        line.store(i, kappa * v + (trace(f, v + centre) if f else 0))
+    def _tabulate_profiles(self, times: Sequence[float] | Array) -> None:
+        self._profile_table = table = self._profiles.table(times)
+        self._sweep[kernels.TABLE] = table.ctypes.data
+        self._sweep[kernels.TABLE_ROW] = table.shape[1] * (len(table) > 1)
 
+    def _typed_reactions(self, stabilization: Stabilization) -> tuple[Node, ...]:
+        """Each reaction with its source; nothing, if any of them is a Python function."""
+        trees = []
+        for f, component in zip(stabilization.reactions, self._task.components, strict=True):
+            if not (isinstance(f, Node) and isinstance(component.source, Node | None)):
+                return ()
+            trees.append(build("+", f, component.source) if component.source else f)
+        return tuple(map(self._profiles.taken_from, trees))
 
-def _measure(
-    code: Code,
-    line: Pointer,
-    index: Value,
-    n: Value,
-    numbers: Pointer,
-    weights: Pointer,
-    table: Pointer,
-    totals: Pointer,
-    *,
-    potential: Node | tuple[int, int] | None,
-) -> None:
-    """`potential` is an expression, the pieces and terms of a table, or left to the caller."""
-    centre, lower, pieces_per_unit, weight = numbers[0], numbers[2], numbers[3], weights[index]
-    least, greatest, total, energy = sums = [
-        Reduction(totals + row * Reduction.LANES, fold, _NO_POINTS[row])
-        for row, fold in enumerate((minimum, maximum, add, add))
-    ]
-    for i, width in code.vectors(0, n, line.width):
-        v = line.load(i, width)
-        least.include(v)
-        greatest.include(v)
-        total.include(weight * v)
+    def _typed_potential(
+        self, stabilization: Stabilization
+    ) -> tuple[Node | kernels.Tabulated | None, Array]:
+        potential, reaction = stabilization.potential, stabilization.reactions[0]
+        table = np.zeros(0, self._task.dtype)
         if isinstance(potential, Node):
-            energy.include(weight * trace(potential, v + centre))
-        elif potential:
-            position = (v + centre - lower) * pieces_per_unit
-            energy.include(weight * look_up(table, *potential, position))
-    for reduction in sums:
-        reduction.finish()
+            return self._profiles.taken_from(potential), table
+        if not (isinstance(potential, PiecewisePolynomial) and isinstance(reaction, Node)):
+            return None, table
+        terms, pieces = potential.coefficients.shape
+        nodes, weights = leggauss(kernels.GAUSS_POINTS)
+        ends = potential.lower, potential.upper, pieces / (potential.upper - potential.lower)
+        rows = np.pad(potential.coefficients.T.ravel(), (0, CACHE_LINE))
+        table = np.concatenate([ends, (nodes + 1) / 2, weights / 2, rows]).astype(table.dtype)
+        return kernels.Tabulated(pieces, terms, reaction), table

@@ -1,0 +1,69 @@
+"""Whether a proof of the bound covers a run, and which steps keep it so."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sifrk_mpi.model.equations import Component
+from sifrk_mpi.model.stabilization import Stabilization
+from sifrk_mpi.solver.options import Options
+
+_ROUNDING = 1e-12
+_MOST_WASTE = 4  # A proof may ask for this many times the substeps that accuracy does.
+
+
+@dataclass(frozen=True)
+class Claim:
+    guaranteed: bool
+    reason: str
+    step_limit: float | None = None
+    """The longest step that a proof covers, if there is such a limit."""
+
+    @property
+    def longest_step(self) -> float:
+        return self.step_limit if self.guaranteed and self.step_limit else math.inf
+
+
+def flow_substep(stabilization: Stabilization, options: Options) -> float:
+    """The longest step within a flow: an accurate one, and a provable one if that is not dear."""
+    accurate = 1 / stabilization.rate if stabilization.rate else math.inf
+    provable = stabilization.forward_step
+    usual = min(accurate, (options.tolerance is None and options.step) or math.inf)
+    worth_it = stabilization.unmet is None and provable * _MOST_WASTE >= usual
+    return min(accurate, provable) if worth_it else accurate
+
+
+def claim_bound(
+    components: Sequence[Component],
+    stabilization: Stabilization,
+    options: Options,
+    kappas: Sequence[float],
+) -> Claim:
+    scheme = options.scheme
+    proved = f"{scheme.name} is proved to keep {stabilization.claim}"
+    met = "and this equation, κ and initial data meet the proof's conditions"
+    unproved = Claim(False, f"no proof covers {scheme.name}: {scheme.verdict.reason}")
+    if scheme.splits:
+        if flow_substep(stabilization, options) > stabilization.forward_step:
+            cause = "a proof would need far shorter substeps of the reaction than accuracy does"
+            return Claim(False, stabilization.unmet or cause)
+        reason = stabilization.unmet or f"{proved} at any step size, {met.replace(', κ', '')}"
+        return Claim(stabilization.unmet is None, reason)
+
+    obstacle = stabilization.obstacle(scheme.exact_for_constants)
+    if scheme.verdict.proved and scheme.stabilized and obstacle is None:
+        return Claim(True, f"{proved} at any step size, {met}")
+    unstabilized = not any(kappas) and not any(each.conserve_mass for each in components)
+    if not (unstabilized and scheme.step_limits):
+        return Claim(False, obstacle) if obstacle and scheme.verdict.proved else unproved
+    if stabilization.unmet:
+        return Claim(False, stabilization.unmet)
+
+    limit = scheme.step_limits.longest(stabilization.forward_step, stabilization.backward_step)
+    if not limit:
+        cause = "needs u - ωf(u) to keep the bounds for some ω > 0, as when f is 0 at both"
+        return Claim(False, f"the proof for {scheme.name} {cause}; strang needs no such thing")
+    proved += f" at steps up to {limit:.6g}" if limit < math.inf else " at any step size"
+    if options.tolerance is None and options.step and options.step > limit * (1 + _ROUNDING):
+        return Claim(False, f"{proved}, but the step is {options.step:g}", limit)
+    return Claim(True, f"{proved}, {met}", limit if limit < math.inf else None)

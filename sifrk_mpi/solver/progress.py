@@ -1,0 +1,40 @@
+"""How far a run has come. With the field, that is all it needs to go on as if never stopped."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from sifrk_mpi.model.stabilization import Extent
+from sifrk_mpi.solver.timeline import Timeline
+
+
+@dataclass
+class Progress:
+    timeline: Timeline
+    step_count: int = 0
+    dt: float = 0.0
+    stage_evaluations: int = 0
+    rejected_steps: int = 0
+
+
+def saved(progress: Progress, extent: Extent) -> dict[str, Any]:
+    """A checkpoint's `restart`. The extent is in it, since a run keeps its first bounds."""
+    counts = asdict(progress)
+    least, greatest = np.transpose(extent.ranges).squeeze().tolist()
+    radii = {"data_radii": dict(extent.radii)} if extent.radii else {}
+    return dict(counts.pop("timeline"), **counts, data_min=least, data_max=greatest, **radii)
+
+
+def restored(restart: Mapping[str, Any]) -> tuple[Progress, Extent]:
+    timeline = Timeline(float(restart["step"]), float(restart["anchor"]), int(restart["taken"]))
+    progress = Progress(
+        timeline,
+        int(restart["step_count"]),
+        float(restart["dt"]),
+        int(restart["stage_evaluations"]),
+        int(restart["rejected_steps"]),
+    )
+    least, greatest = (np.ravel(restart[end]).tolist() for end in ("data_min", "data_max"))
+    return progress, Extent(tuple(zip(least, greatest, strict=True)), restart.get("data_radii", {}))
