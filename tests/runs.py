@@ -17,7 +17,7 @@ from launch import mpirun
 
 from sifrk_mpi import open_results
 from sifrk_mpi.cli.main import main
-from sifrk_mpi.run.stopping import SIGNALS
+from sifrk_mpi.job.stopping import SIGNALS
 
 # Uneven in every way. The step does not divide the snapshot times, nor 3 the number of steps.
 TINY = Path(__file__).with_name("run") / "tiny.toml"

@@ -17,9 +17,9 @@ def execute(args: Namespace) -> int:
     from sifrk_mpi.case import load_case
     from sifrk_mpi.case.values import whole
     from sifrk_mpi.engine.methods import choose_method
+    from sifrk_mpi.job.estimate import aligned, describe, disk_bytes, dry_setup, verdict
+    from sifrk_mpi.job.memory import bytes_per_rank, field_bytes, node_limit
     from sifrk_mpi.output.sizes import size_text
-    from sifrk_mpi.run.estimate import aligned, describe, disk_bytes, dry_setup, verdict
-    from sifrk_mpi.run.memory import bytes_per_rank, field_bytes, node_limit
 
     case = load_case(args.case, args.set)
     ranks = whole(1)(args.ranks or math.prod(case.options.process_grid or ()), {}, "--ranks")

@@ -9,8 +9,8 @@ from typing import NoReturn
 
 from sifrk_mpi.cli import check, init, report, resume, run, scaling, schemes, version
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.run.launcher import launched_rank
-from sifrk_mpi.run.request import BAD_INPUT, FAILED
+from sifrk_mpi.job.launcher import launched_rank
+from sifrk_mpi.job.request import BAD_INPUT, FAILED
 from sifrk_mpi.text import brief, nearest, plain
 
 COMMANDS = {

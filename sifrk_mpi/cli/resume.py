@@ -5,8 +5,8 @@ from pathlib import Path
 
 from sifrk_mpi.cli.options import add_set, add_wall_time
 from sifrk_mpi.cli.run import launch
-from sifrk_mpi.run.request import Request
-from sifrk_mpi.run.stopping import parse_duration
+from sifrk_mpi.job.request import Request
+from sifrk_mpi.job.stopping import parse_duration
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -8,8 +8,8 @@ from time import monotonic
 from sifrk_mpi.cli.options import add_case, add_set, add_wall_time
 from sifrk_mpi.cli.progress import Terminal
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.run.request import Request
-from sifrk_mpi.run.stopping import Signals, parse_duration
+from sifrk_mpi.job.request import Request
+from sifrk_mpi.job.stopping import Signals, parse_duration
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -38,7 +38,7 @@ def launch(request: Request) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from mpi4py import MPI
 
-    from sifrk_mpi.run.job import Job
+    from sifrk_mpi.job.job import Job
 
     status = Job(request, Terminal(speaks=MPI.COMM_WORLD.rank == 0), signals, started).execute()
     signals.ignore()

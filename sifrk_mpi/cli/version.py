@@ -4,9 +4,9 @@ from argparse import Namespace
 
 
 def execute(args: Namespace) -> int:
+    from sifrk_mpi.job.estimate import aligned
+    from sifrk_mpi.job.versions import versions
     from sifrk_mpi.output.fields import PARALLEL
-    from sifrk_mpi.run.estimate import aligned
-    from sifrk_mpi.run.versions import versions
 
     names = {"python": "Python", "mpi": "MPI", "fftw": "FFTW", "hdf5": "HDF5"}
     found = versions()

@@ -8,10 +8,10 @@ from typing import Any
 from sifrk_mpi.case import Case
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.initial import File
+from sifrk_mpi.job.request import Request
 from sifrk_mpi.output.folder import Folder
 from sifrk_mpi.output.layout import Layout
 from sifrk_mpi.output.results import read_summary
-from sifrk_mpi.run.request import Request
 
 
 def open_folder(request: Request, case: Case | None, say: Callable[[str], None]) -> Folder:

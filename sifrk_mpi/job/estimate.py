@@ -10,10 +10,10 @@ from sifrk_mpi.engine.contract import Method
 from sifrk_mpi.initial import open_components
 from sifrk_mpi.initial.extent import survey
 from sifrk_mpi.initial.field import pieces
+from sifrk_mpi.job.memory import field_bytes
 from sifrk_mpi.model.grid import Box
 from sifrk_mpi.model.stabilization import Extent
 from sifrk_mpi.output.checkpoints import KEPT
-from sifrk_mpi.run.memory import field_bytes
 from sifrk_mpi.solver.setup import Setup, prepare
 
 _ROW_BYTES = 130

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 from sifrk_mpi.errors import InputError, SolverError
+from sifrk_mpi.job.request import BAD_INPUT, FAILED
 from sifrk_mpi.output.collective import OutputError
 from sifrk_mpi.output.fields import WriteError
-from sifrk_mpi.run.request import BAD_INPUT, FAILED
 
 _RAISED_BY_ALL = (InputError, SolverError, OutputError)
 _PATIENCE_SECONDS = 30.0

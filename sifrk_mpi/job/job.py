@@ -10,24 +10,24 @@ from mpi4py import MPI
 
 from sifrk_mpi.case import Case, load_case
 from sifrk_mpi.engine.methods import choose_method
+from sifrk_mpi.job.admission import check_fresh_start, is_finished, open_folder
+from sifrk_mpi.job.estimate import aligned, describe, disk_bytes, verdict
+from sifrk_mpi.job.failure import end_after
+from sifrk_mpi.job.launcher import check_launcher, launched_rank
+from sifrk_mpi.job.loop import march
+from sifrk_mpi.job.memory import shortage
+from sifrk_mpi.job.recorder import Recorder
+from sifrk_mpi.job.request import FINISHED, STOPPED, Console, Request
+from sifrk_mpi.job.resuming import continued_case
+from sifrk_mpi.job.stopping import Deadline, Signals, find_deadline
+from sifrk_mpi.job.summary import Summary
+from sifrk_mpi.job.versions import mpi_library
 from sifrk_mpi.output.checkpoints import Checkpoint, CheckpointField, newest_sound
 from sifrk_mpi.output.collective import on_root
 from sifrk_mpi.output.fields import PARALLEL
 from sifrk_mpi.output.folder import Folder
 from sifrk_mpi.output.layout import Layout
 from sifrk_mpi.output.sizes import size_text
-from sifrk_mpi.run.admission import check_fresh_start, is_finished, open_folder
-from sifrk_mpi.run.estimate import aligned, describe, disk_bytes, verdict
-from sifrk_mpi.run.failure import end_after
-from sifrk_mpi.run.launcher import check_launcher, launched_rank
-from sifrk_mpi.run.loop import march
-from sifrk_mpi.run.memory import shortage
-from sifrk_mpi.run.recorder import Recorder
-from sifrk_mpi.run.request import FINISHED, STOPPED, Console, Request
-from sifrk_mpi.run.resuming import continued_case
-from sifrk_mpi.run.stopping import Deadline, Signals, find_deadline
-from sifrk_mpi.run.summary import Summary
-from sifrk_mpi.run.versions import mpi_library
 from sifrk_mpi.solver.solver import Solver
 from sifrk_mpi.solver.together import ranks_per_node
 from sifrk_mpi.text import read_text

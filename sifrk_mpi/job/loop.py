@@ -7,9 +7,9 @@ import numpy as np
 from mpi4py import MPI
 
 from sifrk_mpi.case import Case
-from sifrk_mpi.run.recorder import Recorder
-from sifrk_mpi.run.request import Console
-from sifrk_mpi.run.stopping import Deadline, Signals
+from sifrk_mpi.job.recorder import Recorder
+from sifrk_mpi.job.request import Console
+from sifrk_mpi.job.stopping import Deadline, Signals
 from sifrk_mpi.solver.solver import Solver
 
 FLUSH_SECONDS = 0.5

@@ -9,6 +9,8 @@ from time import monotonic
 from mpi4py import MPI
 
 from sifrk_mpi.case import Case
+from sifrk_mpi.job.request import Console
+from sifrk_mpi.job.summary import Summary
 from sifrk_mpi.output.atomic import replace_text
 from sifrk_mpi.output.checkpoints import Record
 from sifrk_mpi.output.collective import on_root
@@ -16,8 +18,6 @@ from sifrk_mpi.output.fields import write_field
 from sifrk_mpi.output.folder import Folder, write_summary
 from sifrk_mpi.output.history import append_history, cut_history, start_history
 from sifrk_mpi.output.layout import CASE_HEADER, HISTORY_COLUMNS, Layout
-from sifrk_mpi.run.request import Console
-from sifrk_mpi.run.summary import Summary
 from sifrk_mpi.solver.solver import Solver
 from sifrk_mpi.solver.state import State
 

@@ -8,11 +8,11 @@ from typing import Any
 from mpi4py import MPI
 
 from sifrk_mpi.case import Case
+from sifrk_mpi.job.memory import peak_bytes
+from sifrk_mpi.job.versions import versions
 from sifrk_mpi.output.checkpoints import Record
 from sifrk_mpi.output.fields import PARALLEL
 from sifrk_mpi.output.layout import FORMAT_VERSION
-from sifrk_mpi.run.memory import peak_bytes
-from sifrk_mpi.run.versions import versions
 from sifrk_mpi.solver.solver import Solver
 from sifrk_mpi.solver.state import State
 
