@@ -59,11 +59,9 @@ class Component:
 
     def faces(self) -> Iterator[tuple[int, int, float, float]]:
         """For each Dirichlet wall: its axis, the index of the cells beside it, D/h², its value."""
-        for name, (low, high) in self.grid.boundary_values.items():
-            axis = AXES.index(name)
+        for axis, side, value in self.grid.held_faces():
             coupling = self.operator.diffusivity[axis] / self.grid.spacing[axis] ** 2
-            yield axis, 0, coupling, low
-            yield axis, self.grid.points[axis] - 1, coupling, high
+            yield axis, side * (self.grid.points[axis] - 1), coupling, value
 
     def _forcing_on_box(self, box: Box) -> Array:
         forcing = np.zeros([part.stop - part.start for part in box])

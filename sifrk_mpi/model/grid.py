@@ -1,7 +1,7 @@
 """The box, its cells and its walls."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,15 @@ BOUNDARIES = ("periodic", "neumann", "dirichlet")
 MAX_POINTS = 2**31 - 1  # per axis: FFTW's plans and MPI's counts are 32-bit
 
 Box = tuple[slice, ...]
+Walls = str | Sequence[str]
+"""Of one axis: one kind, or the kinds at its lower and upper face."""
 
 
 class Grid:
     """A cell-centred grid on a box with one to three axes: x_i = lower + (i + ½) h.
 
-    Sequences are in x, y, z order, and a single value serves every axis. `boundary_values`
+    Sequences are in x, y, z order, and a single value serves every axis. `boundary` may also go
+    by axis, as `{"x": ("dirichlet", "neumann")}`; an axis left out is periodic. `boundary_values`
     gives Dirichlet walls their values at the lower and upper face, as `{"y": (1, 0)}`.
     """
 
@@ -30,7 +33,7 @@ class Grid:
         points: int | Sequence[int],
         lower: float | Sequence[float] = 0.0,
         upper: float | Sequence[float] = 1.0,
-        boundary: str | Sequence[str] = "periodic",
+        boundary: str | Sequence[Walls] | Mapping[str, Walls] = "periodic",
         boundary_values: Mapping[str, float | Sequence[float]] | None = None,
     ) -> None:
         self.points = tuple(count(n, key="grid.points") for n in listed(points))
@@ -43,10 +46,8 @@ class Grid:
         self.lower = self.reals(lower, "grid.lower")
         self.upper = self.reals(upper, "grid.upper")
         self.spacing = tuple(map(_spacing, AXES, self.points, self.lower, self.upper))
-        self.boundary = tuple(
-            choose(each, BOUNDARIES, "grid.boundary")
-            for each in self._per_axis(boundary, "grid.boundary")
-        )
+        self.walls = self._walls(boundary)
+        self.boundary: tuple[Any, ...] = tuple(a if a == b else (a, b) for a, b in self.walls)
         self.boundary_values = self._wall_values(boundary_values)
 
     @property
@@ -61,6 +62,14 @@ class Grid:
     @property
     def cell_volume(self) -> float:
         return math.prod(self.spacing)
+
+    def held_faces(self) -> Iterator[tuple[int, int, float]]:
+        """For each Dirichlet wall: its axis, its side (0 for the lower), and its value."""
+        for name, values in self.boundary_values.items():
+            axis = AXES.index(name)
+            for side, kind in enumerate(self.walls[axis]):
+                if kind == "dirichlet":
+                    yield axis, side, values[side]
 
     def coordinates(self, box: Box | None = None) -> tuple[Array, ...]:
         """The cell centres x, y, z, as arrays that broadcast to `box` or to the whole grid."""
@@ -96,10 +105,20 @@ class Grid:
             raise InputError(f"{cause}; give one for each axis, or one for all", key)
         return values * (self.ndim // len(values))
 
+    def _walls(self, given: object) -> tuple[tuple[str, str], ...]:
+        key, axes = "grid.boundary", AXES[: self.ndim]
+        if isinstance(given, Mapping):
+            named = {choose(name, axes, key): kinds for name, kinds in given.items()}
+            given = [named.get(axis, "periodic") for axis in axes]
+        elif self.ndim == 1 and len(listed(given)) == 2:
+            cause = "has 2 values, but grid.points has 1; for two kinds of wall on one axis"
+            raise InputError(f'{cause}, write {{ x = ["dirichlet", "neumann"] }}', key)
+        return tuple(map(_wall_pair, axes, self._per_axis(given, key)))
+
     def _wall_values(self, given: object) -> dict[str, tuple[float, float]]:
         key = "grid.boundary_values"
         kinds = dict(zip(AXES, self.boundary, strict=False))
-        walls = {axis: (0.0, 0.0) for axis in kinds if kinds[axis] == "dirichlet"}
+        walls = {axis: (0.0, 0.0) for axis in kinds if "dirichlet" in listed(kinds[axis])}
         if not isinstance(given, Mapping | None):
             raise InputError(f"needs values by axis, as y = [1, 0], not {brief(given)}", key)
         for name, value in (given or {}).items():
@@ -120,6 +139,17 @@ def listed(value: object) -> list[Any]:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _wall_pair(axis: str, given: object) -> tuple[str, str]:
+    key = "grid.boundary"
+    kinds = [choose(kind, BOUNDARIES, key) for kind in listed(given)]
+    if len(kinds) not in (1, 2):
+        cause = f"{axis} needs one kind of wall, or those at its lower and upper face"
+        raise InputError(f"{cause}, not {brief(given)}", key)
+    if "periodic" in kinds and kinds[0] != kinds[-1]:
+        raise InputError(f"{axis} cannot be periodic at one face only", key)
+    return kinds[0], kinds[-1]
 
 
 def _spacing(axis: str, points: int, lower: float, upper: float) -> float:

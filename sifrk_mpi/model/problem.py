@@ -70,7 +70,7 @@ class Problem(Equations):
     @property
     def wall_values(self) -> list[float]:
         """The distinct values on the Dirichlet walls, rising."""
-        return sorted({value for ends in self.grid.boundary_values.values() for value in ends})
+        return sorted({value for *_, value in self.grid.held_faces()})
 
     def _operator(
         self, name: str, diffusivity: object, power: object, horizon: object, kernel: object

@@ -36,25 +36,29 @@ def test_nonlocal_symbol_is_the_direct_sum_over_the_ball():
 
 def test_wall_forcing_and_energy_follow_from_ghost_cells():
     grid = Grid((3, 1), boundary="dirichlet", boundary_values={"x": (1, 2), "Y": 3})
-    problem = Problem(grid, (2, 5))
+    (problem,) = Problem(grid, (2, 5)).components
     expected = np.array([[2 * 18 * 1, 0, 2 * 18 * 2]]) + 2 * (2 * 5 * 3)
     np.testing.assert_allclose(problem.wall_forcing((slice(0, 1), slice(0, 3))), expected)
     np.testing.assert_allclose(problem.wall_forcing((slice(0, 1), slice(1, 3))), expected[:, 1:])
     assert problem.wall_energy == pytest.approx((18 * (1 + 4) + 3 * 2 * 5 * 9) / 3)
-    assert Problem(Grid(3, boundary="dirichlet", boundary_values={"x": 2})).wall_forcing is None
+    level = Problem(Grid(3, boundary="dirichlet", boundary_values={"x": 2}))
+    assert level.components[0].wall_forcing is None
 
 
-@pytest.mark.parametrize("source", ["a*x + y*t", lambda x, y, t: 2 * x + y * t])
-def test_source_on_a_box(source):
-    problem = Problem(Grid((2, 2)), source=source, parameters={"b": 1, "a": "2*b"})
-    assert problem.source((slice(1, 2), slice(0, 2)), 4.0).tolist() == [[3.5, 4.5]]
+@pytest.mark.parametrize("values", [2, (0, 2), (2, 2)])
+def test_two_kinds_of_wall_on_one_axis(values):
+    grid = Grid((4, 3), boundary={"X": ["Neumann", "dirichlet"]}, boundary_values={"x": values})
+    assert grid.walls == (("neumann", "dirichlet"), ("periodic", "periodic"))
+    assert grid.boundary == (("neumann", "dirichlet"), "periodic")
+    assert grid == Grid(grid.points, 0, 1, grid.boundary, grid.boundary_values)
+    assert list(Problem(grid, 3).components[0].faces()) == [(0, 3, 48, 2)]
 
 
 def test_a_problem_can_be_sent_to_other_ranks():
     problem = Problem(Grid((8, 8)), operator="nonlocal", horizon=0.3, source="x*t")
     copy = pickle.loads(pickle.dumps(problem))
     assert (copy.grid, copy.reaction) == (problem.grid, problem.reaction)
-    assert copy.source((slice(0, 1), slice(0, 1)), 16.0) == 1
+    assert copy.source == problem.source
 
 
 WALLS = {"boundary": "dirichlet"}
@@ -70,6 +74,9 @@ NONLOCAL = {"operator": "nonlocal", "horizon": 0.3}
         ({"upper": (1, 0)}, {}, "grid.upper: must be above"),
         ({"upper": 1e-200}, {}, "grid.upper: cells of size"),
         ({"boundary": "neuman"}, {}, "grid.boundary: .*did you mean neumann"),
+        ({"boundary": {"x": ("periodic", "neumann")}}, {}, "periodic at one face only"),
+        ({"boundary": {"z": "neumann"}}, {}, "grid.boundary: 'z' is not known"),
+        ({"points": 4, "boundary": ("dirichlet", "neumann")}, {}, "for two kinds of wall"),
         ({"boundary_values": {"x": (0, 1)}}, {}, "grid.boundary_values: only Dirichlet"),
         (WALLS | {"boundary_values": {"z": (0, 1)}}, {}, "grid.boundary_values: 'z' is not"),
         ({}, {"diffusivity": -1}, "equation.diffusivity: must be 0 or more"),
