@@ -7,7 +7,7 @@ import numpy as np
 
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.initial.field import InitialField
+from sifrk_mpi.initial.field import Gather, InitialField
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.grid import Box
 from sifrk_mpi.model.stabilization import Extent, Range
@@ -21,24 +21,34 @@ def survey(
     problem: Equations,
     boxes: Sequence[Box],
     largest: Callable[[Array], Array] = np.asarray,
+    gather: Gather = lambda item: [item],
 ) -> tuple[list[Reader], Extent]:
-    """Each component's reader, rescaled if its field asks for that, and the extent of them all.
+    """Each component's reader, rescaled and with noise if it asks for that, and their extent.
 
     `boxes` is this rank's share of the grid, and `largest` takes the greatest over all ranks.
     """
-    readers, ranges = [], []
-    for field, read in zip(fields, reads, strict=True):
-        low, high = field.known_range or _range(read, boxes, largest)
-        if field.rescale and low == high:
-            raise InputError(f"cannot rescale: every value is {low:g}", "initial.rescale")
-        stretch = field.rescale
-        readers.append(partial(_rescaled, read, (low, high), stretch) if stretch else read)
-        ranges.append((min(stretch), max(stretch)) if stretch else (low, high))
-    radii = {
-        name: _range(partial(_norm, [readers[k] for k in places]), boxes, largest)[1]
-        for name, places in problem.fields.items()
-        if name in problem.families
-    }
+    for field in fields:
+        field.prepare(boxes, gather)
+    readers, ranges, radii = list(reads), [], {}
+    for name, places in problem.fields.items():
+        found = [fields[k].known_range or _range(reads[k], boxes, largest) for k in places]
+        # A family's members are stretched alike, so that they keep their proportions.
+        whole = min(low for low, _ in found), max(high for _, high in found)
+        for k, ends in zip(places, found, strict=True):
+            if stretch := fields[k].rescale:
+                if whole[0] == whole[1]:
+                    cause = f"cannot rescale: every value is {whole[0]:g}"
+                    raise InputError(cause, f"{fields[k].key}.rescale")
+                readers[k] = partial(_rescaled, reads[k], whole, stretch)
+                ends = tuple(sorted(_stretched(np.array(ends), whole, stretch).tolist()))
+            if noise := fields[k].noise:
+                readers[k] = partial(_sum, readers[k], noise.read)
+                ends = _range(readers[k], boxes, largest)
+            ranges.append(ends)
+        if name in problem.families:
+            first, norm = fields[places[0]], partial(_norm, [readers[k] for k in places])
+            known = None if first.noise else first.known_radius
+            radii[name] = known or _range(norm, boxes, largest)[1]
     return readers, Extent(tuple(ranges), radii)
 
 
@@ -51,8 +61,16 @@ def _range(read: Reader, boxes: Sequence[Box], largest: Callable[[Array], Array]
 
 
 def _rescaled(read: Reader, old: Range, new: Range, box: Box) -> Array:
-    fraction = (read(box) - old[0]) / (old[1] - old[0])
+    return _stretched(read(box), old, new)
+
+
+def _stretched(values: Array, old: Range, new: Range) -> Array:
+    fraction = (values - old[0]) / (old[1] - old[0])
     return np.asarray((1 - fraction) * new[0] + fraction * new[1])  # exact at both ends
+
+
+def _sum(first: Reader, second: Reader, box: Box) -> Array:
+    return first(box) + second(box)
 
 
 def _norm(reads: Sequence[Reader], box: Box) -> Array:

@@ -1,9 +1,10 @@
 """What every kind of initial data offers the solver, and the checks they share."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import product
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from sifrk_mpi.model.grid import Box
 from sifrk_mpi.text import brief
 
 Values = NDArray[np.floating[Any]]
+Gather = Callable[[Any], list[Any]]
+"""Takes this rank's item, and gives those of all ranks."""
 
 
 class InitialField:
@@ -25,8 +28,20 @@ class InitialField:
     rescale: tuple[float, float] | None = None
     """The interval onto which the reader is to stretch the values' global range."""
 
+    noise: "InitialField | None" = None
+    """What the reader is to add after that."""
+
+    known_radius: float | None = None
+    """Of a family's member: the greatest norm over the members, if known without reading."""
+
     warnings: tuple[str, ...] = ()
-    """What the user should know of how the data were read."""
+    """What the user should know of how the data were read. Complete after `prepare`."""
+
+    key = "initial"
+    """Where the case gives these data."""
+
+    def prepare(self, boxes: Sequence[Box], gather: Gather) -> None:
+        """Collective: learn what needs the whole grid, of which `boxes` is this rank's share."""
 
     def read(self, box: Box) -> Values:
         """The values in `box`, a tuple of slices in [z, y, x] order."""
@@ -34,6 +49,17 @@ class InitialField:
 
     def close(self) -> None:
         """Release any open file."""
+
+
+@contextmanager
+def keyed(key: str) -> Iterator[None]:
+    """Turn an error's `initial.file` into, say, `fields.a.initial.file`."""
+    try:
+        yield
+    except InputError as error:
+        if not (error.key or "").startswith("initial"):
+            raise
+        raise InputError(error.cause, key + str(error.key).removeprefix("initial")) from None
 
 
 def box_shape(box: Box) -> tuple[int, ...]:
@@ -53,18 +79,29 @@ def finite(values: NDArray[Any], box: Box, origin: str, key: str) -> Values:
     """`values` as a new float64 array of the box's shape, or an error that says where not."""
     if values.dtype.kind not in "biuf":
         raise InputError(f"{origin} holds {values.dtype} values, not real numbers", key)
+    if np.ma.is_masked(values):
+        cell = first_cell(np.ma.getmaskarray(values), box)
+        raise InputError(f"{origin} has no value in {cell}; fill the missing cells first", key)
     result = np.empty(box_shape(box))
     result[...] = values
-    if values.dtype.kind == "f" and not np.isfinite(values).all():
-        first = np.unravel_index(np.argmin(np.isfinite(result)), result.shape)
-        cell = [int(part.start + index) for part, index in zip(box, first, strict=True)]
-        axes = ", ".join("zyx"[-len(box) :])
-        raise InputError(
-            f"{origin} is {str(result[first]).replace('nan', 'NaN')} in the cell [{axes}] = {cell};"
-            " every value must be finite",
-            key,
-        )
+    if values.dtype.kind == "f" and not np.isfinite(result).all():
+        bad = ~np.isfinite(result)
+        found = str(result[bad][0]).replace("nan", "NaN")
+        cause = f"{origin} is {found} in {first_cell(bad, box)}; every value must be finite"
+        raise InputError(cause, key)
     return result
+
+
+def first_cell(marked: NDArray[np.bool_], box: Box) -> str:
+    """The first marked cell of a box, as a message names it."""
+    first = np.unravel_index(np.argmax(np.broadcast_to(marked, box_shape(box))), box_shape(box))
+    cell = [int(part.start + index) for part, index in zip(box, first, strict=True)]
+    return f"the cell [{', '.join('zyx'[-len(box) :])}] = {cell}"
+
+
+def check_whole(value: Any, least: int, key: str) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"must be a whole number, {least} or more, not {brief(value)}", key)
 
 
 def interval(ends: Any, key: str) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.initial.field import InitialField, Values, box_shape, finite, interval
 from sifrk_mpi.initial.formats import Hdf5, Raw, Stored
+from sifrk_mpi.initial.random import check_noise
 from sifrk_mpi.initial.tiff import TIFF_MARKS, open_tiff
 from sifrk_mpi.model.grid import Box
 from sifrk_mpi.text import brief, nearest
@@ -28,17 +29,28 @@ class File:
 
     path: str | os.PathLike[str]
     dataset: str | None = None
-    map: Mapping[float, float] | None = None
+    map: Mapping[Any, float] | None = None
     rescale: tuple[float, float] | None = None
+    _: KW_ONLY
+    channel: int | str | None = None
+    frame: int | None = None
+    axes: str | None = None
+    grains: bool = False
+    background: int | str | None = None
+    noise: float = 0.0
+    seed: int | None = None
 
     def __post_init__(self) -> None:
+        check_noise(self.noise, self.seed)
         if self.map is not None and self.rescale is not None:
             raise InputError("give either map or rescale, not both", "initial.map")
         if self.rescale is not None:
             object.__setattr__(self, "rescale", interval(self.rescale, "initial.rescale"))
         if self.map is not None:
             numbers = [*self.map, *self.map.values()] if isinstance(self.map, Mapping) else []
-            if not numbers or not all(isinstance(n, Real) and np.isfinite(n) for n in numbers):
+            if not numbers or not all(
+                isinstance(n, Real) and np.isfinite(float(n)) for n in numbers
+            ):
                 cause = f"needs a finite number for each label, not {brief(self.map)}"
                 raise InputError(cause, "initial.map")
 
@@ -85,6 +97,14 @@ class FileField(InitialField):
                 "initial.map",
             )
         return values[index]
+
+
+def file_geometry(file: File) -> tuple[tuple[int, ...], tuple[float, ...] | None]:
+    """The points along x, y, z, and the voxel's size if the file records it."""
+    with _reading(file):
+        stored = _open_stored(Path(file.path), file.dataset)
+    stored.close()
+    return stored.shape[::-1], None
 
 
 def check_shape(found: tuple[int, ...], shape: tuple[int, ...], origin: str, key: str) -> None:

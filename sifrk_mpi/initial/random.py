@@ -2,31 +2,47 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial.field import InitialField, Values, box_shape, interval
+from sifrk_mpi.initial.field import InitialField, Values, box_shape, check_whole, interval
 from sifrk_mpi.model.grid import Box
 from sifrk_mpi.text import brief
 
 
 @dataclass(frozen=True)
 class Random:
-    """Independent values, uniform between `low` and `high`; the same on any number of ranks."""
+    """Independent values, uniform between `low` and `high`; the same on any number of ranks.
+
+    Without a `seed`, a scalar equation takes 0, and each field of a system has noise of its own.
+    """
 
     low: float
     high: float
-    seed: int = 0
+    seed: int | None = None
 
     def __post_init__(self) -> None:
         low, high = interval((self.low, self.high), "initial.random")
         if low > high:
             raise InputError(f"the lower limit comes first: [{high}, {low}]", "initial.random")
-        if not isinstance(self.seed, Integral) or self.seed < 0:
-            cause = f"must be a whole number, 0 or more, not {brief(self.seed)}"
-            raise InputError(cause, "initial.seed")
+        check_noise(0, self.seed)
+
+
+def check_noise(noise: Any, seed: Any) -> None:
+    if isinstance(noise, bool) or not isinstance(noise, Real) or not 0 <= float(noise) < 1e300:
+        cause = f"needs an amplitude, 0 or more, such as 0.01, not {brief(noise)}"
+        raise InputError(cause, "initial.noise")
+    if seed is not None:
+        check_whole(seed, 0, "initial.seed")
+
+
+def stream(seed: int | None, field: str = "", member: int = 0) -> np.random.SeedSequence:
+    """Members, numbered from 1, always draw apart; a system's fields do unless given one seed."""
+    branch = (*field.encode(), 0) if field and seed is None else ()
+    return np.random.SeedSequence(int(seed or 0), spawn_key=branch + (member,) * (member > 0))
 
 
 class RandomField(InitialField):
@@ -35,9 +51,11 @@ class RandomField(InitialField):
     The stream jumps to any draw in O(log n), so a rank generates only its own cells.
     """
 
-    def __init__(self, random: Random, shape: tuple[int, ...]) -> None:
-        self.known_range = (float(random.low), float(random.high))
-        self._random = random
+    def __init__(
+        self, low: float, high: float, seeds: np.random.SeedSequence, shape: tuple[int, ...]
+    ) -> None:
+        self.known_range = self._low, self._high = float(low), float(high)
+        self._seeds = seeds
         self._shape = shape
 
     def read(self, box: Box) -> Values:
@@ -50,13 +68,13 @@ class RandomField(InitialField):
             inner -= 1
         strides = [math.prod(self._shape[axis + 1 :]) for axis in range(len(box))]
         corner = sum(int(part.start) * stride for part, stride in zip(box, strides, strict=True))
-        stream = np.random.PCG64(int(self._random.seed))
-        generator = np.random.Generator(stream)
+        bits = np.random.PCG64(self._seeds)
+        generator = np.random.Generator(bits)
         drawn = 0
         for index in np.ndindex(values.shape[:inner]):
             first = corner + sum(i * stride for i, stride in zip(index, strides, strict=False))
-            stream.advance(first - drawn)
+            bits.advance(first - drawn)
             drawn = first + generator.random(out=values[index]).size
-        values *= self._random.high - self._random.low
-        values += self._random.low
+        values *= self._high - self._low
+        values += self._low
         return values

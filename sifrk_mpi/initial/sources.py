@@ -1,61 +1,150 @@
-"""From whatever a user gives as initial data to a field."""
+"""From whatever a user gives as initial data to one field for each component."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from functools import partial
 from numbers import Real
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.formula.tree import evaluate
-from sifrk_mpi.initial.field import InitialField, Values, box_shape, finite
+from sifrk_mpi.initial.field import Gather, InitialField, Values, box_shape, finite, keyed
 from sifrk_mpi.initial.files import File, FileField, check_shape
-from sifrk_mpi.initial.random import Random, RandomField
+from sifrk_mpi.initial.grains import Grains
+from sifrk_mpi.initial.kinds import Initial, Noisy, from_keys
+from sifrk_mpi.initial.random import Random, RandomField, stream
+from sifrk_mpi.initial.voronoi import Voronoi, VoronoiLabels
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.grid import Box, Grid
-from sifrk_mpi.text import brief
-
-Initial = InitialField | Random | File | str | float | Callable[..., ArrayLike] | ArrayLike
+from sifrk_mpi.model.grid import AXES, Box, Grid
+from sifrk_mpi.text import brief, nearest
 
 
 def open_components(initial: Any, problem: Equations) -> list[InitialField]:
-    """One field for each component. A list of fields is taken as it is."""
+    """One field for each component. A list of fields is taken as it is.
+
+    A system takes a dict by field name; a field that is not in it starts from its own `initial`.
+    """
     if (
         isinstance(initial, list)
         and initial
         and all(isinstance(each, InitialField) for each in initial)
     ):
         return initial
-    return [open_initial(initial, problem)]
+    if not problem.is_system:
+        return [open_initial(initial, problem)]
+    if not isinstance(initial, Mapping | None):
+        example = f"{{{next(iter(problem.fields))!r}: ...}}"
+        raise InputError(f"a system needs its data by field name, as {example}", "initial")
+    given = {**getattr(problem, "initial", {}), **(initial or {})}
+    for name in given:
+        if name not in problem.fields:
+            hint = nearest(str(name), problem.fields)
+            raise InputError(f"there is no field {brief(name)}; {hint}", "initial")
+    fields: list[InitialField] = []
+    with ExitStack() as on_failure:
+        for name, places in problem.fields.items():
+            key = f"fields.{name}.initial"
+            if given.get(name) is None:
+                raise InputError("is missing; give, say, { random = [0, 1] }", key)
+            members = range(1, len(places) + 1) if name in problem.families else range(1)
+            with keyed(key):
+                for field in _open(given[name], problem, name, members):
+                    on_failure.callback(field.close)
+                    fields.append(_OfSystem(field, key))
+        on_failure.pop_all()
+    return fields
 
 
 def open_initial(initial: Initial, problem: Equations) -> InitialField:
     """The field for noise, a file, an expression, a number, a function or a whole array."""
+    return _open(initial, problem, "", range(1))[0]
+
+
+def _open(initial: Any, problem: Equations, name: str, members: range) -> list[InitialField]:
+    """The fields of a family's `members`, which count from 1. Any other field is member 0."""
+    if isinstance(initial, Mapping):
+        initial = from_keys(initial)
+    if isinstance(initial, PurePath):
+        initial = File(initial)
+    grid = problem.grid
+
+    def uniform(low: float, high: float) -> list[InitialField]:
+        return [RandomField(low, high, stream(initial.seed, name, i), grid.shape) for i in members]
+
+    if isinstance(initial, Random):
+        return uniform(initial.low, initial.high)
+    if isinstance(initial, Voronoi):
+        _need_family(members, "initial.voronoi")
+        labels = VoronoiLabels(initial.count, stream(initial.seed, name), grid)
+        return Grains(labels, grid, len(members)).fields()
+    if isinstance(initial, File):
+        fields = _from_file(initial, grid, members)
+    else:
+        given = initial.expression if isinstance(initial, Noisy) else initial
+        fields = [_plain(given, problem, member, members) for member in members]
+    if isinstance(initial, File | Noisy) and initial.noise:
+        for field, noise in zip(fields, uniform(-initial.noise, initial.noise), strict=True):
+            field.noise = noise
+    return fields
+
+
+def _need_family(members: range, key: str) -> None:
+    if not members.start:
+        cause = "deals grains out to the members of a family, so it needs a field with a count"
+        raise InputError(f"{cause}, such as count = 24 under [fields.eta]", key)
+
+
+def _from_file(file: File, grid: Grid, members: range) -> list[InitialField]:
+    if file.grains:
+        _need_family(members, "initial.grains")
+        return Grains(FileField(file, grid.shape), grid, len(members)).fields()
+    return [FileField(file, grid.shape) for _ in members]
+
+
+def _plain(initial: Any, problem: Equations, member: int, members: range) -> InitialField:
     grid = problem.grid
     if isinstance(initial, InitialField):
         return initial
-    if isinstance(initial, Random):
-        return RandomField(initial, grid.shape)
-    if isinstance(initial, File):
-        return FileField(initial, grid.shape)
-    if isinstance(initial, PurePath):
-        return FileField(File(initial), grid.shape)
     if isinstance(initial, Real):
         return FunctionField(lambda *_: float(initial), grid, "the value", "initial.expression")
-    if isinstance(initial, str):
-        names = tuple("xyz"[: grid.ndim])
-        node = parse(initial, names, problem.parameters, key="initial.expression")
-
-        def expression(*coordinates: Values) -> Any:
-            return evaluate(node, dict(zip(names, coordinates, strict=True)))
-
-        return FunctionField(expression, grid, brief(initial), "initial.expression")
+    if isinstance(initial, str) or hasattr(initial, "free_symbols"):
+        return _formula(initial, grid, problem.parameters | ({"i": member} if member else {}))
     if callable(initial):
+        with suppress(ValueError):  # a built-in function has no signature
+            if member and "i" in inspect.signature(initial).parameters:
+                initial = partial(initial, i=member)
         return FunctionField(initial, grid, "the function's result", "initial")
-    return ArrayField(initial, grid)
+    if member and isinstance(initial, list | tuple) and len(initial) == len(members):
+        return _open(initial[member - 1], problem, "", range(member, member + 1))[0]
+    array = np.ma.asanyarray(initial)
+    if array.dtype.kind in "OUS":
+        raise InputError(
+            f"{brief(initial)} is not initial data; give Random, File, an expression,"
+            " a function of the coordinates or an array",
+            "initial",
+        )
+    if member and array.ndim > grid.ndim:
+        if len(array) != len(members):
+            cause = f"the array has {len(array)} members, but the family has {len(members)}"
+            raise InputError(cause, "initial")
+        array = array[member - 1]
+    return ArrayField(array, grid)
+
+
+def _formula(text: Any, grid: Grid, parameters: Mapping[str, float]) -> InitialField:
+    names, key = AXES[: grid.ndim], "initial.expression"
+    node = parse(text, names, parameters, key)
+
+    def expression(*coordinates: Values) -> Any:
+        return evaluate(node, dict(zip(names, coordinates, strict=True)))
+
+    return FunctionField(expression, grid, brief(text), key)
 
 
 class FunctionField(InitialField):
@@ -68,7 +157,7 @@ class FunctionField(InitialField):
         shape = box_shape(box)
         if 0 in shape:
             return np.empty(shape)
-        values = np.asarray(self._function(*self._grid.coordinates(box)))
+        values = np.asanyarray(self._function(*self._grid.coordinates(box)))
         try:
             np.broadcast_to(values, shape)
         except ValueError:
@@ -83,16 +172,37 @@ class FunctionField(InitialField):
 class ArrayField(InitialField):
     """A whole array, indexed [z, y, x]."""
 
-    def __init__(self, array: Any, grid: Grid) -> None:
-        self._array = np.asarray(array)
-        if self._array.dtype == object:
-            raise InputError(
-                f"{brief(array)} is not initial data; give Random, File, an expression,"
-                " a function of the coordinates or an array",
-                "initial",
-            )
-        check_shape(self._array.shape, grid.shape, "the array", "initial")
-        self._array = self._array.reshape(grid.shape)
+    def __init__(self, array: NDArray[Any], grid: Grid) -> None:
+        check_shape(array.shape, grid.shape, "the array", "initial")
+        self._array = array.reshape(grid.shape)
 
     def read(self, box: Box) -> Values:
         return finite(self._array[box], box, "the array", "initial")
+
+
+class _OfSystem(InitialField):
+    """A field's data, whose errors and warnings say which field it is."""
+
+    def __init__(self, field: InitialField, key: str) -> None:
+        self._field, self.key = field, key
+        self.known_range, self.known_radius = field.known_range, field.known_radius
+        self.rescale, self.noise = field.rescale, field.noise
+        self._take_warnings()
+
+    def prepare(self, boxes: Sequence[Box], gather: Gather) -> None:
+        with keyed(self.key):
+            self._field.prepare(boxes, gather)
+        self._take_warnings()
+
+    def read(self, box: Box) -> Values:
+        with keyed(self.key):
+            return self._field.read(box)
+
+    def close(self) -> None:
+        self._field.close()
+
+    def _take_warnings(self) -> None:
+        self.warnings = tuple(
+            self.key + (text.removeprefix("initial") if text.startswith("initial") else f": {text}")
+            for text in self._field.warnings
+        )

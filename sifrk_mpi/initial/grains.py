@@ -1,0 +1,98 @@
+"""A family's members from labelled grains: each is 1 in its own grains, and 0 elsewhere."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sifrk_mpi.errors import InputError
+from sifrk_mpi.initial.census import Census, take_census
+from sifrk_mpi.initial.dealing import deal
+from sifrk_mpi.initial.field import Gather, InitialField, Values, pieces
+from sifrk_mpi.model.grid import Box, Grid
+
+MOST_GRAINS = 10**6
+_PIECE_CELLS = 2**20
+
+
+def periods(grid: Grid) -> Values:
+    """The box's length along x, y, z, or 0 where it has walls."""
+    periodic = [kind == "periodic" for kind in grid.boundary]
+    return np.where(periodic, np.subtract(grid.upper, grid.lower), 0.0)
+
+
+class Grains:
+    """Which member each grain goes to. A family's members share this, and the box last read."""
+
+    def __init__(
+        self, labels: InitialField, grid: Grid, members: int, background: float | None = None
+    ) -> None:
+        self.labels, self.warnings = labels, labels.warnings
+        self._grid, self._members, self._background = grid, members, background
+        self._dealt: tuple[Values, NDArray[Any]] | None = None
+        self._owners = lru_cache(maxsize=1)(self._read_owners)
+
+    def fields(self) -> list[InitialField]:
+        return [_Member(self, member) for member in range(self._members)]
+
+    def prepare(self, boxes: Sequence[Box], gather: Gather) -> tuple[Values, NDArray[Any]]:
+        """Collective the first time. Gives the labels, rising, and the member of each."""
+        if self._dealt is None:
+            census = take_census(self.labels.read, self._grid, boxes, gather, MOST_GRAINS)
+            is_grain = census.labels != self._background
+            if not is_grain.any():
+                raise InputError("every cell is background", "initial.background")
+            grains = census.only(is_grain)
+            owners = np.full(len(is_grain), -1, np.int16)
+            owners[is_grain] = dealt = deal(grains, periods(self._grid), self._members)
+            self._dealt = census.labels, owners
+            self.warnings += self._doubts(grains, dealt)
+        return self._dealt
+
+    def owners(self, box: Box) -> NDArray[Any]:
+        return self._owners(tuple((part.start, part.stop) for part in box))
+
+    def _read_owners(self, ends: tuple[tuple[int, int], ...]) -> NDArray[Any]:
+        labels, owners = self._dealt or self.prepare(
+            list(pieces(self._grid.shape, _PIECE_CELLS)), lambda item: [item]
+        )
+        found = self.labels.read(tuple(slice(*pair) for pair in ends))
+        return owners[np.searchsorted(labels[:-1], found)]
+
+    def _doubts(self, grains: Census, owners: NDArray[Any]) -> tuple[str, ...]:
+        doubts, count = [], len(grains.labels)
+        first, second = grains.contacts.T
+        if clashes := np.count_nonzero(owners[first] == owners[second]):
+            doubts.append(
+                f"{self._members} members are too few to keep {count:,} grains apart: {clashes:,}"
+                " pairs of neighbours share a member, and so start as one grain; raise count"
+            )
+        neighbours = np.bincount(grains.contacts.ravel(), minlength=count)
+        hub = np.argmax(neighbours)
+        if self._background is None and neighbours[hub] > 4 * max(2, np.median(neighbours)):
+            doubts.append(
+                f"the label {grains.labels[hub]:.10g} touches {neighbours[hub]:,} of the {count:,}"
+                " grains, and is taken as one more grain; if it marks pores or boundaries, add"
+                f" background = {grains.labels[hub]:.10g}"
+            )
+        return tuple(doubts)
+
+
+class _Member(InitialField):
+    known_range = (0.0, 1.0)
+    known_radius = 1.0
+
+    def __init__(self, grains: Grains, member: int) -> None:
+        self._grains, self._member = grains, member
+
+    def prepare(self, boxes: Sequence[Box], gather: Gather) -> None:
+        self._grains.prepare(boxes, gather)
+        self.warnings = self._grains.warnings
+
+    def read(self, box: Box) -> Values:
+        return np.asarray(self._grains.owners(box) == self._member, float)
+
+    def close(self) -> None:
+        self._grains.labels.close()
