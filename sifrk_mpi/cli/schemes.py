@@ -11,6 +11,10 @@ if TYPE_CHECKING:
 
 STATUS = {"proved": "proved", "violated": "condition violated", "undecided": "undecided"}
 THEOREMS = {"butcher": "Butcher form", "shu_osher": "Shu-Osher form", "convexity": "convexity"}
+OMEGAS = """\
+ω⁺ and ω⁻ are the longest ω for which u + ωf(u) and u - ωf(u) stay within the bounds.
+`check` prints the limit for your own reaction."""
+DOUBLE_WELL_STEPS = 1 / 2, 4  # ω⁺ and ω⁻ of u - u³
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,15 +49,36 @@ def _record(scheme: "Scheme") -> dict[str, Any]:
         "name": scheme.name,
         "stages": scheme.stages,
         "order": scheme.order,
-        "order_to_rounding": rounded_order(scheme.tableau),
+        "order_to_rounding": scheme.order if scheme.splits else rounded_order(scheme.tableau),
         **_verdict_record(scheme.verdict),
         "theorems": {name: _verdict_record(each) for name, each in scheme.theorems.items()},
+        "step_limit": _limit_record(scheme),
         "conserves_mean": scheme.conserves_mean,
         "estimate_order": scheme.estimate_order,
         "registers": scheme.plan(1.0, 1.0).registers,
         "c": [str(c) for c in scheme.tableau.c],
         "a": [[str(a) for a in row] for row in scheme.tableau.a],
     }
+
+
+def _limit_record(scheme: "Scheme") -> dict[str, Any] | None:
+    if not (limits := scheme.step_limits):
+        return None
+    return {
+        "forward": str(limits.forward),
+        "both_ways": str(limits.both_ways),
+        "double_well": limits.longest(*DOUBLE_WELL_STEPS),
+    }
+
+
+def _limit(scheme: "Scheme") -> str:
+    """Up to which step the bound is proved with κ = 0; nothing, if at none."""
+    if not (limits := scheme.step_limits):
+        return ""
+    forms = [f"{limits.forward} ω⁺"] * bool(limits.forward)
+    forms += [f"{limits.both_ways} min(ω⁺, ω⁻)"] * (limits.both_ways > limits.forward)
+    example = limits.longest(*DOUBLE_WELL_STEPS)
+    return f"proved up to a step of {' or '.join(forms)}, which is {example:.4g} for u - u³"
 
 
 def _verdict_record(verdict: "Verdict") -> dict[str, Any]:
@@ -71,10 +96,13 @@ def _overview(schemes: list["Scheme"]) -> str:
     for scheme in schemes:
         verdict = scheme.verdict
         bound = "proved" if verdict.proved else _sentence(verdict)
+        if not verdict.proved and (limit := _limit(scheme)):
+            bound = f"{bound}; with κ = 0, {limit}" if scheme.stabilized else f"no: {limit}"
         abilities = map(_yes, (scheme.estimate_order, scheme.conserves_mean))
         table.append([scheme.name, str(scheme.stages), str(scheme.order), *abilities, bound])
     return (
-        f"{_columns(table)}\n\nsifrk<s>2 and ssp<s>2 exist for other numbers of stages too.\n"
+        f"{_columns(table)}\n\n{OMEGAS}\n"
+        "sifrk<s>2 and ssp<s>2 exist for other numbers of stages too.\n"
         "`schemes NAME` shows a scheme in full, and `schemes FILE` judges a tableau of your own."
     )
 
@@ -84,7 +112,7 @@ def _details(scheme: "Scheme") -> str:
     from sifrk_mpi.schemes.tableau import short
 
     order, tableau = str(scheme.order), scheme.tableau
-    if (rounded := rounded_order(tableau)) > scheme.order:
+    if (rounded := rounded_order(tableau)) > scheme.order and not scheme.splits:
         order += f" exactly; {rounded} if errors of {ROUNDING:g} in the conditions are allowed"
     facts = [
         ["stages", str(scheme.stages)],
@@ -94,9 +122,11 @@ def _details(scheme: "Scheme") -> str:
         ["registers", str(scheme.plan(1.0, 1.0).registers)],
         ["bound at any step", STATUS[scheme.verdict.status]],
         *([f"  by {THEOREMS[name]}", _sentence(each)] for name, each in scheme.theorems.items()),
+        *([["bound with κ = 0", _limit(scheme)]] if scheme.step_limits else []),
     ]
     butcher = {"c": [(c,) for c in tableau.c[1:]], "a": tableau.a}
-    forms = {"Tableau where L = κ" if scheme.exact_for_constants else "Butcher form": butcher}
+    title = "Tableau where L = κ" if scheme.exact_for_constants else "Butcher form"
+    forms = {"Substeps of the reaction's flow" if scheme.splits else title: butcher}
     if "shu_osher" in scheme.theorems:
         form = tableau.written_as or tableau.shu_osher()
         forms["Shu-Osher form"] = {"alpha": form.alpha, "beta": form.beta}
@@ -108,7 +138,7 @@ def _details(scheme: "Scheme") -> str:
         ]
         table = _columns([list(line) for line in zip(*columns, strict=True)], gap="  |  ")
         blocks.append(f"{title}\n{table}")
-    return "\n\n".join(blocks)
+    return "\n\n".join(blocks + [OMEGAS] * bool(scheme.step_limits))
 
 
 def _sentence(verdict: "Verdict") -> str:

@@ -98,10 +98,8 @@ def _check_together(problem: Equations, options: Options) -> None:
         cause = f"{scheme.name} cannot serve a conserved field; use etdrk4, etdrk2 or etd1"
         raise InputError(cause, "time.scheme")
     if any(each.conserve_mass for each in problem.components) and not scheme.conserves_mean:
-        raise InputError(
-            f"{scheme.name} would lose the mean; with conserve_mass use pifrk44, etd1 or etdrk2",
-            "time.scheme",
-        )
+        advice = "with conserve_mass use pifrk44, etd1, etdrk2 or etdrk4"
+        raise InputError(f"{scheme.name} would lose the mean; {advice}", "time.scheme")
     if options.tolerance is not None and scheme.estimate_order is None:
         raise InputError(
             f"{scheme.name} has no error estimate; use sifrk64, or leave the tolerance out",

@@ -4,19 +4,23 @@ from launch import cli
 
 from sifrk_mpi.schemes.registry import SCHEMES
 
+UNPROVED = {"ssp22", "ssp33", "ifrk44", "etdrk4"}
+
 
 def test_the_list():
     lines = {line.split()[0]: line for line in cli("schemes").stdout.splitlines() if line}
     assert lines.keys() >= SCHEMES.keys()
     assert lines["sifrk64"].split() == ["sifrk64", "6", "4", "yes", "no", "proved"]
     assert "condition violated: at stage 2" in lines["ssp33"]
+    assert "2/3 min(ω⁺, ω⁻), which is 0.3333 for" in lines["ifrk44"]
 
 
 def test_json():
     records = {record["name"]: record for record in json.loads(cli("schemes", "--json").stdout)}
     assert list(records) == list(SCHEMES)
-    assert {name for name in records if records[name]["verdict"] != "proved"} == {"ssp22", "ssp33"}
+    assert {name for name in records if records[name]["verdict"] != "proved"} == UNPROVED
     assert records["ssp33"]["theorems"]["shu_osher"]["witness"] == "4/3"
+    assert records["ssp22"]["step_limit"]["double_well"] == 1 / 2
     assert records["heun33"]["a"][-1] == ["1/4", "0", "3/4"]
 
 

@@ -1,10 +1,13 @@
 """Plans, carried out on a diagonal operator, against the schemes' published formulas."""
 
+import math
+
 import numpy as np
 import pytest
 from dense import CLASSICAL, SIFRK64, Exponentials, Reference, butcher, etd1, parametric
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import hyp1f1
 from sympy import Matrix
 
 from sifrk_mpi.errors import InputError
@@ -28,7 +31,7 @@ def carry_out(plan, step=STEP):
 
     def factor(term):
         z = term.span * (SYMBOL - plan.shift)
-        return np.expm1(z) / z if term.phi == 1 else (np.expm1(z) - z) / z**2
+        return hyp1f1(1, term.phi + 1, z) / math.factorial(term.phi)
 
     def total(terms):
         return sum(
@@ -38,10 +41,18 @@ def carry_out(plan, step=STEP):
             for term in terms
         )
 
-    sources, value, time = {0: START}, START, 0.0
+    def pointwise(u, time, flow):
+        if not flow:
+            return plan.kappa * u + f(u, time)
+        h = flow.span
+        first = u + h * f(u, time)
+        second = 3 / 4 * u + (first + h * f(first, time + h)) / 4
+        return u / 3 + 2 / 3 * (second + h * f(second, time + h / 2))
+
+    sources, value, time, flow = {0: START}, START, 0.0, None
     for stage in plan.stages:
-        sources[NONLINEAR] = KAPPA * value + f(value, time)
-        value, time = total(stage.value), stage.abscissa * step
+        sources[NONLINEAR] = pointwise(value, time, flow)
+        value, time, flow = total(stage.value), stage.abscissa * step, stage.flow
         sources |= {register: total(terms) for register, terms in stage.stores}
     assert max(sources) < plan.registers
     return value, sources
@@ -52,10 +63,13 @@ def expected(scheme):
 
 
 def assert_plans_give(scheme, new):
-    value, registers = carry_out(scheme.plan(STEP, KAPPA))
+    kappa = KAPPA * scheme.stabilized
+    value, registers = carry_out(scheme.plan(STEP, kappa))
     np.testing.assert_allclose([value, registers[0]], [new, new], rtol=1e-12, atol=1e-13)
+    if scheme.splits:  # With an estimate it goes on from two half steps.
+        new = Reference(np.diag(SYMBOL), f, 0).run(scheme.name, START, STEP / 2, 2)
     if scheme.estimate_order:
-        _, registers = carry_out(scheme.plan(STEP, KAPPA, estimate=True))
+        _, registers = carry_out(scheme.plan(STEP, kappa, estimate=True))
         assert registers[0] is START
         np.testing.assert_allclose(registers[1], new, rtol=1e-12, atol=1e-13)
 

@@ -20,7 +20,7 @@ from sifrk_mpi.schemes.registry import SCHEMES
 
 MIXED = Grid((7, 4, 5), (-0.2, 0, 1), (1.2, 0.9, 1.8), ("neumann", "periodic", "dirichlet"))
 OPEN = Grid((6, 5, 3), 0, (1.3, 1, 0.7), ("periodic", "neumann", "neumann"))
-ONE_OF_EACH_KIND = ["heun33", "pifrk44", "etdrk2"]
+ONE_OF_EACH_KIND = ["heun33", "pifrk44", "etdrk2", "etdrk4", "ifrk44", "strang"]
 
 
 @pytest.mark.parametrize("scheme", [*SCHEMES, "sifrk72", "ssp42"])
@@ -116,7 +116,7 @@ def test_mass_conservation(scheme):
     assert_agrees(problem, Reference(laplacian(OPEN, 0.01)[0], f, kappa=3), scheme, initial)
     with Solver(problem, initial, scheme, 0.5) as solver:
         assert max(abs(state.mean - initial.mean()) for state in solver.steps(100)) < 1e-12
-        assert solver.bound_guaranteed
+        assert solver.bound_guaranteed == (scheme != "etdrk4")
 
 
 def test_a_scheme_that_loses_mass_is_refused_with_those_that_keep_it():
