@@ -1,32 +1,18 @@
-"""One program's side of peers.py: u_t = 1e-4 Δu + u - u³ from noise, periodic, in float64.
+"""Each program's side of peers.py.
 
-Each program is a function of (method, cube, step, tolerance). It returns `run(end)`, which starts
-from the noise and gives the seconds that the steps took, and a function that fetches the field.
+A program is a function of (method, task) that returns `run(steps)`. That starts from the task's
+field, and gives the seconds that the steps took and a function that fetches the result.
 """
 
-import json
-import resource
-import statistics
-import sys
 import time
-from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+from peer_problems import DIFFUSIVITY, GRADIENT, MOBILITY, Task
 
-DIFFUSIVITY, END = 1e-4, 10
 Timed = tuple[float, Callable[[], np.ndarray]]
-Run = Callable[[float], Timed]
-
-
-class Cube(NamedTuple):
-    points: int
-    side: float
-
-
-def noise(cube: Cube) -> np.ndarray:
-    return np.random.default_rng(0).uniform(-0.9, 0.9, (cube.points,) * 3)
+Run = Callable[[Sequence[float]], Timed]
 
 
 def timed(work: Callable[[], Any]) -> Timed:
@@ -35,164 +21,159 @@ def timed(work: Callable[[], Any]) -> Timed:
     return time.perf_counter() - start, lambda: np.asarray(result)
 
 
-def sifrk_mpi(method: str, cube: Cube, step: float, tolerance: float | None) -> Run:
-    from sifrk_mpi import Grid, Problem, Random, Solver
+def sifrk_mpi(task: Task, scheme: str, step: float, **options: Any) -> tuple[int, Timed]:
+    """A whole run, since the cost of a step depends on its size; and how many steps it took."""
+    from sifrk_mpi import Field, Grid, Problem, Solver, System
 
-    problem = Problem(Grid((cube.points,) * 3, 0, cube.side), DIFFUSIVITY)
+    grid = Grid(task.shape, 0, task.side)
+    problem, start = Problem(grid, DIFFUSIVITY), task.start()
+    if task.equation == "cahn-hilliard":
+        c = Field(conserved=True, gradient=GRADIENT, mobility=MOBILITY, initial=start)
+        problem, start = System(grid, {"c": c}, "5*(c - 0.3)^2*(0.7 - c)^2"), None
+    with Solver(problem, start, scheme, step, **options) as solver:
+        solver.comm.Barrier()
+        began = time.perf_counter()
+        while solver.time < task.end:
+            solver.advance(task.end, measure=solver.time + step >= task.end)
+        seconds = solver.comm.allreduce(time.perf_counter() - began, max)
+        field = solver.comm.bcast(solver.gather()) if np.prod(task.shape) <= 2**21 else None
+    return solver.step_count, (seconds, lambda: field["c"] if isinstance(field, dict) else field)
 
-    def run(end: float) -> Timed:
-        with Solver(problem, Random(-0.9, 0.9), method, step, tolerance=tolerance) as solver:
-            solver.comm.Barrier()
-            start = time.perf_counter()
-            while solver.time < end:
-                solver.advance(end, measure=False)
-            seconds = solver.comm.allreduce(time.perf_counter() - start, max)
-            field = solver.comm.bcast(solver.gather()) if end == END else None
-        return seconds, lambda: field
+
+def devito(method: str, task: Task) -> Run:
+    """The seven-point stencil under OpenMP, tuned by Devito, each stage in one sweep."""
+    import devito as dv
+
+    dv.configuration["language"], dv.configuration["log-level"] = "openmp", "ERROR"
+    n, most_steps = task.points, 2**17
+    grid = dv.Grid(task.shape, extent=[(n - 1) * task.cell] * 3, dtype=np.float64)
+    u = dv.TimeFunction(name="u", grid=grid, space_order=2)
+    a, b, c = (dv.Function(name=name, grid=grid, space_order=2) for name in "abc")
+    dt = dv.Function(name="step", dimensions=[grid.time_dim], shape=[most_steps], dtype=np.float64)
+
+    def slope(v: Any) -> Any:
+        return DIFFUSIVITY * v.laplace + v - v * v * v
+
+    def stage(target: Any, value: Any) -> list[Any]:
+        """With the copies that make it periodic."""
+        equations = [dv.Eq(target, value)]
+        for axis in grid.dimensions:
+            for ghost, image in ((-1, n - 1), (n, 0)):
+                sides = (target.indexify().subs(axis, at) for at in (ghost, image))
+                equations.append(dv.Eq(*sides))
+        return equations
+
+    stages = {
+        "Euler": [(u.forward, u + dt * slope(u))],
+        "Heun": [(a, u + dt * slope(u)), (u.forward, (u + a + dt * slope(a)) / 2)],
+        "RK4": [
+            (a, u + dt / 2 * slope(u)),
+            (b, u + dt / 2 * slope(a)),
+            (c, u + dt * slope(b)),
+            (u.forward, (a + 2 * b + c - u) / 3 + dt / 6 * slope(c)),
+        ],
+    }[method]
+    operator = dv.Operator([eq for each in stages for eq in stage(*each)], subs=grid.spacing_map)
+    dt.data[:] = 1e-6
+    tuned = operator.arguments(time_M=2000, autotune="aggressive" if n > 128 else False)
+    blocks = {name: size for name, size in tuned.items() if "_blk" in name and "size" in name}
+    start = np.pad(task.start(), 2, "wrap")
+
+    def run(steps: Sequence[float]) -> Timed:
+        u.data_with_halo[0], dt.data[: len(steps)] = start, steps
+        seconds, _ = timed(lambda: operator.apply(time_m=0, time_M=len(steps) - 1, **blocks))
+        return seconds, lambda: np.array(u.data[len(steps) % 2])
 
     return run
 
 
-def exponax(method: str, cube: Cube, step: float, _: None) -> Run:
-    """Its own Allen-Cahn stepper, with the whole time loop compiled."""
+def exponax(method: str, task: Task) -> Run:
+    """Its own steppers, with the loop over equal steps compiled. Their set-up is not timed."""
+    from itertools import groupby
+
     import equinox
     import exponax
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    stepper = exponax.stepper.reaction.AllenCahn(
-        3, cube.side, cube.points, step, diffusivity=DIFFUSIVITY, order=int(method[-1])
-    )
-    start = jax.numpy.asarray(noise(cube)[None])
+    steppers, allen_cahn = exponax.stepper.reaction, task.equation == "allen-cahn"
+    offset = 0.0 if allen_cahn else 0.5
+    start = jax.numpy.asarray(task.start()[None] - offset)
+
+    @equinox.filter_jit
+    def make(step: Any) -> Any:
+        box, order = (task.ndim, task.side, task.points, step), int(method[-1])
+        if allen_cahn:
+            return steppers.AllenCahn(*box, diffusivity=DIFFUSIVITY, order=order)
+        well = {"first_order_coefficient": -0.8, "third_order_coefficient": 20.0}
+        return steppers.CahnHilliard(
+            *box, diffusivity=MOBILITY, gamma=GRADIENT, order=order, **well
+        )
 
     @equinox.filter_jit
     def repeat(stepper: Any, u: Any, count: Any) -> Any:
         return jax.lax.fori_loop(0, count, lambda _, u: stepper(u), u)
 
-    return lambda end: timed(
-        lambda: repeat(stepper, start, np.array(round(end / step))).block_until_ready()
-    )
+    def run(steps: Sequence[float]) -> Timed:
+        u, seconds = start, 0.0
+        for step, same in groupby(steps):
+            stepper, count = jax.block_until_ready(make(np.array(step))), np.array(len(list(same)))
+            began = time.perf_counter()
+            u = repeat(stepper, u, count).block_until_ready()
+            seconds += time.perf_counter() - began
+        return seconds, lambda: np.asarray(u[0]) + offset
+
+    return run
 
 
-def evoxels(method: str, cube: Cube, step: float, _: None) -> Run:
+def evoxels(method: str, task: Task) -> Run:
     """Its reaction-diffusion problem, on JAX, with the step compiled as its own solver does.
 
     Its Allen-Cahn class is another equation: it clips u, and has a curvature term.
     """
+    from functools import cache
+
     import jax
     from evoxels import VoxelFields, timesteppers, voxelgrid
     from evoxels.pdes import ReactionDiffusion
 
     jax.config.update("jax_enable_x64", True)
-    voxels = VoxelFields((cube.points,) * 3, (cube.side,) * 3).grid_info()
-    grid = voxelgrid.VoxelGridJax(voxels, "float64")
+    grid = voxelgrid.VoxelGridJax(VoxelFields(task.shape, (task.side,) * 3).grid_info(), "float64")
     problem = ReactionDiffusion(grid, DIFFUSIVITY, lambda t, u, lib: u - u**3, A=1)
-    advance = jax.jit(getattr(timesteppers, method)(problem, step).step)
-    start = grid.init_scalar_field(noise(cube))
+    stepper = getattr(timesteppers, {"Euler": "ForwardEuler", "RK4": "RungeKutta4"}[method])
+    advance = cache(lambda step: jax.jit(stepper(problem, step).step))
+    start = grid.init_scalar_field(task.start())
 
-    def steps(count: int) -> Any:
+    def march(steps: Sequence[float]) -> Any:
         u = start
-        for _ in range(count):
-            u = advance(0.0, u)
+        for step in steps:
+            u = advance(step)(0.0, u)
         return u.block_until_ready()
 
-    return lambda end: timed(lambda: steps(round(end / step)))
+    return lambda steps: timed(lambda: march(steps))
 
 
-def py_pde(method: str, cube: Cube, step: float, tolerance: float | None) -> Run:
-    """Its own Allen-Cahn class, on its default Numba backend with threads, and no trackers."""
+def py_pde(method: str, task: Task) -> Run:
+    """Its own classes, on Numba with threads and no trackers. It takes equal steps."""
+    from functools import cache
+
     import pde
 
     pde.config["backend.numba.multithreading"] = "always"
-    grid = pde.CartesianGrid([(0, cube.side)] * 3, cube.points, periodic=True)
-    state = pde.ScalarField(grid)
-    adaptive = {"adaptive": True, "tolerance": tolerance} if tolerance else {}
-    equation, backend = pde.AllenCahnPDE(DIFFUSIVITY), "auto"
-    if sys.argv[1] == "efforts":
-        # Each step size takes a minute to compile, so the untimed search runs on NumPy.
-        backend = "numpy"
-        equation.evolution_rate = lambda u, t=0: (
-            DIFFUSIVITY * u.laplace(equation.bc) + u - u * u * u
-        )
-    solver = getattr(pde, f"{method}Solver")(equation, backend=backend, **adaptive)
-    advance = solver.make_stepper(state, step)
+    state = pde.ScalarField(pde.CartesianGrid([(0, task.side)] * task.ndim, task.points, True))
+    equation, start, pace = pde.AllenCahnPDE(DIFFUSIVITY), task.start(), 1.0
+    if task.equation == "cahn-hilliard":  # Its wells are at ±1.
+        equation, start, pace = pde.CahnHilliardPDE(GRADIENT / 0.8), 5 * start - 2.5, 0.8 * MOBILITY
+    solver = {"Euler": pde.EulerSolver, "RK4": pde.RungeKuttaSolver}[method](equation)
+    advance = cache(lambda step: solver.make_stepper(state, pace * step))
 
-    def run(end: float) -> Timed:
-        state.data[...], solver.info["dt"] = noise(cube), step
-        return timed(lambda: advance(state, 0.0, end))[0], lambda: state.data
+    def run(steps: Sequence[float]) -> Timed:
+        state.data[...] = start
+        return timed(lambda: advance(steps[0])(state, 0.0, pace * sum(steps)))[
+            0
+        ], lambda: state.data
 
     return run
 
 
-PROGRAMS = {"sifrk-mpi": sifrk_mpi, "exponax": exponax, "evoxels": evoxels, "py-pde": py_pde}
-
-
-def per_step(program: str, method: str, cube: Cube) -> tuple[float, int]:
-    """Seconds per step of 0.01, and the peak resident memory in bytes, summed over processes."""
-    run = PROGRAMS[program](method, cube, 0.01, None)
-    run(0.01)  # compiles
-    count = max(2, min(20, round(1 / run(0.01)[0])))
-    seconds = statistics.median(run(0.01 * count)[0] / count for _ in range(3))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    if program == "sifrk-mpi":
-        peak = sys.modules["mpi4py.MPI"].COMM_WORLD.allreduce(peak)
-    return seconds, peak
-
-
-def runner(program: str, method: str, cube: Cube, effort: float) -> tuple[Run, float]:
-    """2^effort equal steps; for an adaptive method, a tolerance that takes very roughly as many."""
-    name, _, adaptive = method.partition(", ")
-    step, tolerance = (1e-3, 16.0 ** (4 - effort)) if adaptive else (END / round(2**effort), None)
-    return PROGRAMS[program](name, cube, step, tolerance), step
-
-
-def efforts(
-    program: str, methods: dict[str, int], cube: Cube, targets: list[float]
-) -> dict[str, Any]:
-    """For each method, the least effort that reaches each target, with its root-mean-square error.
-
-    The converged solution is the program's first method at the effort 2 above its greatest.
-    """
-
-    def solve(method: str, effort: float) -> np.ndarray | float:
-        try:
-            return runner(program, method, cube, effort)[0](END)[1]().copy()
-        except (ArithmeticError, RuntimeError):  # unstable
-            return np.nan
-
-    @cache
-    def error(method: str, effort: float) -> float:
-        with np.errstate(all="ignore"):
-            return float(np.sqrt(np.mean((solve(method, effort) - converged) ** 2)))
-
-    def least(method: str, target: float) -> tuple[float, float] | None:
-        ladder = range(2, methods[method] + 1)
-        high = next((effort for effort in ladder if error(method, effort) <= target), None)
-        if high is None:
-            return None
-        for stride in (1 / 2, 1 / 4):
-            high -= stride * (error(method, high - stride) <= target)
-        return high, error(method, high)
-
-    best, greatest = next(iter(methods.items()))
-    converged = solve(best, greatest + 2)
-    return {method: [least(method, target) for target in targets] for method in methods}
-
-
-def to_the_end(program: str, cube: Cube, runs: list[tuple[str, float]]) -> list[float]:
-    """Seconds for each (method, effort)."""
-
-    def seconds(method: str, effort: float) -> float:
-        run, step = runner(program, method, cube, effort)
-        run(step)  # compiles
-        first = run(END)[0]
-        return first if first > 1 else statistics.median([first, run(END)[0], run(END)[0]])
-
-    return [seconds(*each) for each in runs]
-
-
-if __name__ == "__main__":
-    task, arguments = sys.argv[1], json.loads(sys.argv[2])
-    arguments["cube"] = Cube(*arguments["cube"])
-    tasks = {function.__name__: function for function in (per_step, efforts, to_the_end)}
-    sys.stdout.write(json.dumps(tasks[task](**arguments)) + "\n")
+PEERS = {"Devito": devito, "exponax": exponax, "evoxels": evoxels, "py-pde": py_pde}

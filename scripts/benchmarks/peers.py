@@ -1,82 +1,148 @@
-"""Against exponax, evoxels and py-pde, on the same cores: python scripts/benchmarks/peers.py
+"""Time to a given error, against Devito, exponax, evoxels and py-pde on the same cores.
 
-The peers are installed into .venv-peers. All grids have the paper's cell size, 1/256. The step that
-each method needs for an error is searched first, and then timed.
+    python scripts/benchmarks/peers.py [--search] [coarsening | fine | spinodal-2d | spinodal-3d ...]
+
+The peers are installed into .venv-peers. Step counts are searched on a small box of the same cells
+and kept there, since they do not depend on the machine; --search stops after that.
 """
 
+import hashlib
 import json
 import os
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from peer_problems import Task
+from peer_worker import fewest
 
 HERE = Path(__file__).resolve().parent
-PEER_PYTHON = HERE.parents[1] / ".venv-peers" / "bin" / "python"
-PACKAGES = ("exponax==0.2.0", "evoxels[jax]==1.1.0", "py-pde==0.59.0")
-TARGETS = (1e-2, 1e-3)
+ENVIRONMENT = HERE.parents[1] / ".venv-peers"
+PACKAGES = ("devito==4.8.23", "exponax==0.2.0", "evoxels[jax]==1.1.0", "py-pde==0.59.0")
+OURS = "sifrk-mpi"
 
-# Each program's methods, the most accurate first, with the log2 of the most steps to try.
-METHODS = {
-    "sifrk-mpi": {"sifrk64": 9, "sifrk64, adaptive": 9, "pifrk44": 9, "sifrk22": 11, "etdrk2": 11},
-    "exponax": {"ETDRK4": 9, "ETDRK2": 9},
-    "evoxels": {"RungeKutta4": 9, "RKC2": 9, "ExponentialEuler": 9, "ForwardEuler": 11},
-    "py-pde": {"RungeKutta": 9, "RungeKutta, adaptive": 8, "Euler": 11},
+
+class Contest(NamedTuple):
+    task: Task
+    search_points: int
+    targets: tuple[float, ...]
+    methods: dict[str, dict[str, slice]]
+    """Each program's methods, with the targets for which they are worth a search."""
+    converged: dict[str, int]
+    """The count of each program's reference run."""
+
+
+ALL, COARSE, FINE = slice(None), slice(2), slice(1, None)
+ERRORS = (1e-2, 1e-3, 1e-4)
+FAST = {"strang, ramp": ALL, "ifrk44, ramp": slice(2, None)}
+STENCIL = {"Euler": COARSE, "Heun": ALL, "RK4": FINE}
+SPINODAL = {
+    OURS: {"etdrk4": ALL},
+    "exponax": {"ETDRK4": ALL, "ETDRK2": slice(1)},
+    "py-pde": {"Euler": ALL},
 }
-STEPPED = {
-    "sifrk-mpi": ("sifrk11", "sifrk22", "sifrk64"),
-    "exponax": ("ETDRK2", "ETDRK4"),
-    "evoxels": ("ForwardEuler", "ExponentialEuler", "RungeKutta4"),
-    "py-pde": ("Euler", "RungeKutta"),
-}
+CONTESTS = {
+    "coarsening": Contest(
+        Task("allen-cahn", 3, 256, 1 / 256, 10), 32, ERRORS,
+        {
+            OURS: FAST | {"sifrk22": slice(1)},
+            "Devito": STENCIL | {"Euler, ramp": COARSE, "Heun, ramp": FINE, "RK4, ramp": FINE},
+            "exponax": {"ETDRK4, ramp": ALL},
+            "evoxels": {"Euler": slice(1), "RK4": FINE},
+            "py-pde": {"Euler": slice(1), "RK4": FINE},
+        },
+        {OURS: 200, "Devito": 1500, "exponax": 100},
+    ),
+    "fine": Contest(
+        Task("allen-cahn", 3, 256, 1 / 1024, 10), 128, ERRORS,
+        {OURS: FAST, "Devito": {"Euler": slice(1), "Heun": ALL}},
+        {OURS: 80, "Devito": 4600},
+    ),
+    "spinodal-2d": Contest(
+        Task("cahn-hilliard", 2, 256, 200 / 256, 50), 256, ERRORS[1:], SPINODAL,
+        {OURS: 4000, "exponax": 2000},
+    ),
+    "spinodal-3d": Contest(
+        Task("cahn-hilliard", 3, 128, 200 / 256, 50), 40, ERRORS[1:], SPINODAL,
+        {OURS: 4000, "exponax": 2000},
+    ),
+}  # fmt: skip
 
 
 def install() -> None:
-    if not PEER_PYTHON.exists():
-        subprocess.run([sys.executable, "-m", "venv", PEER_PYTHON.parents[1]], check=True)
-    subprocess.run([PEER_PYTHON, "-m", "pip", "install", "--quiet", *PACKAGES], check=True)
+    if not ENVIRONMENT.exists():
+        subprocess.run([sys.executable, "-m", "venv", ENVIRONMENT], check=True)
+    subprocess.run([ENVIRONMENT / "bin/pip", "install", "--quiet", *PACKAGES], check=True)
 
 
-def ask(task: str, program: str, points: int, **arguments: object) -> Any:
-    """The answer of a function of peer_programs.py, from a process of its own."""
-    ours = ["mpirun", "-n", str(len(os.sched_getaffinity(0))), sys.executable]
-    arguments |= {"program": program, "cube": (points, points / 256)}
-    command = ours if program == "sifrk-mpi" else [PEER_PYTHON]
-    command += [HERE / "peer_programs.py", task, json.dumps(arguments)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+def ask(question: str, program: str, task: Task, **arguments: object) -> Any:
+    """The answer of a function of peer_worker.py. Only a search makes do with one core."""
+    cores = "1" if question == "search" else str(len(os.sched_getaffinity(0)))
+    command: list[Any] = [ENVIRONMENT / "bin/python"]
+    if program == OURS:
+        command = ["mpirun", "-n", cores, "--bind-to", "none", sys.executable]
+    command += [
+        HERE / "peer_worker.py",
+        question,
+        json.dumps(dict(arguments, program=program, task=task)),
+    ]
+    env = os.environ | {"OMP_NUM_THREADS": "1" if program == OURS else cores}
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=env).stdout
     return json.loads(output.splitlines()[-1])
 
 
-def compare_steps() -> None:
-    print("256³: program, method, seconds per step, against sifrk22, peak memory in fields")
-    found = {
-        (program, method): ask("per_step", program, 256, method=method)
-        for program, methods in STEPPED.items()
-        for method in methods
-    }
-    for (program, method), (seconds, peak) in found.items():
-        ratio, fields = seconds / found["sifrk-mpi", "sifrk22"][0], peak / (8 * 256**3)
-        print(f"  {program:10}{method:22}{seconds:8.3f}{ratio:8.2f}{fields:8.1f}", flush=True)
+def counts(contest: Contest, program: str) -> dict[str, dict[float, Any]]:
+    """By method and target: the count of usual steps, the steps taken, and the error."""
+    wanted = {method: contest.targets[part] for method, part in contest.methods[program].items()}
+    if program not in contest.converged:
+        # The same stencil takes the same steps. Failing that, it is credited with its longest.
+        known = counts(contest, "Devito") if "Devito" in contest.methods else {}
+        limit = {method: (fewest(method, contest.task),) * 2 + (None,) for method in wanted}
+        return {m: {t: known[m][t] if known else limit[m] for t in wanted[m]} for m in wanted}
+    small = contest.task._replace(points=contest.search_points)
+    arguments = {"methods": wanted, "converged": contest.converged[program]}
+    name = hashlib.sha1(repr((program, small, arguments)).encode()).hexdigest()
+    if not (kept := ENVIRONMENT / f"counts-{name}.json").exists():
+        kept.write_text(json.dumps(ask("search", program, small, **arguments)))
+    found = json.loads(kept.read_text())
+    return {method: dict(zip(wanted[method], found[method], strict=True)) for method in wanted}
 
 
-def compare_errors() -> None:
-    print("64³ to t = 10: program, method, target, error, seconds")
-    for program, methods in METHODS.items():
-        efforts = ask("efforts", program, 64, methods=methods, targets=TARGETS)
-        reached = [
-            (method, target, *found)
-            for method in methods
-            for target, found in zip(TARGETS, efforts[method], strict=True)
-            if found
+def compare(contest: Contest) -> None:
+    task = contest.task
+    per_step = cache(lambda program, name: ask("per_step", program, task, method=name))
+    print(
+        f"  {'program':10}{'method':30}{'target':>8}{'error':>9}{'steps':>7}{'seconds':>9}{'cold':>7}"
+    )
+    for program in contest.methods:
+        found = counts(contest, program)
+        rows = [
+            (method, target, *each) for method in found for target, each in found[method].items()
         ]
-        runs = list(dict.fromkeys((method, effort) for method, _, effort, _ in reached))
-        seconds = dict(zip(runs, ask("to_the_end", program, 64, runs=runs), strict=True))
-        for method, target, effort, error in reached:
-            figures = f"{target:8.0e}{error:9.1e}{seconds[method, effort]:8.2f}"
-            print(f"  {program:10}{method:22}{figures}", flush=True)
+        if program == OURS:
+            ways = ["fft", "convolution"] if task.equation == "allen-cahn" else ["fft"]
+            rows = [(f"{method} by {way}", *rest) for method, *rest in rows for way in ways]
+            rows = [row for row in rows if row[0] != "sifrk22 by convolution"]
+            runs = [
+                (method, count, {"method": way})
+                for label, _, count, *_ in rows
+                for method, way in [label.split(" by ")]
+            ]
+            times = ask("whole_runs", program, task, runs=runs)
+        else:
+            times = [(None, row[3] * per_step(program, row[0].split(",")[0])) for row in rows]
+        for (method, target, _, steps, error), (cold, seconds) in zip(rows, times, strict=True):
+            figures = f"{target:8.0e}{f'{error:.1e}' if error else '':>9}{steps:7}{seconds:9.2f}"
+            print(f"  {program:10}{method:30}{figures}{f'{cold:7.2f}' if cold else ''}", flush=True)
 
 
 if __name__ == "__main__":
     install()
-    compare_steps()
-    compare_errors()
+    for name in [word for word in sys.argv[1:] if word != "--search"] or CONTESTS:
+        print(name, flush=True)
+        for program in CONTESTS[name].methods:
+            counts(CONTESTS[name], program)
+        if "--search" not in sys.argv:
+            compare(CONTESTS[name])

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from dense import centres, laplacian, noise
+from dense import Reference, centres, laplacian, noise
 from scipy.integrate import solve_ivp
 
 from sifrk_mpi import Grid, Problem, Random, Solver
@@ -110,12 +110,9 @@ def test_the_flow_follows_the_exact_one(step):
 def test_a_source_is_followed_through_the_substeps():
     grid = Grid((5, 4), 0, 1)
     (x, y), problem = centres(grid), Problem(grid, 0, "-40*u", source="x*cos(3*t) + y*t")
-    exact = solve_ivp(
-        lambda t, u: -40 * u + x * np.cos(3 * t) + y * t, (0, 1), 0 * x, rtol=1e-10, atol=1e-12
-    )
-    np.testing.assert_allclose(
-        solved(problem, 0, "strang", 0.5, 1)[1].ravel(), exact.y[:, -1], 0, 2e-6
-    )
+    reference = Reference(np.zeros((20, 20)), lambda u, t: -40 * u + x * np.cos(3 * t) + y * t, 0)
+    expected = reference.run("strang", np.zeros(grid.shape), 1 / 40, 40)
+    np.testing.assert_allclose(solved(problem, 0, "strang", 0.5, 1)[1], expected, 0, 1e-15)
 
 
 @pytest.mark.parametrize("walls", [{}, {"y": (1, -1)}], ids=str)
