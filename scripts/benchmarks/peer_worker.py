@@ -81,7 +81,7 @@ def per_step(program: str, task: Task, method: str) -> float:
 
 
 def whole_runs(program: str, task: Task, runs: list[Any]) -> list[tuple[float, float]]:
-    """For each (method, count, options), the seconds of a first run, and the median of later ones."""
+    """For each (method, count, options), a first run's seconds, and the median of later ones."""
 
     def seconds(method: str, count: int, options: dict[str, Any]) -> tuple[float, float]:
         times = [solve(program, method, task, count, **options)[1][0]]

@@ -1,6 +1,6 @@
 """Time to a given error, against Devito, exponax, evoxels and py-pde on the same cores.
 
-    python scripts/benchmarks/peers.py [--search] [coarsening | fine | spinodal-2d | spinodal-3d ...]
+    python scripts/benchmarks/peers.py [--search] [coarsening fine spinodal-2d spinodal-3d]
 
 The peers are installed into .venv-peers. Step counts are searched on a small box of the same cells
 and kept there, since they do not depend on the machine; --search stops after that.
@@ -113,9 +113,7 @@ def counts(contest: Contest, program: str) -> dict[str, dict[float, Any]]:
 def compare(contest: Contest) -> None:
     task = contest.task
     per_step = cache(lambda program, name: ask("per_step", program, task, method=name))
-    print(
-        f"  {'program':10}{'method':30}{'target':>8}{'error':>9}{'steps':>7}{'seconds':>9}{'cold':>7}"
-    )
+    print(f"  {'program':10}{'method':30}  target    error  steps  seconds   cold")
     for program in contest.methods:
         found = counts(contest, program)
         rows = [

@@ -42,10 +42,12 @@ class InitialData:
     ) -> None:
         self._comm = comm
         self._fault: Exception | None = None
-        self.warnings = [warning for field in fields for warning in field.warnings]
         reads = [partial(self._read, field) for field in fields]
         boxes = list(islice(pieces(problem.grid.shape, _PIECE_CELLS), comm.rank, None, comm.size))
-        self.readers, self.extent = survey(fields, reads, problem, boxes, self._largest)
+        self.readers, self.extent = survey(
+            fields, reads, problem, boxes, self._largest, comm.allgather
+        )
+        self.warnings = [warning for field in fields for warning in field.warnings]
 
     def raise_any_fault(self) -> None:
         raise_together(self._fault, self._comm)
