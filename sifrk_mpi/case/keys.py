@@ -1,11 +1,12 @@
 """Every case key, once: how it is read, its default, and the line that `init` writes for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sifrk_mpi.case import values as v
+from sifrk_mpi.solver.options import METHODS, PRECISIONS
 
-FORMAT_VERSION = 1
+SCALAR_FORMAT, SYSTEM_FORMAT = 1, 2
 
 
 @dataclass(frozen=True)
@@ -14,24 +15,28 @@ class Key:
     help: str
     default: Any = None
     example: Any = None
-    required: bool = False
     canonical: bool = False
     """Whether the filled-in case holds the value as read, rather than as typed."""
 
+    @property
+    def shown(self) -> Any:
+        return self.default if self.example is None else self.example
+
+
+PRECISION = v.choice(*PRECISIONS)
 
 KEYS = {
     "grid.points": Key(
         v.per_axis(v.whole(1)),
-        "cells along x, y, z: one to three axes",
+        "cells along x, y, z; default: those of an initial file",
         example=[128, 128, 128],
-        required=True,
         canonical=True,
     ),
     "grid.lower": Key(v.per_axis(v.number), "lower corner: one value, or one per axis", 0.0),
     "grid.upper": Key(v.per_axis(v.number), "upper corner", 1.0),
     "grid.boundary": Key(
-        v.per_axis(v.choice("periodic", "neumann", "dirichlet")),
-        "periodic, neumann or dirichlet; or one per axis",
+        v.walls,
+        'periodic, neumann or dirichlet; or { x = ["dirichlet", "neumann"] }',
         "periodic",
         canonical=True,
     ),
@@ -39,7 +44,7 @@ KEYS = {
         v.wall_values, "Dirichlet values at the lower and upper face", example={"y": [1, 0]}
     ),
     "equation.diffusivity": Key(v.per_axis(v.number), "D: one value, or one per axis", 1.0),
-    "equation.reaction": Key(v.text, "f, an expression in u", "u - u**3"),
+    "equation.reaction": Key(v.text, "f, an expression in u, x, y, z, t", "u - u**3"),
     "equation.operator": Key(
         v.choice("laplace", "fractional", "nonlocal", "spectral"),
         "laplace, fractional, nonlocal or spectral",
@@ -56,38 +61,92 @@ KEYS = {
     "equation.bounds": Key(v.pair, "the interval u stays in; default: derived", example=[-1, 1]),
     "equation.kappa": Key(v.number, "stabilization constant; default: derived", example=2),
     "equation.conserve_mass": Key(v.flag, "keep the mean of u constant", False, canonical=True),
+    "energy.density": Key(v.text, "the free energy without its gradient terms", example="c**4"),
     "initial.random": Key(v.pair, "uniform noise between two limits", example=[-0.9, 0.9]),
-    "initial.seed": Key(v.whole(0), "of the noise", example=0, canonical=True),
     "initial.expression": Key(v.text, "an expression in x, y, z", example="tanh(x / 0.05)"),
-    "initial.file": Key(v.text, ".npy, HDF5 or TIFF, relative to this file", example="start.tif"),
-    "initial.dataset": Key(v.text, "which dataset of an HDF5 file", example="u"),
+    "initial.file": Key(v.text, "an array or images, relative to this file", example="start.tif"),
+    "initial.voronoi": Key(v.whole(1), "a family: so many grains", example=100, canonical=True),
+    "initial.noise": Key(v.number, "added to an expression or a file: ± this", example=0.01),
+    "initial.seed": Key(v.whole(0), "of the noise or the grains", example=0, canonical=True),
+    "initial.dataset": Key(v.text, "which array, if the file has several", example="u"),
+    "initial.channel": Key(v.index_or_name, "which channel", example=0, canonical=True),
+    "initial.frame": Key(v.whole(), "which time frame", example=0, canonical=True),
+    "initial.axes": Key(v.text, "their order, if the file does not say", example="zyx"),
     "initial.map": Key(v.labels, "a file's labels to values", example={"0": -1, "255": 1}),
     "initial.rescale": Key(v.pair, "or a file's range onto this interval", example=[-1, 1]),
-    "time.scheme": Key(v.text, "see `sifrk-mpi schemes`; or a tableau file", "sifrk22"),
-    "time.step": Key(v.positive, "step size; with a tolerance, the first one", 0.01),
-    "time.end": Key(v.positive, "the time at which the run ends", example=10, required=True),
+    "initial.grains": Key(v.flag, "or, a family: labels are grains", example=True, canonical=True),
+    "initial.background": Key(v.label, "the label that is no grain", example=0),
+    "time.scheme": Key(v.text, "see `sifrk-mpi schemes`; or a tableau file", example="strang"),
+    "time.step": Key(v.positive, "step size; with a tolerance, the first one", example=0.01),
+    "time.ramp": Key(v.flag, "steps start short and grow to `step`", example=True, canonical=True),
+    "time.end": Key(v.positive, "the time at which the run ends", example=10),
     "time.tolerance": Key(v.positive, "adaptive steps: local error allowed", example=1e-4),
+    "time.max_step": Key(v.positive, "the longest adaptive step", example=1),
+    "time.stop_when": Key(v.text, "ends the run once this holds", example="mean > 0.99"),
     "output.snapshots": Key(
         v.times, "times, or one interval; start and end are always written", []
     ),
+    "output.fields": Key(
+        v.stored_fields, "what snapshots hold; default: every field", example={"phase": "u > 0"}
+    ),
+    "output.precision": Key(
+        PRECISION, "of snapshots; default: the solver's", example="float32", canonical=True
+    ),
+    "output.slices": Key(v.slices, "one plane, stored often", example={"every": 0.1, "z": 0}),
+    "output.hints": Key(v.hints, "for MPI-IO", example={"striping_factor": 16}),
     "output.history_every": Key(v.whole(1), "steps between history rows", 1, canonical=True),
     "output.checkpoint_minutes": Key(v.positive, "wall time between checkpoints", 30),
-    "solver.precision": Key(
-        v.choice("float64", "float32"), "float64 or float32", "float64", canonical=True
+    "analysis.every": Key(v.times, "times, or one interval; always start and end", example=0.5),
+    "analysis.of": Key(v.text, "what is measured; default: the first field", example="u"),
+    "analysis.level": Key(v.number, "the phase is above it; default: mid-bounds", example=0),
+    "analysis.measures": Key(
+        v.words, "default: all", example=["fraction", "interface", "domains", "length"]
     ),
+    "analysis.integrals": Key(
+        v.named(v.text, '{ moment = "x*u" }'), "each over the box", example={"moment": "x*u"}
+    ),
+    "analysis.probes": Key(
+        v.named(v.listed(v.per_axis(v.number)), "{ centre = [0, 0, 0] }"),
+        "the value of `of` at each point",
+        example={"centre": [0, 0, 0]},
+    ),
+    "solver.method": Key(
+        v.choice(*METHODS), "fft, convolution or auto", example="auto", canonical=True
+    ),
+    "solver.kernel_tail": Key(
+        v.positive, "weight that a convolution may omit; default: rounding", example=1e-10
+    ),
+    "solver.precision": Key(PRECISION, "float64 or float32", "float64", canonical=True),
     "solver.process_grid": Key(
-        v.per_axis(v.whole(1)),
+        v.listed(v.per_axis(v.whole(1))),
         "ranks along y and z; default: chosen for you",
         example=[8, 8],
         canonical=True,
     ),
 }
 
-SECTIONS = ("parameters", *dict.fromkeys(key.partition(".")[0] for key in KEYS))
-
-# The kinds of initial data, of which a case has one, and the keys that go with each.
-INITIAL_KINDS = {
-    "initial.random": ("initial.seed",),
-    "initial.expression": (),
-    "initial.file": ("initial.dataset", "initial.map", "initial.rescale"),
+# The keys under [fields.NAME]. Their defaults depend on one another, and are the model's to choose.
+FIELD_KEYS = {
+    "count": Key(v.whole(1), "makes it a family of so many members", example=8, canonical=True),
+    **{
+        name.removeprefix("equation."): replace(key, default=None, example=key.shown)
+        for name, key in KEYS.items()
+        if name.startswith("equation.")
+    },
+    "reaction": Key(v.text, "an expression in the fields, x, y, z, t", example="0"),
+    "conserved": Key(v.flag, "with [energy]: Cahn-Hilliard", example=True, canonical=True),
+    "gradient": Key(v.per_axis(v.number), "with [energy]: the weight of |∇|²/2", example=1),
+    "mobility": Key(v.number, "with [energy]: the rate of descent", example=1),
+    "boundary_values": KEYS["grid.boundary_values"],
+    **{name: key for name, key in KEYS.items() if name.startswith("initial.")},
 }
+
+SECTIONS = (
+    *("parameters", "grid", "equation", "initial", "energy", "fields"),
+    *("time", "output", "analysis", "solver"),
+)
+
+
+def key_of(name: str) -> Key:
+    """The key that `time.step` or `fields.a.initial.seed` names."""
+    return FIELD_KEYS[name.split(".", 2)[2]] if name.startswith("fields.") else KEYS[name]

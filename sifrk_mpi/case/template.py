@@ -1,7 +1,7 @@
 """The commented case that `init` writes: a case's own values, and every other key to uncomment."""
 
 from sifrk_mpi.case.case import load_case
-from sifrk_mpi.case.keys import FORMAT_VERSION, KEYS, SECTIONS
+from sifrk_mpi.case.keys import KEYS, SCALAR_FORMAT, SECTIONS
 from sifrk_mpi.case.library import find_case, summary
 from sifrk_mpi.text import toml_text
 
@@ -10,7 +10,7 @@ PREAMBLE = f"""\
 # The equation is u_t = L u + f(u) + source. Lists are in x, y, z order.
 # Any real number may be an expression in quotes, such as "sqrt(2)*eps/4".
 
-format_version = {FORMAT_VERSION}"""
+format_version = {SCALAR_FORMAT}"""
 SECTION_HELP = {
     "parameters": "names that every expression may use",
     "initial": "one of random, expression and file",
@@ -23,6 +23,8 @@ def commented_case(name: str) -> str:
         del settings["initial"]["seed"]  # it would be in the way of any other initial data
     lines = [f"# {summary(find_case(name)) or 'A case for sifrk-mpi'}", "#", PREAMBLE]
     for section in SECTIONS:
+        if section not in settings:
+            continue
         lines += ["", _commented(f"[{section}]", SECTION_HELP.get(section))]
         given = settings[section]
         if section == "parameters":

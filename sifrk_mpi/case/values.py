@@ -1,13 +1,14 @@
 """The kinds of value that case keys take. Each reader checks one and returns what it means."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.formula.expression import count, real
 from sifrk_mpi.formula.tokens import loosely
+from sifrk_mpi.model.grid import AXES, BOUNDARIES
 from sifrk_mpi.text import brief, choose
 
 MAX_PARAMETERS = 200
@@ -17,6 +18,7 @@ MAX_SNAPSHOTS = 100_000
 _LIST_WITHOUT_BRACKETS = re.compile(
     r"\([^(),]*,[^()]*\)|\d+( ?[x×] ?\d+)+|[a-zA-Z]+(, ?[a-zA-Z]+)+"
 )
+_HINT_NAME, _HINT_VALUE = re.compile(r"[!-~]{1,35}"), re.compile(r"[ -~]{0,255}")
 
 Parameters = Mapping[str, float]
 Reader = Callable[[Any, Parameters, str], Any]
@@ -33,10 +35,10 @@ def positive(value: Any, parameters: Parameters, key: str) -> float:
     return result
 
 
-def whole(least: int) -> Reader:
+def whole(least: int | None = None) -> Reader:
     def read(value: Any, parameters: Parameters, key: str) -> int:
         result = count(_single(value, "a whole number", key), parameters, key)
-        if result < least:
+        if least is not None and result < least:
             raise InputError(f"must be {least} or more, not {result}", key)
         return result
 
@@ -45,6 +47,16 @@ def whole(least: int) -> Reader:
 
 def text(value: Any, parameters: Parameters, key: str) -> str:
     return str(_single(value, "text in quotes", key))
+
+
+def index_or_name(value: Any, parameters: Parameters, key: str) -> int | str:
+    is_name = isinstance(value, str) and not value.strip().isdecimal()
+    return text(value, parameters, key) if is_name else whole()(value, parameters, key)
+
+
+def words(value: Any, parameters: Parameters, key: str) -> list[str]:
+    items = value if isinstance(value, list) else text(value, parameters, key).split(",")
+    return [text(item, parameters, key).strip() for item in items]
 
 
 def flag(value: Any, parameters: Parameters, key: str) -> bool:
@@ -70,6 +82,16 @@ def per_axis(reader: Reader) -> Reader:
     return read
 
 
+def listed(reader: Reader) -> Reader:
+    """A single value is a list of one."""
+
+    def read(value: Any, parameters: Parameters, key: str) -> list[Any]:
+        result = reader(value, parameters, key)
+        return result if isinstance(result, list) else [result]
+
+    return read
+
+
 def pair(value: Any, parameters: Parameters, key: str) -> tuple[float, float]:
     if not isinstance(value, list) or len(value) != 2:
         split = isinstance(value, list) and len(value) in (3, 4)
@@ -78,23 +100,40 @@ def pair(value: Any, parameters: Parameters, key: str) -> tuple[float, float]:
     return number(value[0], parameters, key), number(value[1], parameters, key)
 
 
+def walls(value: Any, parameters: Parameters, key: str) -> Any:
+    """A kind of wall for all axes, or by axis a kind or a pair of kinds."""
+
+    def faces(kinds: Any, parameters: Parameters, key: str) -> str | list[str]:
+        if not isinstance(kinds, list):
+            return choose(kinds, BOUNDARIES, key)
+        if len(kinds) != 2:
+            cause = f"needs the kinds of an axis's lower and upper face, not {brief(kinds)}"
+            raise InputError(cause, key)
+        return [choose(kind, BOUNDARIES, key) for kind in kinds]
+
+    if not isinstance(value, dict):
+        return per_axis(faces)(value, parameters, key)
+    return {axis: faces(kinds, parameters, key) for axis, kinds in _by(AXES, value, key).items()}
+
+
 def wall_values(value: Any, parameters: Parameters, key: str) -> dict[str, tuple[float, float]]:
-    walls = {
-        choose(axis, "xyz", key): pair(
-            ends if isinstance(ends, list) else [ends] * 2, parameters, key
-        )
-        for axis, ends in _table(value, "{ y = [1, 0] }", key).items()
+    return {
+        axis: pair(ends if isinstance(ends, list) else [ends] * 2, parameters, key)
+        for axis, ends in _by(AXES, _table(value, "{ y = [1, 0] }", key), key).items()
     }
-    if len(walls) < len(value):
-        raise InputError("an axis is given twice; keep one", key)
-    return walls
 
 
-def labels(value: Any, parameters: Parameters, key: str) -> dict[float, float]:
+def label(value: Any, parameters: Parameters, key: str) -> float | str:
+    """A number, or a word such as a colour."""
+    word = text(value, parameters, key).strip()
+    return word if word.startswith("#") or word.isalpha() else number(value, parameters, key)
+
+
+def labels(value: Any, parameters: Parameters, key: str) -> dict[float | str, float]:
     table = _table(value, "{ 0 = -1, 255 = 1 }", key)
     if any(isinstance(target, dict) for target in table.values()):
         raise InputError('put a label with a decimal point in quotes, as in { "0.5" = 1 }', key)
-    mapping = {number(label, {}, key): number(table[label], parameters, key) for label in table}
+    mapping = {label(name, {}, key): number(table[name], parameters, key) for name in table}
     if len(mapping) < len(table):
         raise InputError("a label is given twice; keep one", key)
     return mapping
@@ -110,6 +149,47 @@ def times(value: Any, parameters: Parameters, key: str) -> float | list[float]:
     if min(result, default=0) < 0:
         raise InputError(f"times must be 0 or more, not {min(result):g}", key)
     return result
+
+
+def slices(value: Any, parameters: Parameters, key: str) -> dict[str, Any]:
+    table = _by(("every", *AXES), _table(value, "{ every = 0.1, z = 0 }", key), key)
+    if "every" not in table or len(table) > 2:
+        raise InputError("needs `every` and one plane, as in { every = 0.1, z = 0 }", key)
+    return {
+        name: (times if name == "every" else number)(item, parameters, f"{key}.{name}")
+        for name, item in table.items()
+    }
+
+
+def named(reader: Reader, example: str) -> Reader:
+    """A table under names of the user's own."""
+
+    def read(value: Any, parameters: Parameters, key: str) -> dict[str, Any]:
+        table = _table(value, example, key)
+        return {name: reader(item, parameters, f"{key}.{name}") for name, item in table.items()}
+
+    return read
+
+
+def stored_fields(value: Any, parameters: Parameters, key: str) -> dict[str, str]:
+    """Expressions by name; a list of fields stores each under its own."""
+    if isinstance(value, list):
+        value = {name: name for name in words(value, parameters, key)}
+    table: dict[str, str] = named(text, '{ grain = "argmax(eta)" }')(value, parameters, key)
+    if not table:
+        raise InputError("names nothing to store; leave it out to store every field", key)
+    return table
+
+
+def hints(value: Any, parameters: Parameters, key: str) -> dict[str, str]:
+    table = {}
+    for name, item in _table(value, "{ striping_factor = 16 }", key).items():
+        table[name] = str(item).lower() if isinstance(item, bool) else str(item)
+        fits = _HINT_NAME.fullmatch(name) and _HINT_VALUE.fullmatch(table[name])
+        if not fits or isinstance(item, list | dict):
+            cause = "MPI takes a name of up to 35 ASCII characters, and one value of up to 255"
+            raise InputError(f"{brief(name)} = {brief(item)} is no hint; {cause}", key)
+    return table
 
 
 def read_parameters(table: Mapping[str, Any]) -> dict[str, float]:
@@ -153,3 +233,11 @@ def _table(value: Any, example: str, key: str) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise InputError(f"needs a table such as {example}, not {brief(value)}", key)
     return value
+
+
+def _by(names: Sequence[str], table: dict[str, Any], key: str) -> dict[str, Any]:
+    """The table under the standard spellings of `names`."""
+    spelled = {choose(name, names, key): item for name, item in table.items()}
+    if len(spelled) < len(table):
+        raise InputError("an entry is given twice, in different spellings; keep one", key)
+    return spelled

@@ -40,7 +40,7 @@ class Recorder:
     ) -> None:
         self._case, self._solver, self._layout, self._folder = case, solver, layout, folder
         self._console, self._tableau, self.summary = console, tableau, summary
-        self._case_text = f"{CASE_HEADER}\n\n{case.toml(solver.bounds, solver.kappa)}"
+        self._case_text = f"{CASE_HEADER}\n\n{case.toml(solver.setup)}"
         self._rows: list[State] = []
         self._history_step = -1
         self._listed = 0

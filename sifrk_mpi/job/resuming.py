@@ -1,34 +1,33 @@
 """The case with which a run goes on: its own, with only the changes that do it no harm."""
 
 import math
-from collections.abc import Sequence
-from copy import deepcopy
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
-from sifrk_mpi.case import Case, load_case
-from sifrk_mpi.case.keys import KEYS
+from sifrk_mpi.case import Case, Overrides, load_case
+from sifrk_mpi.case.entries import field_names
+from sifrk_mpi.case.meaning import meaning
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.output.checkpoints import Checkpoint, Record
 from sifrk_mpi.output.layout import Layout
 from sifrk_mpi.text import brief, parse_toml, read_toml
 
-_MAY_CHANGE = ("time.end", "output.", "solver.process_grid")
+_FREE = (
+    *("time.end", "time.stop_when", "output.", "analysis.every", "parameters."),
+    *("solver.method", "solver.kernel_tail", "solver.process_grid"),
+)
 _DERIVED = ("equation.bounds", "equation.kappa")
-_VARIABLES = {
-    "equation.reaction": "u",
-    "equation.potential": "u",
-    "equation.kernel": "r",
-    "equation.source": "xyzt",
-    "initial.expression": "xyz",
-}
+_ADVICE = (
+    "Only time.end, time.stop_when, [output], analysis.every, and the solver's method,"
+    " kernel_tail and process_grid may change; for anything else start a new run, if you like from"
+    " a snapshot as its initial file"
+)
 
 
 def continued_case(
-    layout: Layout, checkpoint: Checkpoint, given: Case | None, overrides: Sequence[str], ranks: int
+    layout: Layout, checkpoint: Checkpoint, given: Case | None, overrides: Overrides, ranks: int
 ) -> Case:
     """The `given` case, or else the folder's with `overrides`, if it continues the checkpoint."""
     record = checkpoint.record
@@ -43,76 +42,59 @@ def continued_case(
         if case.end < checkpoint.time:
             cause = f"the run has reached t = {checkpoint.time} already; give a later end"
             raise InputError(cause, "time.end")
-    settings = deepcopy(case.settings)
-    if isinstance(listed := settings["output"]["snapshots"], list):
-        # Steps landed on these times, as they must again if case.toml is run anew.
-        listed += [time for time in record.snapshot_times if time not in case.snapshot_times]
+    entries = case.entries | {key: stored.entries[key] for key in _DERIVED if key in stored.entries}
+    # Steps landed on these times, as they must again if case.toml is run anew.
+    if isinstance(listed := entries["output.snapshots"], list):
+        past = [time for time in record.snapshot_times if time not in case.snapshot_times]
+        entries["output.snapshots"] = listed + past
     process_grid = case.options.process_grid
-    if (
-        process_grid
-        and process_grid == stored.options.process_grid
-        and math.prod(process_grid) != ranks
-    ):
-        process_grid = None
-        del settings["solver"]["process_grid"]
-    options = replace(case.options, process_grid=process_grid)
-    return replace(
-        case, name=record.name, problem=stored.problem, options=options, settings=settings
+    same_job = (
+        math.prod(process_grid or ()) == ranks and case.options.method == stored.options.method
     )
+    if process_grid and process_grid == stored.options.process_grid and not same_job:
+        process_grid = None
+        del entries["solver.process_grid"]
+    options = replace(case.options, process_grid=process_grid)
+    return replace(case, name=record.name, problem=stored.problem, options=options, entries=entries)
 
 
-def _load(path: Path, overrides: Sequence[str], record: Record, scratch: Path) -> Case:
+def _load(path: Path, overrides: Overrides, record: Record, scratch: Path) -> Case:
     """Load a case with the checkpoint's copy of its tableau: the file may be gone."""
     original = parse_toml(record.case)["time"]["scheme"]
     if record.tableau is None or read_toml(path).get("time", {}).get("scheme") != original:
         return load_case(path, overrides)
     copy = scratch / "tableau.toml"
     copy.write_text(record.tableau, encoding="utf-8")
-    case = load_case(path, [f"time.scheme={copy}", *overrides])
+    first = {"time.scheme": str(copy)}
+    both = [f"time.scheme={copy}", *overrides]
+    case = load_case(path, first | dict(overrides) if isinstance(overrides, Mapping) else both)
     if case.options.scheme.name != str(copy):
         return case
-    case.settings["time"]["scheme"] = original
-    return replace(
-        case, options=replace(case.options, scheme=replace(case.options.scheme, name=original))
-    )
+    options = replace(case.options, scheme=replace(case.options.scheme, name=original))
+    return replace(case, options=options, entries=case.entries | {"time.scheme": original})
 
 
 def _refuse_changes(stored: Case, case: Case) -> None:
-    for name in KEYS:
-        if name.startswith(_MAY_CHANGE) or (name in _DERIVED and _typed(case, name) is None):
-            continue
-        if _meaning(stored, name) != _meaning(case, name):
-            raise InputError(
-                f"{_change(stored, case, name)}, so the results would not fit together. Only"
-                " time.end, [output] and solver.process_grid may change; for anything else start"
-                " a new run, if you like from a snapshot with --set initial.file=...",
-                name,
-            )
+    old, new = stored.entries, case.entries
+    if field_names(old) != field_names(new):
+        before, now = (", ".join(each.problem.fields) for each in (stored, case))
+        cause = f"the run to be resumed has {before}, in this order, and the case has {now}"
+        raise InputError(f"{cause}; start a new run", "fields")
+    for key in old | new:
+        if not _may_change(key, stored, case) and meaning(stored, key) != meaning(case, key):
+            cause = f"{_change(stored, case, key)}, so the results would not fit together"
+            raise InputError(f"{cause}. {_ADVICE}", key)
 
 
-def _typed(case: Case, name: str) -> Any:
-    section, _, short = name.partition(".")
-    return case.settings[section].get(short)
+def _may_change(key: str, stored: Case, case: Case) -> bool:
+    if key.startswith("analysis.") and not (stored.analysis and case.analysis):
+        return True
+    left_to_derive = key in _DERIVED or (key == "time.step" and case.options.tolerance)
+    return key.startswith(_FREE) or bool(left_to_derive and key not in case.entries)
 
 
-def _meaning(case: Case, name: str) -> Any:
-    """A key's value, without the differences that cannot change a result."""
-    typed, parameters = _typed(case, name), case.problem.parameters
-    if typed is None:
-        return None
-    if name == "time.scheme":
-        return type(case.options.scheme), case.options.scheme.tableau
-    if name == "initial.file":
-        return Path(typed).name  # the project may have moved
-    value = KEYS[name].read(typed, parameters, name)
-    if name in _VARIABLES:
-        return parse(value, tuple(_VARIABLES[name]), parameters, name)
-    one_for_all = isinstance(value, list) and len(set(value)) == 1 and name != "grid.points"
-    return value[0] if one_for_all else value
-
-
-def _change(stored: Case, case: Case, name: str) -> str:
-    old, new = _typed(stored, name), _typed(case, name)
+def _change(stored: Case, case: Case, key: str) -> str:
+    old, new = stored.entries.get(key), case.entries.get(key)
     if old != new:
         before, now = ("not set" if value is None else brief(value) for value in (old, new))
         return f"was {before} in the run to be resumed and is now {now}"

@@ -3,14 +3,18 @@ import re
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sifrk_mpi.case import builtin_cases, commented_case, load_case
 from sifrk_mpi.case.keys import KEYS
+from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.initial import File, Random
+from sifrk_mpi.model.stabilization import Extent
+from sifrk_mpi.solver.setup import prepare
 from sifrk_mpi.text import toml_text
 
 CLEAN = """
@@ -60,6 +64,14 @@ def load(tmp_path):
     return load
 
 
+def filled(case):
+    """The text that a run would store, had its data lain between 0 and 0.9."""
+    extent = Extent(((0.0, 0.9),) * len(case.problem.components))
+    method = choose_method("fft", case.options.task(case.problem), 1, 1)
+    readers = [lambda box: np.zeros([part.stop - part.start for part in box])] * len(extent.ranges)
+    return case.toml(prepare(case.problem, case.options, method, extent, readers, (0, case.end)))
+
+
 def meaning(case):
     grid, problem = case.problem.grid, case.problem
     return (
@@ -105,15 +117,15 @@ def test_parameters_use_one_another_in_any_order(load):
 @pytest.mark.parametrize(
     ("assignments", "read", "expected"),
     [
-        (["TIME.Step = 1E−2"], lambda c: c.step, 0.01),
-        (["time.step=eps/2", "parameters.EPS=0.5"], lambda c: c.step, 0.25),
+        (["TIME.Step = 1E−2"], lambda c: c.options.step, 0.01),
+        (["time.step=eps/2", "parameters.EPS=0.5"], lambda c: c.options.step, 0.25),
         (["parameters.n=4", "time.end=n"], lambda c: c.end, 4),
-        (["time.scheme=Heun-sIFRK(3,3)"], lambda c: c.scheme.name, "heun33"),
+        (["time.scheme=Heun-sIFRK(3,3)"], lambda c: c.options.scheme.name, "heun33"),
         (["grid.points=1e3"], lambda c: c.problem.grid.points, (1000, 1000)),
         (["grid.points=[4,5]"], lambda c: c.problem.grid.points, (4, 5)),
         (["grid.lower=none"], lambda c: c.problem.grid.lower, (0, 0)),
         (["initial.expression=where(x==0, 1, -1)"], lambda c: c.initial, "where(x==0, 1, -1)"),
-        (["solver.process_grid=2"], lambda c: c.process_grid, [2]),
+        (["solver.process_grid=2"], lambda c: c.options.process_grid, [2]),
         (
             ["grid.boundary=Dirichlet", "grid.boundary_values.y=[1, eps]"],
             lambda c: c.problem.grid.boundary_values,
@@ -152,7 +164,7 @@ def test_snapshot_times(load, snapshots, end, times):
         ("step =", "kappa =", r"time\.kappa: .*did you mean equation\.kappa"),
         ("[time]", "[tmie]", r"tmie: unknown section; did you mean time\?"),
         ("[parameters]", "end = 3\n[parameters]", r"end: belongs under a line \[time\]"),
-        ("[parameters]", "format_version = 2\n[parameters]", "format_version: .*upgrade"),
+        ("[parameters]", "format_version = 3\n[parameters]", "format_version: .*upgrade"),
         ("end = 1000", "", r"time\.end: is missing; add"),
         ("end = 1000", "end = 1\nEnd = 2", r"time\.end: is given twice"),
         ('"sifrk22"', '"hen33"', r"time\.scheme: .*heun33"),
@@ -174,8 +186,8 @@ def test_snapshot_times(load, snapshots, end, times):
         ("eps = 0.01", 'eps = "a"\na = "eps"', r"parameters\.\w+: is defined by itself"),
         ("random = [-0.9, 0.9]", "", "initial: needs one of .* none"),
         ("random = [-0.9, 0.9]", 'expression = "z"', r"initial\.expression: "),
-        ("[initial]", '[initial]\nfile = "a"', r"initial: .*initial\.random and initial\.file"),
-        ("[initial]", "[initial]\nrescale = [0, 1]", r"initial\.rescale: goes with initial\.file"),
+        ("[initial]", '[initial]\nfile = "a"', r"initial: .*random and file"),
+        ("[initial]", "[initial]\nrescale = [0, 1]", r"initial\.rescale: goes with file"),
         ("[time]", "[output]\nsnapshots = 1e-9\n[time]", r"output\.snapshots: .*100,000"),
         ("[time]", "[output]\nsnapshots = [-1]\n[time]", r"output\.snapshots: .*0 or more"),
     ],
@@ -216,7 +228,7 @@ def test_filled_in_case_finds_its_files_from_elsewhere(tmp_path, monkeypatch):
     case = load_case("cases/case.toml")
     assert Path(case.initial.path) == tmp_path / "cases/a.npy"
     assert Path(load_case("cases/case.toml", ["initial.file=b"]).initial.path) == tmp_path / "b"
-    Path("filled.toml").write_text(case.toml((-1, 1), 2))
+    Path("filled.toml").write_text(filled(case))
     assert meaning(load_case("filled.toml")) == meaning(case)
 
 
@@ -225,10 +237,10 @@ def test_builtin_filled_in_and_commented_cases_agree(load, name):
     case = load_case(name.upper())
     assert builtin_cases()[name]
     assert load(commented_case(name)).settings == case.settings
-    filled = case.toml((-2, 2), 11)
-    assert tomllib.loads(filled)["format_version"] == 1
-    assert {"bounds", "kappa"} <= tomllib.loads(filled)["equation"].keys()
-    assert meaning(load(filled)) == meaning(case)
+    text = filled(case)
+    assert tomllib.loads(text)["format_version"] == 1
+    assert {"bounds", "kappa"} <= tomllib.loads(text)["equation"].keys()
+    assert meaning(load(text)) == meaning(case)
 
 
 def test_commented_case_and_manual_have_every_key():

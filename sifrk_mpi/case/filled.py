@@ -1,0 +1,76 @@
+"""The filled-in case, which an output folder keeps so that its run can be repeated or resumed."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from sifrk_mpi.case.entries import Entries, field_names, under
+from sifrk_mpi.case.keys import FIELD_KEYS, KEYS, SCALAR_FORMAT, SECTIONS, SYSTEM_FORMAT, key_of
+from sifrk_mpi.model.equations import Equations
+from sifrk_mpi.solver.options import Options
+from sifrk_mpi.solver.setup import Setup
+from sifrk_mpi.text import plain, toml_text
+
+
+def filled_in(entries: Entries, values: Entries, problem: Equations, options: Options) -> Entries:
+    """Expressions stay as typed, so that they still follow the parameters."""
+    grid = problem.grid
+    filled = entries | {key: values[key] for key in values if key_of(key).canonical}
+    filled["grid.points"] = list(grid.points)
+    filled.setdefault("grid.upper", 1.0 if set(grid.upper) == {1} else list(grid.upper))
+    if not os.path.isabs(values.get("time.scheme", "")):
+        filled["time.scheme"] = options.scheme.name
+    if grid.boundary_values:
+        typed = entries.get("grid.boundary_values", {})
+        walls = {axis: list(ends) for axis, ends in grid.boundary_values.items()}
+        filled["grid.boundary_values"] = walls | {plain(axis): typed[axis] for axis in typed}
+    return filled
+
+
+def pinned(problem: Equations, options: Options, setup: Setup) -> Entries:
+    """The derived values that hold for all time, and mean the same when they are given.
+
+    A system's are derived anew, from the reach of its initial data, which checkpoints keep.
+    """
+    limits = setup.stabilization.limits[0]
+    if problem.is_system or not getattr(limits, "invariant", True):
+        return {}
+    kappa = {"equation.kappa": float(limits.kappa)} if options.scheme.stabilized else {}
+    return {"equation.bounds": [float(bound) for bound in limits.bounds]} | kappa
+
+
+def tables(entries: Entries) -> dict[str, Any]:
+    """The entries as the tables of a case file, in the usual order."""
+    fields = field_names(entries)
+    known = [*KEYS, *(f"fields.{name}.{key}" for name in fields for key in FIELD_KEYS)]
+    ordered = {key: entries[key] for key in (*known, *entries) if key in entries}
+    document: dict[str, Any] = {"format_version": SYSTEM_FORMAT if fields else SCALAR_FORMAT}
+    for section in SECTIONS:
+        for key, value in under(ordered, section).items():
+            *path, name = key.split(".") if section == "fields" else [key]
+            table = document.setdefault(section, {})
+            for each in path:
+                table = table.setdefault(each, {})
+            table[name] = value
+        if section == "parameters":
+            document.setdefault(section, {})
+    return document
+
+
+def case_text(entries: Entries) -> str:
+    blocks = []
+    for section, table in tables(entries).items():
+        if section == "fields":
+            blocks += [section_text(f"fields.{quoted(name)}", table[name]) for name in table]
+        else:
+            blocks.append(toml_text({section: table}))
+    return "\n".join(blocks)
+
+
+def section_text(heading: str, table: Mapping[str, Any]) -> str:
+    return f"[{heading}]\n" + toml_text({"_": table}).partition("\n")[2]
+
+
+def quoted(name: str) -> str:
+    """A name as a TOML key."""
+    return toml_text({name: 0}).rpartition(" = ")[0]

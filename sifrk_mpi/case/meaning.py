@@ -1,0 +1,28 @@
+"""A key's value without the differences that cannot change a result, to compare two cases by."""
+
+from pathlib import Path
+from typing import Any
+
+from sifrk_mpi.case.case import Case
+from sifrk_mpi.case.keys import key_of
+from sifrk_mpi.formula.expression import parse
+from sifrk_mpi.model.grid import AXES
+
+_FORMULAS = (".reaction", ".potential", ".kernel", ".source", ".expression", ".density", ".of")
+
+
+def meaning(case: Case, key: str) -> Any:
+    typed, problem = case.entries.get(key), case.problem
+    if key == "time.scheme":
+        return type(case.options.scheme), case.options.scheme.tableau
+    if key == "grid.boundary":
+        return problem.grid.walls
+    if typed is None or typed is False:
+        return None
+    if key.endswith("initial.file"):
+        return Path(typed).name  # the project may have moved
+    value = key_of(key).read(typed, problem.parameters, key)
+    if key.endswith(_FORMULAS):
+        return parse(value, (*problem.fields, *AXES, "t", "r"), problem.parameters, key)
+    one_for_all = isinstance(value, list) and len(set(value)) == 1 and key != "grid.points"
+    return value[0] if one_for_all else value
