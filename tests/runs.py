@@ -39,7 +39,7 @@ def here(*args):
             redirect_stdout(output),
             redirect_stderr(errors),
             mock.patch("os._exit", side_effect=AssertionError("the job aborted")),
-            mock.patch("sifrk_mpi.cli.progress.terminal_columns", return_value=None),
+            mock.patch("sifrk_mpi.job.terminal.terminal_columns", return_value=None),
         ):
             status = main([str(word) for word in args])
     finally:

@@ -6,10 +6,10 @@ from pathlib import Path
 from time import monotonic
 
 from sifrk_mpi.cli.options import add_case, add_set, add_wall_time
-from sifrk_mpi.cli.progress import Terminal
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.job.request import Request
 from sifrk_mpi.job.stopping import Signals, parse_duration
+from sifrk_mpi.job.terminal import Terminal
 
 
 def add_arguments(parser: ArgumentParser) -> None:
