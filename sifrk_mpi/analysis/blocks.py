@@ -1,0 +1,75 @@
+"""A rank's place among the others' boxes, and the layers of their cells around its own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import product
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.initial.field import box_shape
+from sifrk_mpi.model.grid import Box, Grid
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+HALO = 2
+
+
+class Block:
+    """One box of a Cartesian split, none of them empty. Axes are an array's: z, y, x.
+
+    Making it, `fill_halo` and `close` are collective.
+    """
+
+    def __init__(self, grid: Grid, box: Box, comm: MPI.Intracomm) -> None:
+        self.grid, self.box, self.comm, self.shape = grid, box, comm, box_shape(box)
+        self.periodic = [lower == "periodic" for lower, _ in grid.walls[::-1]]
+        corner = [part.start for part in box]
+        self.lines: list[MPI.Intracomm] = []
+        """For each axis, the ranks whose boxes lie in a row with this one, in that order."""
+        for axis in range(grid.ndim):
+            foot = np.ravel_multi_index([*corner[:axis], 0, *corner[axis + 1 :]], grid.shape)
+            row = comm.allgather(int(foot)).index(foot)
+            self.lines.append(comm.Split(row, corner[axis]))  # type: ignore[arg-type]
+
+    def fill_halo(self, padded: Array) -> None:
+        """From the neighbours, or mirrored in a wall. Layer by layer, as a box may be that thin."""
+        for axis, line in enumerate(self.lines):
+            upwards = np.moveaxis(padded, axis, 0)
+            for depth, (layers, way) in product(range(HALO), ((upwards, 1), (upwards[::-1], -1))):
+                sent = layers[HALO + depth : HALO + depth + 1].copy()
+                ahead, behind = line.rank + way, line.rank - way
+                line.Sendrecv_replace(sent, behind % line.size, source=ahead % line.size)
+                walled = not (self.periodic[axis] or 0 <= ahead < line.size)
+                layers[depth - HALO] = layers[-HALO - 1 - depth] if walled else sent[0]
+
+    def close(self) -> None:
+        for line in self.lines:
+            line.Free()
+
+
+def padded_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(length + 2 * HALO for length in shape)
+
+
+def part_of(padded: Array, tile: Box | None = None, halo: int = 0) -> Array:
+    """A tile of the block, by default all of it, with `halo` layers around it."""
+    tile = tile or tuple(slice(0, length - 2 * HALO) for length in padded.shape)
+    return padded[tuple(slice(part.start + HALO - halo, part.stop + HALO + halo) for part in tile)]
+
+
+def tiles(shape: tuple[int, ...], cells: int) -> Iterator[Box]:
+    """Compact boxes of at most `cells` cells that cover an array."""
+    sides = list(shape)
+    while math.prod(sides) > cells:
+        longest = sides.index(max(sides))
+        sides[longest] = -(-sides[longest] // 2)
+    cuts = (
+        [slice(at, min(at + side, length)) for at in range(0, length, side)]
+        for side, length in zip(sides, shape, strict=True)
+    )
+    return product(*cuts)

@@ -1,0 +1,210 @@
+"""analysis.csv and analysis.h5, as one rank writes them and anyone reads them.
+
+A row reaches the table at once. The HDF5 file is only ever replaced by a longer copy, which is
+done rarely enough to cost little, and by `sync`.
+"""
+
+import csv
+import io
+import os
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import h5py
+import numpy as np
+
+from sifrk_mpi.analysis.definition import Analysis
+from sifrk_mpi.analysis.measuring import Measured
+from sifrk_mpi.errors import InputError
+from sifrk_mpi.formula.tree import Array
+
+FORMAT_VERSION = 1
+STEM = "analysis"
+_OWN = "analysis-of-run"  # the run's own files, while those from `analyze` have their names
+_FORMULA_STARTS = tuple("=+-@' ")
+_REST_PER_WRITE = 50
+
+
+class Store:
+    """Call `start` or `cut` first. `publish(path)` puts path.partial on disk under that name."""
+
+    def __init__(
+        self,
+        folder: Path,
+        analysis: Analysis,
+        publish: Callable[[Path], None],
+        made_by: str = "run",
+    ) -> None:
+        self._folder, self._analysis, self._publish = folder, analysis, publish
+        self._table, self._arrays = _paths(folder, STEM)
+        self._made_by = made_by
+        self._waiting: list[Measured] = []
+        self._due = 0.0
+
+    def start(self) -> None:
+        """Begins both files anew."""
+        self._write_arrays(keep=0)
+        self._write_table([])
+
+    def cut(self, time: float) -> str | None:
+        """Drops what was measured after `time`. Gives a warning, if the rest cannot be kept."""
+        if any(path.exists() for path in _paths(self._folder, _OWN)):
+            _move(self._folder, _OWN, STEM)
+        rows = None
+        with suppress(OSError, KeyError), open_arrays(self._arrays) as file:
+            origin = file.attrs["made_by"], file.attrs["definition"]
+            if origin == (self._made_by, self._analysis.definition):
+                rows = [row for row in file["table"][:].tolist() if row[0] <= time]
+        if rows is not None:
+            self._write_arrays(keep=len(rows))
+            self._write_table(rows)
+            return None
+        stems = (f"{STEM}-{number}" for number in count(1))
+        spare = next(stem for stem in stems if not any(self._folder.glob(f"{stem}.*")))
+        moved = _move(self._folder, STEM, spare)
+        self.start()
+        cause = "was made otherwise, or cannot be read"
+        return f"the earlier analysis {cause}; it is kept as {spare}.*" if moved else None
+
+    def append(self, measured: Measured) -> None:
+        line = _line(measured.row.values()).encode()
+        with self._table.open("ab", buffering=0) as file:
+            length = file.tell()
+            try:
+                while line:
+                    line = line[file.write(line) :]
+            except OSError:
+                file.truncate(length)  # a full disk must not leave half a row
+                raise
+        self._waiting.append(measured)
+        if monotonic() > self._due:
+            self.sync()
+
+    def sync(self) -> None:
+        """Puts all that was appended on disk."""
+        if self._waiting:
+            began = monotonic()
+            with self._table.open("ab") as file:
+                os.fsync(file.fileno())
+            self._write_arrays()
+            self._due = began + _REST_PER_WRITE * (monotonic() - began)
+
+    def _write_table(self, rows: Iterable[Sequence[float]]) -> None:
+        header = io.StringIO()
+        csv.writer(header, lineterminator="\n").writerow(map(_as_text, self._analysis.columns))
+        self._replace(self._table, "".join([header.getvalue(), *map(_line, rows)]).encode())
+
+    def _write_arrays(self, keep: int | None = None) -> None:
+        """Builds the file in memory: the HDF5 library may crash when a disk fills up under it."""
+        image = io.BytesIO(b"" if keep == 0 else self._arrays.read_bytes())
+        with h5py.File(image, "w" if keep == 0 else "r+") as file:
+            if keep == 0:
+                _create(file, self._analysis, self._made_by)
+            elif keep:
+                _shorten(file, keep)
+            for measured in self._waiting:
+                _extend(file, measured)
+        self._replace(self._arrays, image.getvalue())
+        self._waiting.clear()
+
+    def _replace(self, path: Path, content: bytes) -> None:
+        partial = path.with_name(f"{path.name}.partial")
+        try:
+            partial.write_bytes(content)
+            self._publish(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def spare_own_files(folder: Path) -> Path | None:
+    """Moves a run's own files out of the way of `analyze`, to where a resume finds them."""
+    _, arrays = _paths(folder, STEM)
+    with suppress(OSError, KeyError), open_arrays(arrays) as file:
+        if file.attrs["made_by"] != "run":
+            return None
+    return _paths(folder, _OWN)[0] if arrays.exists() and _move(folder, STEM, _OWN) else None
+
+
+def read_table(path: Path) -> dict[str, Array]:
+    """The columns of the complete rows; the last one may still be being written."""
+    header, *lines = path.read_text(encoding="utf-8-sig").split("\n")[:-1]
+    names = [name.removeprefix("'") for name in next(csv.reader([header]))]
+    rows = [[float(cell) for cell in line.split(",")] for line in lines]
+    return dict(zip(names, np.reshape(rows, (len(rows), len(names))).T.copy(), strict=True))
+
+
+def open_arrays(path: Path) -> h5py.File:
+    file = h5py.File(path, "r", locking=False)
+    if (version := file.attrs.get("format_version", 0)) > FORMAT_VERSION:
+        file.close()
+        cause = f"this program reads up to format {FORMAT_VERSION}; upgrade it"
+        raise InputError(f"{path} has format {version}, but {cause}")
+    return file
+
+
+def _paths(folder: Path, stem: str) -> tuple[Path, Path]:
+    return folder / f"{stem}.csv", folder / f"{stem}.h5"
+
+
+def _move(folder: Path, old: str, new: str) -> bool:
+    pairs = zip(_paths(folder, old), _paths(folder, new), strict=True)
+    return bool([source.replace(target) for source, target in pairs if source.exists()])
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula, but not after an apostrophe."""
+    return f"'{name}" if name.startswith(_FORMULA_STARTS) else name
+
+
+def _line(row: Iterable[float]) -> str:
+    return ",".join(repr(value).removesuffix(".0") for value in row) + "\n"
+
+
+def _create(file: h5py.File, analysis: Analysis, made_by: str) -> None:
+    file.attrs.update(
+        format_version=FORMAT_VERSION,
+        program="sifrk-mpi",
+        made_by=made_by,
+        definition=analysis.definition,
+    )
+    file["columns"] = np.array(analysis.columns, h5py.string_dtype())
+    width = len(analysis.columns)
+    file.create_dataset("table", (0, width), float, maxshape=(None, width), chunks=(16, width))
+    file.create_dataset(
+        "structure_factor", (0, 0), float, maxshape=(None, None), chunks=(8, 64), fillvalue=np.nan
+    )
+    for names, kind in (("time level wavenumber volumes", float), ("counts ends", np.int64)):
+        for name in names.split():
+            file.create_dataset(name, (0,), kind, maxshape=(None,), chunks=(256,))
+
+
+def _shorten(file: h5py.File, keep: int) -> None:
+    for name in ("volumes", "counts"):
+        file[name].resize(file["ends"][keep - 1], 0)
+    for name in ("time", "level", "table", "structure_factor", "ends"):
+        file[name].resize(keep, 0)
+
+
+def _extend(file: h5py.File, measured: Measured) -> None:
+    def add(name: str, values: Any) -> None:
+        dataset = file[name]
+        before = len(dataset)
+        dataset.resize(before + len(values), 0)
+        if dataset.size:
+            dataset[before:] = values
+
+    if len(measured.wavenumbers) > len(file["wavenumber"]):
+        add("wavenumber", measured.wavenumbers)
+        file["structure_factor"].resize(len(measured.wavenumbers), 1)
+    unknown = np.full(len(file["wavenumber"]), np.nan)
+    add("structure_factor", [measured.structure_factor if measured.wavenumbers.size else unknown])
+    add("time", [measured.row["time"]])
+    add("level", [measured.level])
+    add("table", [list(measured.row.values())])
+    add("volumes", measured.volumes)
+    add("counts", measured.counts)
+    add("ends", [len(file["volumes"])])

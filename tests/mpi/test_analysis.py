@@ -1,0 +1,61 @@
+"""Every measure on every Cartesian split, against one rank and against whole-array references."""
+
+import math
+from itertools import product
+
+import numpy as np
+import pytest
+from measures import domain_volumes, length_by_fft, measured
+from mpi4py import MPI
+
+from sifrk_mpi import Grid
+from sifrk_mpi.analysis import domains, structure, surface
+
+pytestmark = pytest.mark.mpi
+WORLD = MPI.COMM_WORLD
+GRIDS = [
+    Grid(23, -1, 2),
+    Grid(4, boundary="neumann"),
+    Grid((13, 9), upper=(2, 1)),
+    Grid((7, 10), boundary={"x": ("dirichlet", "neumann")}),
+    Grid((8, 5, 7), upper=(1, 0.7, 1.3)),
+    Grid((6, 1, 2), boundary=("periodic", "periodic", "neumann")),
+]
+
+
+def boxes(grid):
+    """This rank's box in each split. Ranks are in reverse order, and some boxes are empty."""
+    for split in product(range(1, WORLD.size + 1), repeat=grid.ndim):
+        if math.prod(split) == WORLD.size:
+            place = np.unravel_index(WORLD.size - 1 - WORLD.rank, split)
+            cuts = zip(grid.shape, map(int, place), split, strict=True)
+            yield tuple(slice(n * i // parts, n * (i + 1) // parts) for n, i, parts in cuts)
+
+
+@pytest.mark.parametrize("grid", GRIDS, ids=repr)
+def test_every_split_gives_the_measures_of_the_whole(grid, monkeypatch):
+    u = np.random.default_rng(1).uniform(-1, 0.8, grid.shape)
+    keys = {"integrals": {"moment": "x*u"}, "probes": {"corner": grid.upper}}
+    alone = measured(grid, u, **keys)
+    monkeypatch.setattr(domains, "TILE_CELLS", 40)
+    monkeypatch.setattr(surface, "TILE_CELLS", 50)
+    monkeypatch.setattr(structure, "BATCH_CELLS", 60)
+    for box in boxes(grid):
+        found = measured(grid, u, box, WORLD, **keys)
+        assert found.row == pytest.approx(alone.row, rel=1e-12)
+        assert found.row["fraction"] == np.mean(u > 0)
+        assert found.row["corner"] == u.flat[-1]
+        moment = np.sum(grid.coordinates()[0] * u) * grid.cell_volume
+        assert found.row["moment"] == pytest.approx(moment, rel=1e-12)
+        assert np.repeat(found.volumes, found.counts).tolist() == list(domain_volumes(u > 0, grid))
+        if set(grid.boundary) == {"periodic"}:
+            length, factor = length_by_fft([u], grid)
+            assert found.row["length"] == pytest.approx(length, rel=1e-12)
+            assert found.structure_factor == pytest.approx(factor, rel=1e-10)
+
+
+def test_a_value_that_is_undefined_on_one_rank_is_known_to_all():
+    grid = Grid(12)
+    found = measured(grid, np.arange(12.0) - 0.5, next(boxes(grid)), WORLD, of="log(u)", level=0)
+    assert all(math.isnan(found.row[name]) for name in ("fraction", "domains", "length"))
+    assert "log(u) is undefined" in found.warnings[0]
