@@ -7,7 +7,7 @@ from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from typing import NoReturn
 
-from sifrk_mpi.cli import check, init, report, resume, run, scaling, schemes, version
+from sifrk_mpi.cli import check, converge, init, report, resume, run, scaling, schemes, version
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.job.launcher import launched_rank
 from sifrk_mpi.job.request import BAD_INPUT, FAILED
@@ -17,11 +17,13 @@ COMMANDS = {
     "run": run,
     "resume": resume,
     "check": check,
+    "converge": converge,
     "init": init,
     "schemes": schemes,
     "report": report,
     "scaling": scaling,
 }
+ON_ALL_RANKS = (run, resume, converge)
 DESCRIPTION = """\
 Solve u_t = L u + f(u), the Allen-Cahn equation and its relatives, on any number
 of MPI ranks, with schemes that keep u within its bounds.
@@ -31,6 +33,7 @@ examples:
   mpirun -n 4 sifrk-mpi                         run the 3D demo
   sifrk-mpi init                                write a case file to edit
   sifrk-mpi check case.toml --ranks 512         memory, disk and the bound
+  sifrk-mpi converge case.toml --error 1e-3     the step for that error
   srun sifrk-mpi run case.toml --out big        run it
   srun sifrk-mpi resume big --set time.end=500  continue or extend it
   sifrk-mpi report big                          see it, as one HTML page
@@ -57,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = _parser().parse_args(_with_command(sys.argv[1:] if argv is None else argv))
         command = version if args.version else COMMANDS[args.command]
-        status: int = command.execute(args) if first or command in (run, resume) else 0
+        status: int = command.execute(args) if first or command in ON_ALL_RANKS else 0
         sys.stdout.flush()
         return status
     except InputError as error:

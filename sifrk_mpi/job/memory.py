@@ -31,11 +31,11 @@ def bytes_per_rank(case: Case, method: Method, process_grid: list[int], ranks_pe
 
 
 def shortage(
-    case: Case, method: Method, process_grid: list[int], ranks_here: int
+    case: Case, method: Method, process_grid: list[int], ranks_here: int, extra: int = 0
 ) -> InputError | None:
-    """The refusal, if `ranks_here` ranks cannot fit on this node."""
+    """The refusal, if `ranks_here` ranks cannot fit on this node, with `extra` bytes each."""
     needed, limit = (
-        ranks_here * bytes_per_rank(case, method, process_grid, ranks_here),
+        ranks_here * (bytes_per_rank(case, method, process_grid, ranks_here) + extra),
         node_limit(),
     )
     if needed <= limit:
