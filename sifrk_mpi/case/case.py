@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sifrk_mpi.analysis import Analysis
 from sifrk_mpi.case.entries import Entries, flatten, from_python, under
 from sifrk_mpi.case.filled import case_text, filled_in, pinned, tables
 from sifrk_mpi.case.form import completed
@@ -65,7 +66,7 @@ class Case:
     output_precision: str
     output_hints: dict[str, str]
     slices: Slices | None
-    analysis: Any
+    analysis: Analysis | None
     analysis_times: tuple[float, ...]
     history_every: int
     checkpoint_minutes: float
@@ -118,7 +119,11 @@ def _build(name: str, origin: Origin, entries: Entries) -> Case:
     options, end = _options(values, problem), values["time.end"]
 
     snapshot_times = output_times(values["output.snapshots"], end, "output.snapshots")
-    analysis, analysis_times, slices, output_fields = None, (), None, None
+    analysis, slices, output_fields = None, None, None
+    analysis_times: tuple[float, ...] = ()
+    if asked := under(values, "analysis"):
+        analysis_times = output_times(asked.pop("every"), end, "analysis.every", snapshot_times)
+        analysis = Analysis(problem, **asked)
     if plane := values.get("output.slices"):
         others = (*snapshot_times, *analysis_times)
         slices = read_slices(

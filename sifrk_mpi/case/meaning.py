@@ -8,7 +8,7 @@ from sifrk_mpi.case.keys import key_of
 from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.model.grid import AXES
 
-_FORMULAS = (".reaction", ".potential", ".kernel", ".source", ".expression", ".density", ".of")
+_FORMULAS = (".reaction", ".potential", ".kernel", ".source", ".expression", ".density")
 
 
 def meaning(case: Case, key: str) -> Any:
@@ -17,6 +17,10 @@ def meaning(case: Case, key: str) -> Any:
         return type(case.options.scheme), case.options.scheme.tableau
     if key == "grid.boundary":
         return problem.grid.walls
+    if key.startswith("analysis."):
+        name = key.removeprefix("analysis.")
+        parts = ("formula", "family") if name == "of" else (name,)
+        return [getattr(case.analysis, part) for part in parts]
     if typed is None or typed is False:
         return None
     if key.endswith("initial.file"):

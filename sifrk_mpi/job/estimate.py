@@ -65,7 +65,8 @@ def verdict(bounds: Sequence[float], kappa: float, guaranteed: bool, reason: str
 
 
 def aligned(lines: Mapping[str, str]) -> str:
-    return "\n".join(f"{name:<12}{text}" for name, text in lines.items())
+    indented = {name: text.replace("\n", f"\n{'':<12}") for name, text in lines.items()}
+    return "\n".join(f"{name:<12}{text}" for name, text in indented.items())
 
 
 def _sample(shape: tuple[int, ...]) -> Iterator[Box]:

@@ -22,9 +22,9 @@ def findings(study: Study, end: float, error: float | None) -> str:
     if len(fields := study.differences["rms"]) > 1:
         errors = (f"{name} {_shown(_error(each, 0))}" for name, each in fields.items())
         lines["by field"] = f"rms error of the first run: {', '.join(errors)}"
-    for norm in NORMS if error else ():
-        assert error
-        lines[f"{norm} {error:g}"] = _advice(study, norm, error, end)
+    if error:
+        advice = (f"{norm} error {error:g}: {_advice(study, norm, error, end)}" for norm in NORMS)
+        lines["step for"] = "\n".join(advice)
     return f"\n{_table(study)}\n\n{aligned(lines)}"
 
 
