@@ -1,13 +1,16 @@
-"""Derivatives and polynomial coefficients of expressions in one variable."""
+"""Derivatives of expressions, and the coefficients of polynomial ones."""
 
 import math
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from sifrk_mpi.formula.expression import parse
-from sifrk_mpi.formula.tree import TRUTHS, Node, build, fold, number
+from sifrk_mpi.formula.tree import TRUTHS, Node, balanced, build, fold, number, substitute, variable
 
 MAX_DEGREE = 16
 
@@ -33,58 +36,151 @@ _SLOPES = {
     "asinh": "1 / sqrt(u**2 + 1)",
     "acosh": "1 / sqrt(u**2 - 1)",
     "atanh": "1 / (1 - u**2)",
+    "erf": "2 / sqrt(pi) * exp(-u**2)",
+    "erfc": "-2 / sqrt(pi) * exp(-u**2)",
     "abs": "where(u < 0, -1, 1)",
-    "neg": "-1",
 }
 
 
-def derivative(tree: Node) -> Node:
-    """The slope wherever there is one. Jumps are left out, and a kink takes one of its sides."""
-    return fold(tree, _slope)
+class _Term(NamedTuple):
+    """scale × factor where `condition` holds, and elsewhere 0, even if the factor is undefined."""
+
+    scale: float
+    factor: Node = _ONE
+    condition: Node | None = None
 
 
-def _slope(node: Node, slopes: list[Node]) -> Node:
-    op, args = node.op, node.args
-    if op == "name":
-        return _ONE
-    if op in ("floor", "ceil", *TRUTHS) or all(slope.constant == 0 for slope in slopes):
-        return _ZERO
+def derivative(tree: Node, name: str = "u") -> Node:
+    return gradient(tree, [name])[0]
+
+
+def gradient(tree: Node, names: Sequence[str]) -> list[Node]:
+    """The slopes wherever there are any. Jumps are left out, and a kink takes one of its sides.
+
+    One pass from the root down serves all names, so together they are a few times the tree's size.
+    """
+    varying = set(map(variable, names))
+    for node, _ in tree.steps:
+        if node.op not in ("floor", "ceil", *TRUTHS) and not varying.isdisjoint(node.args):
+            varying.add(node)
+    terms: dict[Node, list[_Term]] = defaultdict(list, {tree: [_Term(1.0)]})
+    for node, _ in reversed(tree.steps):
+        if node.args and node in varying and node in terms:
+            outer = _total(terms.pop(node))
+            for arg, inner in _partials(node):
+                if arg in varying:
+                    terms[arg].append(_product(outer, inner))
+    return [_written(_total(terms[variable(name)])) for name in names]
+
+
+def _partials(node: Node) -> Iterator[tuple[Node, _Term]]:
+    """Each operand, and the node's slope along it."""
+    op, a, b = node.op, node.args[0], node.args[-1]
     if op in _SLOPES:
-        return _times(_substitute(parse(_SLOPES[op], "u"), args[0]), slopes[0])
-    if op == "where":
-        return build("where", args[0], *slopes[1:])
-    (a, b), (da, db) = args, slopes
-    match op:
-        case "+":
-            return _plus(da, db)
-        case "-":
-            return _plus(da, build("neg", db))
-        case "*":
-            return _plus(_times(da, b), _times(a, db))
-        case "/":
-            return build("/", _plus(da, build("neg", _times(node, db))), b)
-        case "min" | "max":
-            return build("where", build("<" if op == "min" else ">", a, b), da, db)
-        case "atan2":
-            square = build("+", build("**", a, 2), build("**", b, 2))
-            return build("/", build("-", _times(da, b), _times(a, db)), square)
-    along_base = _times(_times(b, build("**", a, build("-", b, 1))), da)
-    return _plus(along_base, _times(_times(node, build("log", a)), db))
+        yield a, _term(substitute(_slope_of(op), {"u": a}))
+    elif op == "neg":
+        yield a, _Term(-1.0)
+    elif op in ("+", "-"):
+        yield from ((a, _Term(1.0)), (b, _Term(1.0 if op == "+" else -1.0)))
+    elif op == "*":
+        yield from ((a, _term(b)), (b, _term(a)))
+    elif op == "/":
+        yield from ((a, _term(build("/", 1, b))), (b, _Term(-1.0, build("/", node, b))))
+    elif op == "**":
+        yield a, _product(_term(b), _term(_power(a, build("-", b, 1))))
+        yield b, _product(_term(node), _term(build("log", a)))
+    elif op == "atan2":
+        square = build("+", build("**", a, 2), build("**", b, 2))
+        yield from ((a, _term(build("/", b, square))), (b, _Term(-1.0, build("/", a, square))))
+    else:
+        first = a if op == "where" else build("<" if op == "min" else ">", a, b)
+        yield node.args[-2], _Term(1.0, _ONE, first)
+        yield b, _Term(1.0, _ONE, build("not", first))
 
 
-def _plus(a: Node, b: Node) -> Node:
-    return b if a.constant == 0 else a if b.constant == 0 else build("+", a, b)
+@cache
+def _slope_of(op: str) -> Node:
+    return parse(_SLOPES[op], "u")
 
 
-def _times(a: Node, b: Node) -> Node:
+def _term(node: Node) -> _Term:
+    if node.constant is not None:
+        return _Term(node.constant)
+    if node.op == "neg":
+        return _Term(-1.0, node.args[0])
+    if node.op == "*" and node.args[0].constant is not None:
+        return _Term(node.args[0].constant, node.args[1])
+    return _Term(1.0, node)
+
+
+def _product(a: _Term, b: _Term) -> _Term:
+    conditions = [each.condition for each in (a, b) if each.condition]
+    factor = b.factor if a.factor is _ONE else a.factor
+    if _ONE not in (a.factor, b.factor):
+        factor = build("*", a.factor, b.factor)
+    both = balanced(partial(build, "and"), conditions) if conditions else None
+    return _Term(a.scale * b.scale, factor, both)
+
+
+def _total(terms: list[_Term]) -> _Term:
+    scales: dict[tuple[Node, Node | None], float] = defaultdict(float)
+    for scale, factor, condition in terms:
+        scales[factor, condition] += scale
+    terms = [_Term(scale, *rest) for rest, scale in scales.items() if scale]
+    if len(terms) < 2:
+        return terms[0] if terms else _Term(0.0)
+    conditions = list(dict.fromkeys(term.condition for term in terms))
+    if len(conditions) == 1:
+        terms = [term._replace(condition=None) for term in terms]
+    known = [condition for condition in conditions if condition]
+    either = balanced(partial(build, "or"), known) if known == conditions else None
+    return _Term(1.0, balanced(plus, [_written(term) for term in terms]), either)
+
+
+def _written(term: _Term) -> Node:
+    value = times(term.scale, term.factor)
+    return build("where", term.condition, value, 0) if term.condition else value
+
+
+def _power(base: Node, exponent: Node) -> Node:
+    if exponent.constant in (0, 1):
+        return base if exponent.constant else _ONE
+    return build("**", base, exponent)
+
+
+def plus(a: Node, b: Node) -> Node:
+    """a + b, with no idle operation."""
     if 0 in (a.constant, b.constant):
-        return _ZERO
-    return b if a.constant == 1 else a if b.constant == 1 else build("*", a, b)
+        return b if a.constant == 0 else a
+    if "neg" in (a.op, b.op):
+        return build("-", a, b.args[0]) if b.op == "neg" else build("-", b, a.args[0])
+    return build("+", a, b)
 
 
-def _substitute(tree: Node, variable: Node) -> Node:
-    def visit(node: Node, args: list[Node]) -> Node:
-        return variable if node.op == "name" else Node(node.op, tuple(args), node.value)
+def times(scale: float, tree: Node) -> Node:
+    """scale × tree, with no idle operation."""
+    scale, factor, _ = _product(_Term(scale), _term(tree))
+    if scale in (0, 1):
+        return factor if scale else _ZERO
+    return build("neg", factor) if scale == -1 else build("*", scale, factor)
+
+
+def divided(tree: Node, name: str) -> Node | None:
+    """tree / name without a division, if the name is plainly a factor of every term."""
+
+    def visit(node: Node, parts: list[Node | None]) -> Node | None:
+        if not parts:
+            return _ONE if node is variable(name) else _ZERO if node.constant == 0 else None
+        a, b, first, last = node.args[0], node.args[-1], parts[0], parts[-1]
+        if node.op in ("+", "-", "neg") and all(parts):
+            return build(node.op, *filter(None, parts))
+        if node.op in ("*", "/") and first:
+            return build(node.op, first, b)
+        if node.op == "*" and last:
+            return build("*", a, last)
+        if node.op == "**" and first and (b.constant or 0) >= 1:
+            return build("*", first, _power(a, build("-", b, 1)))
+        return None
 
     return fold(tree, visit)
 
@@ -120,8 +216,9 @@ def polynomial(tree: Node, origin: float) -> Polynomial | None:
 
 def horner(coefficients: list[float], origin: float) -> Node:
     """The polynomial in u - origin with these coefficients, lowest power first."""
-    variable = _plus(Node("name", value="u"), number(-origin))
-    result = _ZERO
+    shifted, result = plus(variable("u"), number(-origin)), _ZERO
     for coefficient in reversed(coefficients):
-        result = _plus(_times(result, variable), number(coefficient))
+        scale = result.constant
+        result = build("*", result, shifted) if scale is None else times(scale, shifted)
+        result = plus(result, number(coefficient))
     return result

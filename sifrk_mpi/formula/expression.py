@@ -1,78 +1,65 @@
-"""Parse expressions against a list of what is allowed. Nothing is ever run as Python."""
+"""Formulas and numbers, from what users type."""
 
 import math
-import re
-from collections.abc import Callable, Iterable, Mapping
-from functools import reduce
-from itertools import pairwise
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
-from typing import NoReturn
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.formula.tokens import Token, loosely, tokenize
-from sifrk_mpi.formula.tree import COMPARISONS, UFUNCS, Node, build, evaluate, fold, number
-from sifrk_mpi.text import brief, nearest
+from sifrk_mpi.formula.families import expand
+from sifrk_mpi.formula.foreign import as_text, cautions
+from sifrk_mpi.formula.parser import FUNCTIONS, Parser
+from sifrk_mpi.formula.tree import UFUNCS, Node, evaluate, fold
+from sifrk_mpi.text import brief
 
-__all__ = ["UFUNCS", "Node", "count", "evaluate", "parse", "real"]
+__all__ = ["FUNCTIONS", "UFUNCS", "Node", "cautions", "count", "evaluate", "parse", "real"]
 
 MAX_LENGTH = 10_000
-MAX_NESTING = 50
 MAX_DEPTH = 150
 MAX_OPERATIONS = 20_000
-MAX_EXPONENT = 1000
-
-_CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
-_VARIABLES = ("u", "x", "y", "z", "t", "r")
-_ALIASES = {"ln": "log", "fabs": "abs", "minimum": "min", "maximum": "max", "pow": "**"} | {
-    prefix + name[1:]: name for name in UFUNCS if name[0] == "a" for prefix in ("arc", "ar")
-}
-_COMPOSED: dict[str, Callable[..., Node]] = {
-    "sech": lambda a: build("/", 1, build("cosh", a)),
-    "sign": lambda a: build("-", build(">", a, 0), build("<", a, 0)),
-    "hypot": lambda a, b: build("sqrt", build("+", build("**", a, 2), build("**", b, 2))),
-    "mod": lambda a, b: build("-", a, build("*", b, build("floor", build("/", a, b)))),
-}
-FUNCTIONS = sorted({*UFUNCS, *_COMPOSED, "abs", "min", "max", "where"} - {"**"})
-_ARGUMENT_COUNTS = dict.fromkeys(("**", "atan2", "hypot", "mod", "min", "max"), 2) | {"where": 3}
-_COMMA_IN_NUMBER = re.compile(r"(?<![\w.])[0-9]+,[0-9]")
-_DECIMAL_COMMA = "this looks like a decimal comma; write numbers with a point, as 0.5"
-_ADVICE = {
-    "=": "write the right-hand side only, and == to compare",
-    "%": "write mod(a, b)",
-    "[": "use round brackets",
-    "{": "use round brackets",
-    "if": "write where(condition, a, b)",
-    "or": "write an absolute value as abs(a)",
-    "√": "write sqrt(a)",
-    ".": "write functions without a module, as sin(x)",
-}
 
 
 def parse(
-    text: str,
+    text: object,
     variables: Iterable[str] = (),
     parameters: Mapping[str, float] | None = None,
     key: str | None = None,
+    families: Mapping[str, int] | None = None,
 ) -> Node:
-    """The tree of an expression, with parameters and constant parts folded into numbers."""
+    """The tree of an expression, with parameters and constant parts folded into numbers.
+
+    `families` are the counts of those variables that have members. Their names become `eta[2]`.
+    """
+    return parse_each(text, variables, parameters or {}, key, families or {}, None)[0]
+
+
+def parse_each(
+    text: object,
+    variables: Iterable[str],
+    parameters: Mapping[str, float],
+    key: str | None,
+    families: Mapping[str, int],
+    family: str | None,
+) -> list[Node]:
+    """The tree for each member of `family`; with None, the one tree."""
+    text = as_text(text, key)
     if not isinstance(text, str):
         raise InputError(f"needs an expression as text, not {brief(text)}", key)
     if len(text) > MAX_LENGTH:
         raise InputError(f"has {len(text):,} characters; the limit is {MAX_LENGTH:,}", key)
-    tree = _Parser(text, tuple(variables), parameters or {}, key).whole()
+    tree = Parser(text, tuple(variables), parameters, key, families, family).whole()
     if fold(tree, lambda _, depths: 1 + max(depths, default=0)) > MAX_DEPTH:
         raise InputError(f"chains more operations than the limit of {MAX_DEPTH}", key)
     # sign(a) and a < b < c use an operand twice, so nesting them can double a tree many times.
     if fold(tree, lambda _, sizes: 1 + sum(sizes)) > MAX_OPERATIONS:
         raise InputError(f"has more operations than the limit of {MAX_OPERATIONS:,}", key)
-    return tree
+    return expand(tree, families, family, key) if families else [tree]
 
 
 def real(
     value: object, parameters: Mapping[str, float] | None = None, key: str | None = None
 ) -> float:
     """A finite number, given as such or as a constant expression."""
-    if isinstance(value, str):
+    if isinstance(value := as_text(value, key), str):
         value = parse(value, (), parameters, key).value
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"needs a number, not {brief(value)}", key)
@@ -82,7 +69,7 @@ def real(
         result = math.inf
     if not math.isfinite(result):
         raise InputError(f"needs a finite number, not {result}", key)
-    return result
+    return result + 0.0  # never -0
 
 
 def count(
@@ -95,184 +82,3 @@ def count(
     if abs(result - round(result)) > 4 * math.ulp(result):
         raise InputError(f"needs a whole number, not {result!r}", key)
     return round(result)
-
-
-class _Parser:
-    """Recursive descent. From loose to tight: or, and, not, comparisons, + -, * /, signs, **."""
-
-    def __init__(
-        self,
-        text: str,
-        variables: tuple[str, ...],
-        parameters: Mapping[str, float],
-        key: str | None,
-    ) -> None:
-        self.text, self.variables, self.parameters, self.key = text, variables, parameters, key
-        self.tokens = tokenize(text)[::-1]
-        self.nesting = 0
-
-    def whole(self) -> Node:
-        if self.tokens[-1].kind == "end":
-            raise InputError("the expression is empty", self.key)
-        tree = self._either()
-        self._expect("")
-        return tree
-
-    def _either(self) -> Node:
-        node = self._both()
-        while sign := self._take("or"):
-            node = self._build(sign, "or", node, self._both())
-        return node
-
-    def _both(self) -> Node:
-        node = self._comparison()
-        while sign := self._take("and"):
-            node = self._build(sign, "and", node, self._comparison())
-        return node
-
-    def _comparison(self) -> Node:
-        if sign := self._take("not"):
-            return build("not", self._nested(sign, self._comparison))
-        operands, ops = [self._sum()], []
-        while sign := self._take(*COMPARISONS):
-            ops.append(sign.text)
-            operands.append(self._sum())
-        tests = [build(op, *pair) for op, pair in zip(ops, pairwise(operands), strict=True)]
-        return reduce(lambda a, b: build("and", a, b), tests or operands)
-
-    def _sum(self) -> Node:
-        # Long sums are added in groups, which keeps the tree shallow.
-        groups, terms = [self._product()], 1
-        while sign := self._take("+", "-"):
-            term = self._product()
-            if terms % 64:
-                groups[-1] = self._build(sign, sign.text, groups[-1], term)
-            else:
-                groups.append(term if sign.text == "+" else build("neg", term))
-            terms += 1
-        return reduce(lambda a, b: self._build(self.tokens[-1], "+", a, b), groups)
-
-    def _product(self) -> Node:
-        node = self._factor()
-        while sign := self._take("*", "/"):
-            node = self._build(sign, sign.text, node, self._factor())
-        return node
-
-    def _factor(self) -> Node:
-        if sign := self._take("+", "-"):
-            operand = self._nested(sign, self._factor)
-            return operand if sign.text == "+" else build("neg", operand)
-        node = self._atom()
-        if sign := self._take("**"):
-            return self._build(sign, "**", node, self._nested(sign, self._factor))
-        return node
-
-    def _atom(self) -> Node:
-        token = self.tokens.pop()
-        if token.kind == "number":
-            return self._finite(token, number(float(token.text)))
-        if token.kind == "name":
-            return self._call(token) if self._take("(") else self._name(token)
-        if token.text != "(":
-            self._fail(token, _ADVICE.get(token.text, "a number, a name or ( is needed here"))
-        node = self._nested(token, self._either)
-        self._expect(")")
-        return node
-
-    def _call(self, token: Token) -> Node:
-        op = _ALIASES.get(loosely(token.text), loosely(token.text))
-        if op not in (*FUNCTIONS, "**"):
-            if token.text in (*self.variables, *self.parameters, *_CONSTANTS):
-                self._fail(token, f"{token.text} is no function; write * to multiply")
-            self._fail(token, f"unknown function {brief(token.text)}; {nearest(op, FUNCTIONS)}")
-        args = [self._nested(token, self._either)]
-        while self._take(","):
-            args.append(self._nested(token, self._either))
-        inside = self.text[token.at : self.tokens[-1].at]
-        self._expect(")")
-        wanted = _ARGUMENT_COUNTS.get(op, 1)
-        if len(args) > wanted and _COMMA_IN_NUMBER.search(inside):
-            self._fail(token, f"{token.text} has too many arguments: {_DECIMAL_COMMA}")
-        if op in ("min", "max", "hypot") and len(args) > wanted:
-            return reduce(lambda a, b: self._build(token, op, a, b), args)
-        if len(args) != wanted:
-            noun = "argument" + "s" * (wanted > 1)
-            self._fail(token, f"{token.text} takes {wanted} {noun}, not {len(args)}")
-        return self._build(token, op, *args)
-
-    def _name(self, token: Token) -> Node:
-        word = token.text
-        if word not in self.variables and word not in self.parameters:
-            word = self._respelled(token)
-        if word not in self.variables:
-            return number(self.parameters[word] if word in self.parameters else _CONSTANTS[word])
-        if word in self.parameters:
-            self._fail(token, f"{word} is a variable here; give the parameter another name")
-        return Node("name", value=word)
-
-    def _respelled(self, token: Token) -> str:
-        """The constant of this name, or the one known name that differs only in letter case."""
-        word = token.text
-        if word in _CONSTANTS:
-            return word
-        if word in _VARIABLES:
-            allowed = ", ".join(self.variables)
-            advice = f"this expression is in {allowed}" if allowed else "a constant is needed"
-            self._fail(token, f"{word} cannot be used here; {advice}")
-        for names in ((*self.variables, *self.parameters), _CONSTANTS):
-            matches = sorted({name for name in names if loosely(name) == loosely(word)})
-            if len(matches) > 1:
-                self._fail(token, f"{word} could be {' or '.join(matches)}; match the letter case")
-            if matches:
-                return matches[0]
-        if loosely(word) in (*FUNCTIONS, *_ALIASES):
-            self._fail(token, f"{word} needs its argument in brackets, as {word}(...)")
-        if self.tokens[-1].text == ".":
-            self._fail(token, _ADVICE["."])
-        hint = nearest(word, (*self.variables, *self.parameters, "pi", "e"))
-        self._fail(token, f"unknown name {brief(word)}; define it as a parameter, or {hint}")
-
-    def _build(self, token: Token, op: str, *args: Node) -> Node:
-        if op == "**" and args[0].op != "number" and abs(args[1].constant or 0) > MAX_EXPONENT:
-            self._fail(token, f"the exponent is past the limit of {MAX_EXPONENT}")
-        if op in ("/", "mod") and args[1].constant == 0:
-            self._fail(token, "this divides by zero")
-        return self._finite(token, _COMPOSED[op](*args) if op in _COMPOSED else build(op, *args))
-
-    def _finite(self, token: Token, node: Node) -> Node:
-        if not math.isfinite(node.constant or 0):
-            self._fail(token, f"this gives {node.value}, not a finite number")
-        return node
-
-    def _nested(self, token: Token, rule: Callable[[], Node]) -> Node:
-        self.nesting += 1
-        if self.nesting > MAX_NESTING:
-            self._fail(token, f"the nesting is past the limit of {MAX_NESTING} levels")
-        node = rule()
-        self.nesting -= 1
-        return node
-
-    def _take(self, *signs: str) -> Token | None:
-        return self.tokens.pop() if self.tokens[-1].text in signs else None
-
-    def _expect(self, sign: str) -> None:
-        token = self.tokens.pop()
-        if token.text == sign:
-            return
-        if token.text == ",":
-            decimal = self.text[token.at + 1 : token.at + 2].isdigit()
-            self._fail(token, _DECIMAL_COMMA if decimal else "a comma cannot stand here")
-        if token.kind == "end" or token.text == ")":
-            self._fail(token, "the brackets do not match")
-        if token.text in _ADVICE:
-            self._fail(token, _ADVICE[token.text])
-        if token.kind != "sign" or token.text == "(":
-            self._fail(token, "an operator is missing; write * to multiply")
-        self._fail(token, f"{brief(token.text)} is not allowed here")
-
-    def _fail(self, token: Token, cause: str) -> NoReturn:
-        start = max(0, token.at - 30)
-        excerpt = "..." * (start > 0) + self.text[start : start + 60]
-        excerpt += "..." * (start + 60 < len(self.text))
-        place = "the end" if token.kind == "end" else f"character {token.at + 1}"
-        raise InputError(f"at {place} of {excerpt!r}: {cause}", self.key)

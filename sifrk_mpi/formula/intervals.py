@@ -1,15 +1,16 @@
-"""Interval arithmetic: what an expression can be, anywhere in each of many cells of u.
+"""Interval arithmetic: what an expression can be, anywhere in each of many cells.
 
 Ends are not rounded outwards, so enclosures hold to rounding. NaN means that nothing is known.
 """
 
 import math
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import COMPARISONS, TRUTHS, UFUNCS, Array, Node, fold
+from sifrk_mpi.formula.tree import COMPARISONS, TRUTHS, UFUNCS, Array, Node, fold, together
 
 
 class Interval(NamedTuple):
@@ -28,10 +29,20 @@ class Interval(NamedTuple):
 
 def enclose(tree: Node, left: Array, right: Array) -> Interval:
     """The range of a tree in one variable over each cell [left, right]."""
+    (reach,) = enclose_all([tree], dict.fromkeys(tree.names, (left, right)))
+    return Interval(*(np.broadcast_to(part, left.shape) for part in reach))
+
+
+def enclose_all(trees: Sequence[Node], cells: Mapping[str, tuple[Any, Any]]) -> list[Interval]:
+    """The trees' ranges. `cells` has each name's lower and upper ends, as arrays that broadcast."""
+    results: list[Interval] = []
 
     def visit(node: Node, args: list[Interval]) -> Interval:
+        if node.op == "all":
+            results.extend(args)
+            return args[0]
         if node.op == "name":
-            return Interval(left, right)
+            return Interval(*(np.asarray(end, float) for end in cells[str(node.value)]))
         if node.constant is not None:
             return Interval(np.float64(node.constant), np.float64(node.constant))
         if node.op == "where":
@@ -42,7 +53,8 @@ def enclose(tree: Node, left: Array, right: Array) -> Interval:
         return Interval(low, high, broken | ~np.isfinite(high - low))
 
     with np.errstate(all="ignore"):
-        return Interval(*(np.broadcast_to(part, left.shape) for part in fold(tree, visit)))
+        fold(together(trees), visit)
+    return results
 
 
 def _operation(node: Node, *args: Interval) -> Interval:
@@ -133,7 +145,7 @@ def _meets(a: Interval, point: float, period: float) -> Any:
     return np.ceil((a.low - point) / period) <= np.floor((a.high - point) / period)
 
 
-def _monotone(function: np.ufunc, a: Interval) -> Interval:
+def _monotone(function: Callable[[Any], Any], a: Interval) -> Interval:
     return _hull(function(a.low), function(a.high))
 
 

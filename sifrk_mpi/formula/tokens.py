@@ -11,15 +11,15 @@ _ONE_FOR_ONE = str.maketrans(
     | dict.fromkeys("÷∕⁄", "/")
     | dict.fromkeys("\u200b\ufeff", " ")
 )
-_SYNONYMS = {"^": "**", "≤": "<=", "≥": ">=", "≠": "!=", "~": "not", "!": "not"} | {
-    sign * times: word for sign, word in (("&", "and"), ("|", "or")) for times in (1, 2)
-}
+_SYNONYMS = {"^": "**", "≤": "<=", "≥": ">=", "≠": "!=", "~": "not", "!": "not"}
+_SYNONYMS |= {"&": "and", "&&": "and", "|": "or", "||": "or"}
+_SYNONYMS |= {".^": "**", ".*": "*", "./": "/", "~=": "!="}  # MATLAB's
 NAME = re.compile(rf"[^\W\d{_SUPERSCRIPTS}][^\W{_SUPERSCRIPTS}]*")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?)"
     rf"|(?P<raised>⁻?[{_SUPERSCRIPTS}]+)"
     rf"|(?P<name>{NAME.pattern})"
-    r"|(?P<sign>\*\*|[<>=!]=|&&|\|\||\S)"
+    r"|(?P<sign>\*\*|\.[*/^]|[<>=!~]=|&&|\|\||\S)"
 )
 
 

@@ -1,9 +1,9 @@
 """Expression trees, and their values on arrays."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, ClassVar, NamedTuple, TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,15 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 T = TypeVar("T")
 
+
+def _special(name: str, values: Any) -> Any:
+    from scipy import special  # slow to import, and seldom needed
+
+    return getattr(special, name)(values)
+
+
 # The keys of the functions are their names in the C library.
-UFUNCS: dict[str, np.ufunc] = {"**": np.power} | {
+UFUNCS: dict[str, Callable[..., Any]] = {"**": np.power} | {
     name: getattr(np, name)
     for name in (
         *("sqrt", "cbrt", "exp", "expm1", "log", "log1p", "log2", "log10", "floor", "ceil"),
@@ -20,6 +27,7 @@ UFUNCS: dict[str, np.ufunc] = {"**": np.power} | {
         *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
     )
 }
+UFUNCS |= {name: partial(_special, name) for name in ("erf", "erfc")}
 COMPARISONS: dict[str, np.ufunc] = {
     "<": np.less,
     "<=": np.less_equal,
@@ -29,7 +37,7 @@ COMPARISONS: dict[str, np.ufunc] = {
     "!=": np.not_equal,
 }
 TRUTHS = COMPARISONS | {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
-_ARITHMETIC: dict[str, np.ufunc] = {
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -50,16 +58,24 @@ class Step(NamedTuple):
     inputs: tuple[int, ...]
 
 
-@dataclass(frozen=True)
 class Node:
     """An operation on `args`, or a leaf: a "number" or a "name", held in `value`.
 
-    Truth values are the numbers 1 and 0.
+    Truth values are the numbers 1 and 0. Equal trees are one object, so they compare and hash at
+    once, and formulas share what they have in common. Never change one.
     """
 
     op: str
-    args: tuple["Node", ...] = ()
-    value: float | str | None = None
+    args: tuple["Node", ...]
+    value: float | str | None
+    _living: ClassVar["WeakValueDictionary[object, Node]"] = WeakValueDictionary()
+
+    def __new__(
+        cls, op: str, args: tuple["Node", ...] = (), value: float | str | None = None
+    ) -> "Node":
+        node = super().__new__(cls)
+        node.op, node.args, node.value = op, args, value
+        return cls._living.setdefault((op, args, repr(value)), node)
 
     @property
     def constant(self) -> float | None:
@@ -68,28 +84,45 @@ class Node:
     @cached_property
     def steps(self) -> tuple[Step, ...]:
         """The tree in order of evaluation, with equal subtrees once. Uses no recursion."""
-        steps: list[Step] = []
-        by_identity: dict[int, int] = {}
-        by_meaning: dict[object, int] = {}
+        places: dict[Node, int] = {}
         pending = [self]
         while pending:
-            node = pending[-1]
-            if missing := [arg for arg in node.args if id(arg) not in by_identity]:
+            if missing := [arg for arg in pending[-1].args if arg not in places]:
                 pending += missing
-                continue
-            inputs = tuple(by_identity[id(arg)] for arg in pending.pop().args)
-            meaning = (node.op, repr(node.value), inputs)
-            by_identity[id(node)] = by_meaning.setdefault(meaning, len(steps))
-            if by_identity[id(node)] == len(steps):
-                steps.append(Step(node, inputs))
-        return tuple(steps)
+            else:
+                places.setdefault(pending.pop(), len(places))
+        return tuple(Step(node, tuple(places[arg] for arg in node.args)) for node in places)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The variables that the tree uses."""
+        return tuple(sorted(str(node.value) for node, _ in self.steps if node.op == "name"))
+
+    def __repr__(self) -> str:
+        return f"<formula in {', '.join(self.names)}>" if self.args else str(self.value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Node, (self.op, self.args, self.value)
+        return _from_steps, ([(node.op, inputs, node.value) for node, inputs in self.steps],)
+
+
+def _from_steps(steps: list[tuple[str, tuple[int, ...], float | str | None]]) -> Node:
+    nodes: list[Node] = []
+    for op, inputs, value in steps:
+        nodes.append(Node(op, tuple(nodes[source] for source in inputs), value))
+    return nodes[-1]
 
 
 def number(value: float) -> Node:
     return Node("number", value=float(value))
+
+
+def variable(name: str) -> Node:
+    return Node("name", value=name)
+
+
+def together(trees: Iterable[Node]) -> Node:
+    """One node over several trees, so that a fold visits what they share once."""
+    return Node("all", tuple(trees))
 
 
 def build(op: str, *operands: Node | float) -> Node:
@@ -100,7 +133,33 @@ def build(op: str, *operands: Node | float) -> Node:
     if all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(_apply(op, [arg.value for arg in args]))
+    if op == "*" and args[0] is args[1]:
+        return Node("**", (args[0], number(2)))
     return Node(op, args)
+
+
+def balanced(join: Callable[[T, T], T], items: Sequence[T]) -> T:
+    """Joins the items in pairs, then the pairs, and so on, which keeps a tree shallow."""
+    half = len(items) // 2
+    return join(balanced(join, items[:half]), balanced(join, items[half:])) if half else items[0]
+
+
+def rebuilt(node: Node, args: Sequence[Node]) -> Node:
+    """The node on other operands."""
+    if tuple(args) == node.args:
+        return node
+    computes = node.op in _ARITHMETIC or node.op in TRUTHS or node.op == "where"
+    return build(node.op, *args) if computes else Node(node.op, tuple(args), node.value)
+
+
+def substitute(tree: Node, values: Mapping[str, Node | float]) -> Node:
+    """The tree with trees or numbers in place of some of its names."""
+
+    def visit(node: Node, args: list[Node]) -> Node:
+        new = values.get(str(node.value), node) if node.op == "name" else rebuilt(node, args)
+        return new if isinstance(new, Node) else number(new)
+
+    return fold(tree, visit)
 
 
 def fold(tree: Node, visit: Callable[[Node, list[T]], T]) -> T:
@@ -116,15 +175,36 @@ def fold(tree: Node, visit: Callable[[Node, list[T]], T]) -> T:
 
 
 def evaluate(tree: Node, variables: Mapping[str, Any]) -> Array:
-    """The tree's values, broadcast from the variables it uses. NaN where it is not defined."""
+    """The tree's values, broadcast from the variables it uses. NaN where it is not defined.
+
+    Those of trees taken `together` lie along a new first axis.
+    """
 
     def visit(node: Node, args: list[Any]) -> Any:
         if node.op == "name":
             return variables[str(node.value)]
+        if node.op == "all":
+            return np.broadcast_arrays(*args)
         return node.value if node.op == "number" else _apply(node.op, args)
 
     with np.errstate(all="ignore"):
         return np.asarray(fold(tree, visit))
+
+
+def evaluator(trees: Iterable[Node]) -> Callable[[Mapping[str, Any]], list[Any]]:
+    """For many calls on small arrays. It frees nothing early, and leaves NumPy's warnings on."""
+    *steps, (_, outputs) = together(trees).steps
+
+    def values(variables: Mapping[str, Any]) -> list[Any]:
+        results: list[Any] = []
+        for node, inputs in steps:
+            if inputs:
+                results.append(_apply(node.op, [results[source] for source in inputs]))
+            else:
+                results.append(variables[str(node.value)] if node.op == "name" else node.value)
+        return [results[source] for source in outputs]
+
+    return values
 
 
 def _apply(op: str, args: list[Any]) -> Any:

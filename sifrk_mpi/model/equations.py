@@ -35,6 +35,9 @@ class Component:
     """Whether the reaction's mean is taken off it."""
     energy_weight: float = 1.0
     """The gradient energy is -½ (u, L u) times this."""
+    bounds: tuple[float, float] | None = None
+    kappa: float | None = None
+    """As the user gave these two, if at all."""
 
     @property
     def wall_values(self) -> list[float]:
@@ -86,6 +89,11 @@ class Equations:
     warnings: tuple[str, ...] = ()
     """About formulas that may not mean what their author thinks."""
 
+    @property
+    def counts(self) -> dict[str, int]:
+        """The number of members of each family."""
+        return {name: len(self.fields[name]) for name in self.fields if name in self.families}
+
     def by_field(self, values: Array) -> dict[str, Array]:
         """Views of values[component, ...]. A family's keeps that first axis, for its members."""
         return {
@@ -100,4 +108,4 @@ class Equations:
     def parse(self, text: str, key: str) -> Node:
         """A user's formula of the fields, x, y, z and t, in the components' names."""
         names = (*self.fields, *AXES[: self.grid.ndim], "t")
-        return parse(text, names, self.parameters, key)
+        return parse(text, names, self.parameters, key, self.counts)

@@ -84,16 +84,16 @@ class Nonlocal(Operator):
 
 
 def nonlocal_weights(
-    spacing: tuple[float, ...], horizon: float, kernel: Callable[[Array], Array]
+    spacing: tuple[float, ...], horizon: float, kernel: Callable[[Array], Array], table: str
 ) -> Array:
     """The kernel on the grid, scaled to the Laplacian's second moment: Σ w r² = 2 × axes."""
     reach = horizon * (1 + 1e-12)  # a cell exactly on the horizon counts, despite rounding
     if reach < max(spacing):
         cause = f"{horizon:g} does not reach the next cell, {max(spacing):g} away"
-        raise InputError(f"{cause}; enlarge it, or refine the grid", "equation.horizon")
+        raise InputError(f"{cause}; enlarge it, or refine the grid", f"{table}.horizon")
     if math.prod(reach / h + 1 for h in spacing) > MAX_NEIGHBOURS:
         cause = f"{horizon:g} spans more than the limit of {MAX_NEIGHBOURS:,} cells per octant"
-        raise InputError(f"{cause}; reduce it", "equation.horizon")
+        raise InputError(f"{cause}; reduce it", f"{table}.horizon")
     offsets = np.ix_(*(np.arange(int(reach / h) + 1) * h for h in spacing))
     distance = np.sqrt(sum(offset**2 for offset in offsets))
     within = (distance > 0) & (distance <= reach)
@@ -101,9 +101,9 @@ def nonlocal_weights(
     w = kernel(r)
     if (bad := ~(np.isfinite(w) & (w >= 0))).any():
         cause = f"must be finite and not negative, but is {w[bad][0]:g} at r = {r[bad][0]:g}"
-        raise InputError(cause, "equation.kernel")
+        raise InputError(cause, f"{table}.kernel")
     if not w.any():
-        raise InputError("is zero at every cell within the horizon", "equation.kernel")
+        raise InputError("is zero at every cell within the horizon", f"{table}.kernel")
     weights = np.zeros(distance.shape)
     weights[within] = w / w.max()
     for offset in offsets:

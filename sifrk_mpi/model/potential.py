@@ -11,7 +11,7 @@ from sifrk_mpi.formula.calculus import horner, polynomial
 from sifrk_mpi.formula.tree import Array, Node
 from sifrk_mpi.model.equations import Function
 from sifrk_mpi.model.extrema import Reaction
-from sifrk_mpi.model.problem import on_arrays
+from sifrk_mpi.model.terms import on_arrays
 
 _DEGREE = 5
 _PIECES = (64, 256, 1024, 4096)

@@ -35,6 +35,8 @@ class Limits:
     kappa: float
     centre: float
     """The value that is stabilised about: the schemes advance v = u - centre."""
+    invariant: bool = True
+    """If not, `bounds` are only a working range, which the solution may leave."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ def stabilize(problem: Equations, extent: Extent, end: float = math.inf) -> Stab
         unmet=next(_unmet_hypotheses(problem, data, bounds, max(kappa, slope.value), slope), None),
         weak_kappa=weak if kappa < slope.value * (1 - ROUNDING) else None,
         unequal_walls=len(walls) > 1,
-        warnings=() if problem.conserve_mass else tuple(_unstable_ends(f, data, bounds)),
+        warnings=(),
     )
 
 
@@ -168,17 +170,3 @@ def _rounds_too_steeply(f: Reaction, bounds: Range, kappa: float) -> bool:
     values = f(u)
     slack = 1e-7 * (np.abs(values).max() + kappa * np.abs(u).max()) + 1e-15
     return bool((np.abs(np.diff(values)) > kappa * np.diff(u) + slack).any())
-
-
-def _unstable_ends(f: Reaction, data: Range, bounds: Range) -> Iterator[str]:
-    """A warning for each bound that the data rest on and that f repels, as 0 in Fisher-KPP."""
-    near = 1e-4 * (bounds[1] - bounds[0])
-    for end, extreme, inwards in zip(bounds, data, (near, -near), strict=True):
-        rate = (f.at(end + inwards) - f.at(end)) / inwards if near else 0.0
-        if abs(extreme - end) < near and abs(f.at(end)) < rate * near:
-            yield (
-                f"the initial data reach u = {end:.3g}, an unstable state where any error grows "
-                f"as exp({rate:.3g} t). sIFRK schemes disturb that state at every step; pifrk44 "
-                "and etdrk2 only by rounding, which can still swamp a region left there, or cross "
-                f"the bound, by t ≈ {30 / rate:.2g} ({10 / rate:.2g} in float32)"
-            )

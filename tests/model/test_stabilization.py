@@ -80,13 +80,6 @@ def test_wall_values_are_enclosed_and_set_the_centre():
     assert unequal.obstacle(True) is None
 
 
-def test_data_resting_on_an_unstable_bound_get_a_warning():
-    (warning,) = stabilized("2*u*(1 - u)", (0, 1)).warnings
-    assert "u = 0, an unstable state where any error grows as exp(2 t)" in warning
-    for reaction, data in (("u*(1 - u)", (0.1, 1)), ("u - u**3", (0, 1)), ("0", (0, 1))):
-        assert not stabilized(reaction, data).warnings
-
-
 def test_a_spike_far_narrower_than_any_sampling_sets_kappa():
     spiked = "u - u**3 + 1e-3*exp(-((u - 0.31234)/1e-8)**2)"
     assert stabilized(spiked).limits[0].kappa == pytest.approx(
@@ -177,8 +170,8 @@ SWITCHES = ["where(u > 1 or not u >= -1, u, u*u)", "u * (u <= 2 and u != 0) + (u
 CALLS = [
     f"{name}(2*u - 1{', 1 - u*u' * (name in ('atan2', 'hypot', 'max', 'min', 'mod'))})"
     for name in FUNCTIONS
-    if name != "where"
-]
+    if name not in ("where", "clip")
+] + ["clip(2*u - 1, -u*u, 1)"]
 
 
 @pytest.mark.parametrize("text", CALLS + TWO_OPERANDS + SWITCHES)
