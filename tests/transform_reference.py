@@ -1,5 +1,7 @@
 """sIFRK(2,2) for Allen-Cahn by SciPy's transforms: for grids too large for dense matrices."""
 
+from functools import partial
+
 import numpy as np
 from scipy import fft
 
@@ -7,6 +9,12 @@ TRANSFORMS = {
     "periodic": (fft.fft, fft.ifft, lambda k, n: np.pi * k / n),
     "neumann": (fft.dct, fft.idct, lambda k, n: np.pi * k / (2 * n)),
     "dirichlet": (fft.dst, fft.idst, lambda k, n: np.pi * (k + 1) / (2 * n)),
+} | {
+    walls: (partial(there, type=4), partial(back, type=4), lambda k, n: np.pi * (k + 0.5) / (2 * n))
+    for walls, there, back in (
+        (("neumann", "dirichlet"), fft.dct, fft.idct),
+        (("dirichlet", "neumann"), fft.dst, fft.idst),
+    )
 }
 
 
@@ -16,6 +24,25 @@ def of_laplacian(function, grid, axis, u):
     n, h = grid.points[axis], grid.spacing[axis]
     factor = function(-4 / h**2 * np.sin(angle(np.arange(n), n)) ** 2)
     return backward(factor * forward(u.swapaxes(-1 - axis, -1))).real.swapaxes(-1 - axis, -1)
+
+
+def dense_laplacian(grid, diffusivity):
+    """L, b and c: D Δu = L u + b, and the cells' gradient energy is c - (u, L u)/2 - (u, b)."""
+    cells = np.arange(np.prod(grid.shape)).reshape(grid.shape)
+    matrix, forcing, constant = np.zeros((cells.size,) * 2), np.zeros(cells.size), 0.0
+    for axis, walls in enumerate(grid.walls):
+        layers = np.moveaxis(cells, -1 - axis, 0).reshape(grid.points[axis], -1)
+        coupling = diffusivity / grid.spacing[axis] ** 2
+        for upper in range(walls[0] != "periodic", len(layers)):
+            for a, b in ((layers[upper], layers[upper - 1]), (layers[upper - 1], layers[upper])):
+                matrix[a, a] -= coupling
+                matrix[a, b] += coupling
+        for side in (side for side in (0, 1) if walls[side] == "dirichlet"):
+            beside, value = layers[-side], grid.boundary_values["xyz"[axis]][side]
+            matrix[beside, beside] -= 2 * coupling
+            forcing[beside] += 2 * coupling * value
+            constant += coupling * value**2 * len(beside)
+    return matrix, forcing, constant
 
 
 def sifrk22(grid, diffusivity, step, u):

@@ -6,26 +6,29 @@ from mpi4py import MPI
 from transform_reference import assert_solver_agrees
 
 from sifrk_mpi import Grid, InputError, Problem, Random, Solver, SolverError
-from sifrk_mpi.engine.fourier import exchange
+from sifrk_mpi.engine.fourier import decomposition, window
 from sifrk_mpi.solver import readout
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
+WALLS = (("neumann", "dirichlet"), "dirichlet", "neumann")
 SPLITS = [[y, WORLD.size // y] for y in range(1, WORLD.size + 1) if WORLD.size % y == 0]
 
 
-@pytest.fixture(params=["shared", "rows", "all-to-all"])
+@pytest.fixture(params=["shared", "in pieces", "whole"])
 def transpose(request, monkeypatch):
     if request.param != "shared":
         monkeypatch.setenv("SIFRK_MPI_TRANSPOSE", "messages")
-    if request.param != "all-to-all":
-        monkeypatch.setattr(exchange, "LONG_MESSAGE_BYTES", 0)
+    monkeypatch.setattr(window, "LONG_MESSAGE_BYTES", 0)
+    if request.param == "in pieces":
+        for name in ("LONG_MESSAGE_BYTES", "_BATCH_BYTES", "_PIPELINED_BYTES"):
+            monkeypatch.setattr(decomposition, name, 1)
 
 
 @pytest.mark.parametrize("split", SPLITS, ids=str)
-@pytest.mark.parametrize("walls", ["periodic", ("neumann", "dirichlet", "neumann")], ids=str)
+@pytest.mark.parametrize("walls", ["periodic", WALLS], ids=str)
 def test_every_process_grid(transpose, split, walls):
-    assert_solver_agrees(Grid((37, 29, 13), boundary=walls), process_grid=split)
+    assert_solver_agrees(Grid((38, 29, 13), boundary=walls), process_grid=split)
 
 
 @pytest.mark.parametrize("points", [(31, 23), (12, 7, 1), (1, 7, 11), (2, 3, 7)], ids=str)

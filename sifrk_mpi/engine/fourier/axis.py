@@ -2,7 +2,8 @@
 
 FFTW is fastest on those, so every wall type is made from them (Makhoul, 1980): a cosine transform
 is the FFT of the reordered line followed by a butterfly of modes k and n - k, and a sine transform
-is the cosine transform of the line with every other sign changed.
+is the cosine transform of the line with every other sign changed. Between two kinds of wall the
+modes are quarter waves: the line is first turned by half a mode, and k pairs with n - 1 - k.
 """
 
 from dataclasses import dataclass
@@ -19,24 +20,32 @@ from sifrk_mpi.jit import Callee, Code, Given, Pointer, Routine, Value, bind
 @dataclass(frozen=True)
 class Axis:
     length: int
-    boundary: str
+    walls: tuple[str, str] = ("periodic", "periodic")
 
     @property
     def has_walls(self) -> bool:
-        return self.boundary != "periodic"
+        return self.walls[0] != "periodic"
+
+    @property
+    def quarter_wave(self) -> bool:
+        return self.walls[0] != self.walls[1]
+
+    def mirror(self, modes: NDArray[Any]) -> NDArray[Any]:
+        """The places at which the FFT of a real line holds the conjugates of these."""
+        return np.asarray((-modes - self.quarter_wave) % self.length)
 
     def angles(self, modes: NDArray[Any]) -> NDArray[Any]:
         """The phase advance per cell, in [0, π], of the modes at these places in a line."""
         n = self.length
         if not self.has_walls:
             return np.asarray(2 * np.pi * np.minimum(modes, n - modes) / n)
-        return np.asarray(np.pi * (modes if self.boundary == "neumann" else n - modes) / n)
+        halves = modes + self.quarter_wave / 2
+        return np.asarray(np.pi * (halves if self.walls[0] == "neumann" else n - halves) / n)
 
     def twiddles(self) -> NDArray[Any]:
         """What turns the FFT of a reordered line into its cosine and sine sums."""
-        return np.exp(
-            -0.5j * np.pi * self.has_walls * np.arange(self.length // 2 + 1) / self.length
-        )
+        halves = np.arange(self.length // 2 + 1) + self.quarter_wave / 2
+        return np.asarray(np.exp(-0.5j * np.pi * self.has_walls * halves / self.length))
 
     def transform(
         self, dtype: np.dtype[Any], forward: bool, real: bool, packed: bool = False
@@ -49,25 +58,34 @@ class Axis:
         """
         n, lines = self.length, dict.fromkeys(("source", "target"), Given(dtype))
         fft = planned_fft(n, dtype, forward, aligned=not packed or n * dtype.itemsize % 16 == 0)
-        reorder, butterfly = [], []
+        steps = []
         if self.has_walls:
-            odd = self.boundary == "dirichlet"
-            reorder = [bind(_reorder, **lines, n=n, odd=odd, forward=forward)]
+            odd = self.walls[1] == "dirichlet"
+            steps.append(bind(_reorder, **lines, n=n, odd=odd, forward=forward))
+        if self.quarter_wave:
+            turns = np.exp((-1j if forward else 1j) * np.pi * np.arange(n) / n)
+            steps.append(bind(_turn, **lines, **_cos_and_sin(turns, dtype), n=n))
+        steps.append(fft)
         if real:
-            twiddles = (self.twiddles() / np.sqrt(2)).astype(dtype)
-            cos, sin = (part.repeat(2).view(dtype) for part in (twiddles.real, twiddles.imag))
-            butterfly = [bind(_butterfly, **lines, cos=cos, sin=sin, n=n, forward=forward)]
-        steps = [*reorder, fft, *butterfly] if forward else [*butterfly, fft, *reorder]
+            tables = _cos_and_sin(self.twiddles() / np.sqrt(2), dtype)
+            options = {"forward": forward, "quarter_wave": self.quarter_wave}
+            steps.append(bind(_butterfly, **lines, **tables, n=n, **options))
         if steps == [fft]:
             return fft
-        pitch = padded(n, dtype)
+        pitch, steps = padded(n, dtype), steps if forward else steps[::-1]
         return bind(_chain, **lines, spare=aligned((2, pitch), dtype), pitch=pitch, steps=steps)
+
+
+def _cos_and_sin(turns: NDArray[Any], dtype: np.dtype[Any]) -> dict[str, NDArray[Any]]:
+    """Each number twice, to multiply a real and an imaginary part."""
+    turns = turns.astype(dtype)
+    return {"cos": turns.real.repeat(2).view(dtype), "sin": turns.imag.repeat(2).view(dtype)}
 
 
 def _chain(
     code: Code, source: Pointer, target: Pointer, spare: Pointer, pitch: Value, steps: list[Callee]
 ) -> None:
-    lines = [source, *(spare + i * pitch for i in range(len(steps) - 1)), target]
+    lines = [source, *(spare + i % 2 * pitch for i in range(len(steps) - 1)), target]
     for i, step in enumerate(steps):
         step(lines[i], lines[i + 1])
 
@@ -75,7 +93,7 @@ def _chain(
 def _reorder(
     code: Code, source: Pointer, target: Pointer, n: Value, *, odd: bool, forward: bool
 ) -> None:
-    """Even points first, then the odd points backwards; negated if the walls are `odd`."""
+    """Even points first, then the odd points backwards; negated if the upper wall is `odd`."""
     for j, width in code.vectors(0, n // 2, source.width):
         if forward:
             low, high = source.load(2 * j, width), source.load(2 * j + width, width)
@@ -92,6 +110,14 @@ def _reorder(
         target.store(j if forward else 2 * j, source[2 * j if forward else j])
 
 
+def _turn(
+    code: Code, source: Pointer, target: Pointer, cos: Pointer, sin: Pointer, n: Value
+) -> None:
+    for j, width in code.vectors(0, n, source.width):
+        value = source.load(j, width)
+        target.store(j, value * cos.load(j, width) + value.times_i() * sin.load(j, width))
+
+
 def _butterfly(
     code: Code,
     source: Pointer,
@@ -101,12 +127,14 @@ def _butterfly(
     n: Value,
     *,
     forward: bool,
+    quarter_wave: bool,
 ) -> None:
-    """The unitary map that takes a real line's V_k and V_(n-k) to √2 (Re, -Im) of w_k V_k."""
+    """The unitary map that takes a real line's V_k and its mirror to √2 (Re, -Im) of w_k V_k."""
     target.store(0, source[0])
     target.store(n // 2, source[n // 2])
-    for k, width in code.vectors(1, (n + 1) // 2, source.width):
-        mirror = n - k - (width - 1)
+    ends = n - int(quarter_wave)  # k and its mirror add up to this
+    for k, width in code.vectors(int(not quarter_wave), (ends + 1) // 2, source.width):
+        mirror = ends - k - (width - 1)
         a, b = source.load(k, width), source.load(mirror, width).reversed()
         c, s = cos.load(k, width), sin.load(k, width)
         if forward:

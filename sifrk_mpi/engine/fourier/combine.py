@@ -5,13 +5,16 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import add
 
+from sifrk_mpi.engine.fourier.phi import phis
 from sifrk_mpi.engine.memory import LINES_AHEAD
 from sifrk_mpi.jit import Code, Pointer, Reduction, Value
-from sifrk_mpi.jit.functions import exp, phi
+from sifrk_mpi.jit.functions import exp
 from sifrk_mpi.schemes.plan import NONLINEAR, Stage, Term
 
 # A term without its numbers: source, order of φ, and which span (None: no factor).
 TermShape = tuple[int, int, int | None]
+# The places of a stage's numbers. After them come its spans, and then its weights.
+SHIFT, LIFT_TAKEN, LIFT_ADDED, MEAN, SPANS = range(5)
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,17 @@ class Recipe:
     sums: tuple[tuple[TermShape, ...], ...]
     stores: tuple[tuple[int, int], ...]
     measured: int | None
+
+    @property
+    def sources(self) -> set[int]:
+        return {source for terms in self.sums for source, *_ in terms}
+
+    @property
+    def orders(self) -> list[int]:
+        """The highest φ of each span."""
+        shapes = [shape for terms in self.sums for shape in terms]
+        spans = len({which for *_, which in shapes} - {None})
+        return [max(k for _, k, which in shapes if which == n) for n in range(spans)]
 
 
 def split(stage: Stage, measure: bool) -> tuple[Recipe, list[Term], list[float]]:
@@ -45,47 +59,64 @@ def combine(
     column: Value,
     length: Value,
     registers: list[Pointer],
+    lift: list[Pointer],
     numbers: Pointer,
     eigenvalues: list[Pointer],
+    mobility: list[Pointer],
     along: list[Pointer],
-    across: list[Pointer],
     parseval: Pointer,
     totals: Pointer,
     *,
     recipe: Recipe,
+    twins: bool,
 ) -> None:
     """Replaces N in `line` by the stage's value, and adds Σ λ |û|² to `totals` if it is measured.
 
-    `numbers` holds the shift, the spans and the weights. `eigenvalues` is one table of λ, or two
-    whose sum it is: along a line and across the lines. In the second case exp(span (λ - shift)) is
-    the product of that span's tables `along` and `across`.
+    `eigenvalues`, and a conserved field's `mobility`, are one table or two whose sum it is: along a
+    line and across the lines. If `along` has exp(span (λ - shift)) of the first part for each span,
+    a line needs just one more exponential. Real and imaginary parts that are `twins` share their
+    eigenvalue. A `lift` is taken from N and added to the value, each by its share.
     """
-    additive = len(eigenvalues) == 2
-    span_count = len({span for terms in recipe.sums for *_, span in terms} - {None})
-    shift, spans = numbers[0], [numbers[1 + i] for i in range(span_count)]
-    weights = [numbers[1 + span_count + i] for i in range(sum(map(len, recipe.sums)))]
-    arrays = {NONLINEAR: line} | {n: r + column * length for n, r in enumerate(registers)}
-    used = {source for terms in recipe.sums for source, *_ in terms}
-    used |= dict(recipe.stores).keys()
-    column_factors, multiplicity = [table[column] for table in across], parseval[column]
-    column_eigenvalue = eigenvalues[-1][column]
+    orders, start = recipe.orders, column * length
+    shift, spans = numbers[SHIFT], [numbers[SPANS + i] for i in range(len(orders))]
+    weights = [numbers[SPANS + len(spans) + i] for i in range(sum(map(len, recipe.sums)))]
+    arrays = {NONLINEAR: line} | {n: register + start for n, register in enumerate(registers)}
+    used = sorted((recipe.sources | dict(recipe.stores).keys()) - {NONLINEAR})
+    streams = [arrays[n] for n in used] + [each + start for each in lift]
+    streams += [tables[0] + start for tables in (eigenvalues, mobility) if len(tables) == 1]
+    own, own_mobility = _Symbol(eigenvalues, column, start), _Symbol(mobility, column, start)
+    across = [exp(span * own.across) for span in spans] if along else []
+    taken, added, multiplicity = numbers[LIFT_TAKEN], numbers[LIFT_ADDED], parseval[column]
     energy = Reduction(totals, add, 0.0)
-    for j, width in code.vectors(0, length, line.width):
-        if additive:
-            eigenvalue = eigenvalues[0].load(j, width) + column_eigenvalue
-        else:
-            eigenvalue = eigenvalues[0].load(column * length + j, width)
-            eigenvalues[0].prefetch((column + LINES_AHEAD) * length + j)
+
+    # Functions of z are long chains of arithmetic. Two vectors at once keep the processor busy,
+    # and twins then fill one vector between them.
+    costly = any(orders) or (bool(orders) and not along)
+    for j, width in code.vectors(0, length, line.width * (1 + costly)):
+        halved = costly and twins and width > 1
+
+        def distinct(value: Value, halved: bool = halved) -> Value:
+            return value.shuffled(range(0, value.lanes, 2)) if halved else value
+
+        def spread(value: Value, halved: bool = halved) -> Value:
+            return value.shuffled(n // 2 for n in range(2 * value.lanes)) if halved else value
+
+        for stream in streams if width > 1 else ():
+            stream.prefetch(j + LINES_AHEAD * length)
+        eigenvalue = own.load(j, width)
+        rate = distinct(eigenvalue) - shift
         sources = {source: array.load(j, width) for source, array in arrays.items()}
-        if width > 1:
-            for register in sorted(used - {NONLINEAR}):
-                arrays[register].prefetch(j + LINES_AHEAD * length)
+        lifted = [each.load(start + j, width) for each in lift]
+        for each in lifted:
+            sources[NONLINEAR] -= taken * each
+        if mobility:
+            g = -own_mobility.load(j, width)
+            rate, sources[NONLINEAR] = rate * distinct(g), sources[NONLINEAR] * g
         factors: dict[tuple[int, int | None], Value | float] = {(0, None): 1.0}
         for n, span in enumerate(spans):
-            z = span * (eigenvalue - shift)
-            exp_z = along[n].load(j, width) * column_factors[n] if additive else exp(z)
-            orders = {k for terms in recipe.sums for _, k, which in terms if which == n}
-            factors |= {(k, n): phi(k, z, exp_z) for k in orders}
+            z = span * rate
+            exp_z = distinct(along[n].load(j, width) * across[n]) if along else exp(z)
+            factors |= {(k, n): spread(phi) for k, phi in enumerate(phis(orders[n], z, exp_z))}
 
         weight, sums = iter(weights), []
         for terms in recipe.sums:
@@ -95,10 +126,31 @@ def combine(
             products = (reduce(add, group) * factors[key] for key, group in groups.items())
             sums.append(reduce(add, products))
 
-        line.store(j, sums[0])
+        line.store(j, reduce(add, (added * each for each in lifted), sums[0]))
         for register, index in recipe.stores:
             arrays[register].store(j, sums[index])
         if recipe.measured is not None:
             u_hat = sums[recipe.measured]
-            energy.include(u_hat * u_hat * (eigenvalue * multiplicity))
+            shares, most = u_hat * u_hat * (eigenvalue * multiplicity), 2 * line.width
+            for lane in range(0, shares.lanes, most):
+                energy.include(shares.shuffled(range(lane, min(lane + most, shares.lanes))))
     energy.finish()
+
+
+def pin_mean(code: Code, line: Pointer, column: Value, numbers: Pointer) -> None:
+    with code.when(column < 1):
+        line.store(0, numbers[MEAN])
+
+
+class _Symbol:
+    """An operator's eigenvalues on one line."""
+
+    def __init__(self, tables: list[Pointer], column: Value, start: Value) -> None:
+        self._tables, self._start = tables, start
+        if len(tables) == 2:
+            self.across = tables[1][column]
+
+    def load(self, j: Value, width: int) -> Value:
+        if len(self._tables) == 2:
+            return self._tables[0].load(j, width) + self.across
+        return self._tables[0].load(self._start + j, width)

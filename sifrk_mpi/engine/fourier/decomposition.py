@@ -3,8 +3,11 @@
 import math
 import os
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
+
+from sifrk_mpi.engine.memory import CACHE_LINE, padded
 from sifrk_mpi.errors import InputError
 
 T = TypeVar("T")
@@ -16,6 +19,9 @@ _PENCIL_SURCHARGE = 0.35
 
 _BATCH_BYTES = 256 * 1024
 LONG_MESSAGE_BYTES = 32 * 1024  # From here on, a message's length costs more than its start.
+MOST_MESSAGES = 256  # that a rank sends in one transpose, unless it has more peers
+_PIPELINED_BYTES = 128 * 1024
+_PIPELINE_DEPTH = 32
 
 
 def as_three_axes(values: Sequence[T], missing: T) -> tuple[T, T, T]:
@@ -69,6 +75,33 @@ def planes_per_batch(plane_bytes: int, peers: int) -> int:
     """How many planes the `peers` ranks along y transpose at once."""
     size = max(_BATCH_BYTES * peers, LONG_MESSAGE_BYTES * peers**2) // plane_bytes
     return 2 ** int(math.log2(size)) if size else 1  # Powers of two fill whole cache lines.
+
+
+def batch_size(
+    shape: tuple[int, int, int], ranks: tuple[int, int], components: int, dtype: np.dtype[Any]
+) -> int:
+    """How many planes the ranks along y transpose at once, if they share no memory."""
+    (nz, ny, nx), (along_z, along_y) = shape, ranks
+    plane_bytes, planes = components * ny * (nx // 2 + 1) * dtype.itemsize, math.ceil(nz / along_z)
+    size = max(_BATCH_BYTES * along_y, LONG_MESSAGE_BYTES * along_y**2) // plane_bytes
+    # A sweep takes two rows for each number in a cache line.
+    size = max(size, 2 * CACHE_LINE // dtype.itemsize * along_y // ny, 1)
+    size = 1 << size.bit_length() - 1  # Powers of two fill whole cache lines.
+    batches = max(MOST_MESSAGES // (along_y - 1), 1) if along_y > 1 else planes
+    return min(max(size, math.ceil(planes / batches)), planes)
+
+
+def work_columns(columns: int, along_z: int, dtype: np.dtype[Any]) -> tuple[int, int]:
+    """The padded length of a plane with so many columns, and the runs in which they are dealt."""
+    unit = CACHE_LINE // dtype.itemsize
+    return (columns, 1) if columns < 8 * unit * along_z else (padded(columns, dtype), unit)
+
+
+def message_count(plane_bytes: int, nz: int, along_z: int) -> int:
+    """Into how many messages a rank cuts what it sends to each of the other ranks along z."""
+    planes, others = nz // along_z, max(along_z - 1, 1)
+    long_ones = planes * plane_bytes // along_z // _PIPELINED_BYTES
+    return max(min(planes, long_ones, MOST_MESSAGES // others, _PIPELINE_DEPTH), 1)
 
 
 def _usable(shape: tuple[int, int, int], ranks: int) -> list[tuple[int, int]]:

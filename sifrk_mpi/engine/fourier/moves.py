@@ -38,12 +38,14 @@ def copy_pairs(
     twiddles: Pointer,
     *,
     walls: bool,
+    quarter_wave: bool,
     fetch: bool,
 ) -> None:
     """lines[i] is the FFT of a + ib, whose real lines a and b have their modes k <= n/2 in
     rows[k], at the two places that pairs[first + i] names. Putting them back doubles them.
 
-    Between walls the real and imaginary parts in the rows are the cosine modes k and n - k.
+    Between walls the real and imaginary parts in the rows are the cosine mode k and its mirror.
+    Quarter waves on an even line need one row less, and leave the last alone.
     """
     start = pairs[2 * first]
     partner = pairs[2 * first + 1] - start
@@ -74,6 +76,10 @@ def copy_pairs(
                 row.store(0, turned(v[m] + w[m].conjugate(), m))
                 row.store(partner, turned((w[m].conjugate() - v[m]).times_i(), m))
 
+    if quarter_wave:
+        for k, i, side in code.tiles((n + 1) // 2, count, lines.width):
+            copy_tile(k, n - k - side, i, side)
+        return
     zero = code.index(0)
     for i in code.range(0, count):
         copy_tile(zero, zero, i, 1)
@@ -86,14 +92,29 @@ def _read_across(lines: list[Pointer]) -> list[Value]:
 
 
 def copy_rows(
-    code: Code, line: Pointer, i: Value, block: Pointer, n: Value, pairs: Pointer, *, fetch: bool
+    code: Code,
+    line: Pointer,
+    i: Value,
+    block: Pointer,
+    n: Value,
+    pairs: Pointer,
+    components: Value,
+    pitch: Value,
+    size: Value,
+    *,
+    fetch: bool,
 ) -> None:
-    """The line's real and imaginary parts are the rows pairs[i] of a real block."""
-    a, b = block + pairs[2 * i] * n, block + pairs[2 * i + 1] * n
-    for j, width in code.vectors(0, n, line.width):
-        if not fetch:
-            a.store(j, line.load(j, width).shuffled(range(0, 2 * width, 2)))
-            b.store(j, line.load(j, width).shuffled(range(1, 2 * width, 2)))
-        else:
-            zipped = (lane + part for lane in range(width) for part in (0, width))
-            line.store(j, a.load(j, width).shuffled(zipped, b.load(j, width)))
+    """The line's real and imaginary parts are the rows pairs[i] of a real block.
+
+    Components lie `pitch` apart in the line, and `size` apart in the block.
+    """
+    for k in code.range(0, components):
+        both = line + k * pitch
+        a, b = (block + (k * size + pairs[2 * i + row] * n) for row in (0, 1))
+        for j, width in code.vectors(0, n, line.width):
+            if not fetch:
+                a.store(j, both.load(j, width).shuffled(range(0, 2 * width, 2)))
+                b.store(j, both.load(j, width).shuffled(range(1, 2 * width, 2)))
+            else:
+                zipped = (lane + part for lane in range(width) for part in (0, width))
+                both.store(j, a.load(j, width).shuffled(zipped, b.load(j, width)))

@@ -30,7 +30,8 @@ class Pencils:
     ) -> None:
         self.ndim = len(points)
         self.shape = nz, ny, nx = as_three_axes(points, 1)
-        self._comms = Subcomm(comm, [*ranks_along_z_and_y(process_grid), 1], reorder=False)
+        self.ranks = ranks_along_z_and_y(process_grid)
+        self._comms = Subcomm(comm, [*self.ranks, 1], reorder=False)
         self.along_z, self.along_y, _ = self._comms
         x_pencil = Pencil(self._comms, (nz, ny, nx // 2 + 1), axis=2)
         self.planes, self.rows = owned(x_pencil, 0), owned(x_pencil, 1)

@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.fourier.axis import Axis
-from sifrk_mpi.engine.fourier.decomposition import planes_per_batch
-from sifrk_mpi.engine.fourier.exchange import can_share_memory, fastest_exchange
+from sifrk_mpi.engine.fourier.decomposition import batch_size
+from sifrk_mpi.engine.fourier.exchange import Exchange
+from sifrk_mpi.engine.fourier.messages import by_messages
 from sifrk_mpi.engine.fourier.moves import copy_columns, copy_pairs, copy_rows
 from sifrk_mpi.engine.fourier.pencils import Pencils, pieces
 from sifrk_mpi.engine.fourier.sweep import Sweep
+from sifrk_mpi.engine.fourier.window import Node
 from sifrk_mpi.engine.memory import CACHE_LINE, LINES_AHEAD, row_addresses
 from sifrk_mpi.engine.pointwise.operations import Lines, first_cells
 from sifrk_mpi.jit import Callee, Code, Given, Pointer, Routine, Value, bind
@@ -21,12 +23,22 @@ from sifrk_mpi.model.grid import Box
 
 
 class Rows:
-    """A batch's points as a plain real `array` [plane × y, x], and the visits that copy them."""
+    """A batch's points as a real `array` [component, plane × y, x], and visits that copy them."""
 
-    def __init__(self, pairs: NDArray[Any], n: int, dtype: np.dtype[Any]) -> None:
-        self.array = np.empty((pairs.max() + 1, n), np.finfo(dtype).dtype)
+    def __init__(self, pairs: NDArray[Any], n: int, sweep: Sweep) -> None:
+        dtype, components = sweep.lines.dtype, len(sweep.lines)
+        self.array = np.empty((components, pairs.max() + 1, n), np.finfo(dtype).dtype)
         self._copy = partial(
-            bind, copy_rows, line=Given(dtype), i=Given(), block=self.array, n=n, pairs=pairs
+            bind,
+            copy_rows,
+            line=Given(dtype),
+            i=Given(),
+            block=self.array,
+            n=n,
+            pairs=pairs,
+            components=components,
+            pitch=sweep.component_pitch,
+            size=self.array[0].size,
         )
 
     @cached_property
@@ -41,9 +53,9 @@ class Rows:
 class Batch:
     """Carries any `size` consecutive planes between the work array and the grid's points.
 
-    On the way they lie in an exchange as [x mode, plane, y], split by x modes or by y. At the
-    points, two rows along x form one complex line. Of an odd number of rows one appears twice,
-    and counts by halves.
+    On the way they lie in an exchange as [component, x mode, plane, y], split by x modes or by y.
+    At the points, two rows along x form one complex line. Of an odd number of rows one appears
+    twice, and counts by halves.
     """
 
     def __init__(
@@ -51,54 +63,42 @@ class Batch:
         y: Axis,
         x: Axis,
         pencils: Pencils,
-        size: int,
+        exchange: Exchange,
         work: NDArray[Any],
-        shared: bool,
         clock: Clock,
     ) -> None:
-        dtype, modes = work.dtype, len(pencils.x_modes)
-        shape = (x.length // 2 + 1, size, y.length)
-        self.exchange = fastest_exchange(pencils.along_y, shape, dtype, shared)
-        self._pitch = work[0].size
+        self.exchange, dtype = exchange, work.dtype
+        components, modes, size, _ = exchange.by_rows.shape
+        self._pitch = work.strides[1] // dtype.itemsize
         self.charge = clock.charge
         self.plane = 0  # the first of those in hand
-        lines = self.exchange.by_rows
-        if y.length == 1:  # Nothing to transform: only turn [plane, mode] round.
-            planes = row_addresses(work[:size])
-            turn = partial(
-                bind, copy_columns, first=Given(), count=modes, rows=planes, lines=lines, pitch=size
-            )
-            self._along_y = [turn(n=size, fetch=back) for back in (True, False)]
-        else:
-            real = x.has_walls or y.has_walls
-            self._along_y = [
-                bind(
-                    _along_y,
-                    start=Given(),
-                    work=work,
-                    pitch=self._pitch,
-                    lines=lines,
-                    modes=modes,
-                    planes=size,
-                    n=y.length,
-                    transform=y.transform(dtype, forward, real, packed=True),
-                    forward=forward,
-                )
-                for forward in (False, True)
-            ]
 
+        def along_y(forward: bool) -> list[Routine]:
+            places = zip(work, exchange.by_rows, strict=True)
+            if y.length == 1:  # Nothing to transform: only turn [plane, mode] round.
+                shape = {"count": modes, "pitch": size, "n": size, "fetch": not forward}
+                turn = partial(bind, copy_columns, first=Given(), **shape)
+                return [turn(rows=row_addresses(each[:size]), lines=to) for each, to in places]
+            transform = y.transform(dtype, forward, x.has_walls or y.has_walls, packed=True)
+            shape = {"pitch": self._pitch, "modes": modes, "planes": size, "n": y.length}
+            kernel = partial(bind, _along_y, start=Given(), transform=transform, forward=forward)
+            return [kernel(work=each, lines=to, **shape) for each, to in places]
+
+        self._along_y = along_y(forward=False), along_y(forward=True)
         self._pairs = pairs = _pair_up(size * len(pencils.rows), CACHE_LINE // dtype.itemsize)
-        self.values = Rows(pairs, x.length, dtype)
+        self._sweep = sweep = Sweep(x.length, dtype, components)
+        self.values = Rows(pairs, x.length, sweep)
         weights = (1 / np.bincount(pairs.ravel())[pairs]).astype(np.finfo(dtype).dtype)
-        self.lines = Lines(x.length, 0, np.zeros((*pairs.shape, 3), np.int64), weights)
-        self._sweep = Sweep(x.length, dtype)
-        fetch, put = self._sweep.copies(
+        cells = np.zeros((*pairs.shape, 3), np.int64)
+        self.lines = Lines(x.length, 2 * sweep.component_pitch, cells, weights)
+        fetch, put = sweep.copies(
             copy_pairs,
-            rows=self.exchange.addresses,
+            rows=exchange.addresses,
             n=x.length,
             pairs=pairs,
             twiddles=x.twiddles().astype(dtype),
             walls=x.has_walls,
+            quarter_wave=x.quarter_wave,
         )
         self._inward = fetch, x.transform(dtype, forward=False, real=False)
         self._outward = x.transform(dtype, forward=True, real=False), put
@@ -109,7 +109,8 @@ class Batch:
         self.lines.cells[...] = first_cells(box)[self._pairs]
 
     def along_y(self, forward: bool) -> None:
-        self._along_y[forward](self.plane * self._pitch)
+        for routine in self._along_y[forward]:
+            routine(self.plane * self._pitch)
         self.charge("transforms")
 
     def along_x(self, *visits: Routine, inverse: bool, forward: bool) -> None:
@@ -117,40 +118,50 @@ class Batch:
         key = (visits, inverse, forward)
         if key not in self._along_x:
             inward, outward = self._inward if inverse else None, self._outward if forward else None
-            self._along_x[key] = self._sweep.over(len(self._pairs), inward, visits, outward)
-        self._along_x[key]()
+            self._along_x[key] = self._sweep.over(inward, visits, outward)
+        self._along_x[key](0, len(self._pairs))
         self.charge("transforms", self._sweep.take_pointwise_share())
 
 
 class PhysicalSide:
-    """Sweeps over this rank's planes of `work`, an array [plane, x mode × y mode]."""
+    """Sweeps over this rank's planes of `work`, an array [component, plane, x mode × y mode]."""
 
     def __init__(
-        self, y: Axis, x: Axis, pencils: Pencils, work: NDArray[Any], clock: Clock
+        self, y: Axis, x: Axis, pencils: Pencils, work: Exchange, node: Node, clock: Clock
     ) -> None:
-        self._first_plane, self._clock = pencils.planes.start, clock
-        peers = pencils.along_y.size
-        plane_bytes = y.length * (x.length // 2 + 1) * work.itemsize
-        shared = can_share_memory(pencils.along_y, plane_bytes)
-        groups = list(pieces(pencils.planes, 1 if shared else planes_per_batch(plane_bytes, peers)))
-        sizes = dict.fromkeys(map(len, groups))
-        self._batches = {n: Batch(y, x, pencils, n, work, shared, clock) for n in sizes}
+        self._work, self._first_plane, self._clock = work, pencils.planes.start, clock
+        comm, array = pencils.along_y, work.by_rows
+        plane = (len(array), x.length // 2 + 1, 1, y.length)
+        window = node.shared_window(comm, plane, array.dtype)
+        size = 1 if window else batch_size(pencils.shape, pencils.ranks, len(array), array.dtype)
+        groups = list(pieces(pencils.planes, size))
+        self._batches = {}
+        for n in dict.fromkeys(map(len, groups)):
+            exchange = window or by_messages(comm, (*plane[:2], n, y.length), array.dtype)
+            self._batches[n] = Batch(y, x, pencils, exchange, array, clock)
         self._groups = [(planes, self._batches[len(planes)]) for planes in groups]
 
     def sweep(self, inverse: bool, forward: bool) -> Iterator[tuple[range, Batch]]:
         """Yields each batch while it lies ready for `along_x`."""
-        charge = self._clock.charge
+        charge, work = self._clock.charge, self._work
         for planes, batch in self._groups:
             batch.plane = planes.start - self._first_plane
+            work.need_rows(batch.plane + len(planes), send=forward)
+            charge("transposes")
             if inverse:
                 batch.along_y(forward=False)
             batch.exchange.to_columns()
+            work.poll()
             charge("transposes")
             yield planes, batch
             batch.exchange.to_rows()
+            work.poll()
             charge("transposes")
             if forward:
                 batch.along_y(forward=True)
+                work.send_rows(batch.plane + len(planes))
+        work.finish()
+        charge("transposes")
 
     def close(self) -> None:
         for batch in self._batches.values():

@@ -8,51 +8,65 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned, padded
 from sifrk_mpi.jit import Callee, Code, Given, Pointer, Routine, Value, bind, minimum
 
 _TIMED_EVERY = 16  # Reading the cycle counter round every line would itself cost 3%.
 
+Copies = Sequence[Routine]  # (first, count), one for each component
+
 
 class Sweep:
-    """Holds the `lines` of length `n` in hand, which the routines (first, count) fetch and put."""
+    """Holds the `lines` in hand: a few of length `n` for each component, and a transformed one."""
 
-    def __init__(self, n: int, dtype: np.dtype[Any]) -> None:
-        self.pitch = padded(n, dtype)
-        self.lines = aligned((CACHE_LINE // dtype.itemsize + 1, self.pitch), dtype)
+    def __init__(self, n: int, dtype: np.dtype[Any], components: int = 1) -> None:
+        self._pitch = padded(n, dtype)
+        self.lines = aligned((components, CACHE_LINE // dtype.itemsize + 1, self._pitch), dtype)
+        self.component_pitch = self.lines[0].size
         self._ticks = np.zeros(2, np.int64)
 
     def over(
         self,
-        total: int,
-        inward: tuple[Routine, Routine] | None,
+        inward: tuple[Copies, Routine] | None,
         visits: Sequence[Routine],
-        outward: tuple[Routine, Routine] | None,
+        outward: tuple[Routine, Copies] | None,
         prefetch: Routine | None = None,
     ) -> Routine:
-        """A routine that does, for each of `total` lines, as much as is given of:
+        """A routine (start, stop) that does, for each of those lines, as much as is given of:
         `inward` (fetch, transform), each visit (line, index), `outward` (transform, put).
 
         prefetch(count) is called before each of a line's two transforms, with a count from 0.
         """
         return bind(
             _sweep,
-            total=total,
+            start=Given(),
+            stop=Given(),
             lines=self.lines,
-            pitch=self.pitch,
-            inward=list(inward or ()),
+            pitch=self._pitch,
+            components=len(self.lines),
+            fetch=[_table(inward[0])] if inward else [],
+            inward=[inward[1]] if inward else [],
             visits=list(visits),
-            outward=list(outward or ()),
+            outward=[outward[0]] if outward else [],
+            put=[_table(outward[1])] if outward else [],
             ahead=[prefetch] if prefetch else [],
             ticks=self._ticks,
         )
 
-    def copies(self, kernel: Callable[..., None], **arguments: Any) -> tuple[Routine, Routine]:
-        """The routines (first, count) that fetch the lines in hand and put them back."""
-        own = {"first": Given(), "count": Given(), "lines": self.lines, "pitch": self.pitch}
-        return bind(kernel, **own, **arguments, fetch=True), bind(
-            kernel, **own, **arguments, fetch=False
+    def copies(
+        self, kernel: Callable[..., None], rows: NDArray[Any], **arguments: Any
+    ) -> tuple[Copies, Copies]:
+        """What fetches the lines in hand from rows[component], and what puts them back.
+
+        The caller keeps both for as long as it uses a routine made from them.
+        """
+        arguments |= {"first": Given(), "count": Given(), "pitch": self._pitch}
+        places = [{"rows": a, "lines": b} for a, b in zip(rows, self.lines, strict=True)]
+        return (
+            [bind(kernel, **place, **arguments, fetch=True) for place in places],
+            [bind(kernel, **place, **arguments, fetch=False) for place in places],
         )
 
     def take_pointwise_share(self) -> float:
@@ -62,44 +76,57 @@ class Sweep:
         return float(visits / whole) if 0 < visits < whole else 0.0
 
 
+def _table(routines: Copies) -> NDArray[Any]:
+    """Unlike a list, a table lets one kernel serve any number of routines."""
+    return np.array([(each.function, each.operands) for each in routines], np.int64)
+
+
 def _sweep(
     code: Code,
-    total: Value,
+    start: Value,
+    stop: Value,
     lines: Pointer,
     pitch: Value,
+    components: Value,
+    fetch: list[Pointer],
     inward: list[Callee],
     visits: list[Callee],
     outward: list[Callee],
+    put: list[Pointer],
     ahead: list[Callee],
     ticks: Pointer,
 ) -> None:
     width = CACHE_LINE // lines.dtype.itemsize
-    transformed = lines + width * pitch
-    for first in code.range(0, total, width):
-        count = minimum(total - first, width)
-        timed = (first & (_TIMED_EVERY - 1) * width) < 1
+    transformed, apart = lines + width * pitch, (width + 1) * pitch
+    for first in code.range(start, stop, width):
+        count = minimum(stop - first, width)
+        timed = (first - start & (_TIMED_EVERY - 1) * width) < 1
 
         def count_ticks(slot: int, sign: int, timed: Value = timed) -> None:
             with code.when(timed):
                 ticks.store(slot, ticks[slot] + sign * code.ticks())
 
         count_ticks(1, -1)
-        if inward:
-            inward[0](first, count)
+        for table in fetch:
+            for k in code.range(0, components):
+                Callee(table[2 * k], table[2 * k + 1])(first, count)
         for i in code.range(0, count):
             index, line = first + i, lines + i * pitch
             for prefetch in ahead:
                 prefetch(2 * index)
-            if inward:
-                inward[1](line, transformed)
+            for transform in inward:
+                for k in code.range(0, components):
+                    transform(line + k * apart, transformed + k * apart)
             count_ticks(0, -1)
             for visit in visits:
                 visit(transformed, index)
             count_ticks(0, 1)
             for prefetch in ahead:
                 prefetch(2 * index + 1)
-            if outward:
-                outward[0](transformed, line)
-        if outward:
-            outward[1](first, count)
+            for transform in outward:
+                for k in code.range(0, components):
+                    transform(transformed + k * apart, line + k * apart)
+        for table in put:
+            for k in code.range(0, components):
+                Callee(table[2 * k], table[2 * k + 1])(first, count)
         count_ticks(1, 1)

@@ -9,6 +9,7 @@ from sifrk_mpi import Grid
 from sifrk_mpi.jit import compiler
 
 WALLS = ("periodic", "neumann", "dirichlet")
+MIXED = (("neumann", "dirichlet"), ("dirichlet", "neumann"))
 SHAPES = [(1,), (2,), (3,), (97,), (1, 1), (2, 1), (1, 2), (130, 601), (1, 1, 1), (2, 2, 2)]
 SHAPES += [(19, 1, 23), (1, 37, 2), (64, 32, 16), (37, 41, 43), (300, 70, 3)]
 
@@ -18,13 +19,20 @@ def test_every_mix_of_walls(walls):
     assert_solver_agrees(Grid((22, 19, 21), boundary=walls))
 
 
-@pytest.mark.parametrize("walls", WALLS)
+@pytest.mark.parametrize("turn", range(5))
+@pytest.mark.parametrize("points", [(22, 19, 21), (19, 20, 18)], ids=str)
+def test_two_kinds_of_wall_on_any_axis(points, turn):
+    kinds = (MIXED[0], "periodic", MIXED[1], "dirichlet", "neumann") * 2
+    assert_solver_agrees(Grid(points, boundary=dict(zip("xyz", kinds[turn:], strict=False))))
+
+
+@pytest.mark.parametrize("walls", WALLS + MIXED, ids=str)
 @pytest.mark.parametrize("points", SHAPES, ids=str)
 def test_any_lengths(points, walls):
-    assert_solver_agrees(Grid(points, boundary=walls))
+    assert_solver_agrees(Grid(points, boundary=dict.fromkeys("xyz"[: len(points)], walls)))
 
 
-@pytest.mark.parametrize("walls", ["periodic", WALLS[::-1]], ids=str)
+@pytest.mark.parametrize("walls", ["periodic", WALLS[::-1], (*MIXED, MIXED[0])], ids=str)
 @pytest.mark.parametrize("precision, tolerance", [("float64", 1e-13), ("float32", 2e-6)])
 @pytest.mark.parametrize("vector_bytes", [32, 64])
 def test_each_precision_and_vector_width(walls, precision, tolerance, vector_bytes, monkeypatch):

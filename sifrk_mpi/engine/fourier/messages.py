@@ -1,0 +1,195 @@
+"""The transposes by messages."""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from sifrk_mpi.engine.fourier.exchange import Exchange, Shape, addresses_of_rows
+from sifrk_mpi.engine.fourier.pencils import pieces
+from sifrk_mpi.engine.memory import aligned, padded
+
+EARLY_SHARE = 0.625
+POLL_BYTES = 256 * 1024
+POLLS = 2
+
+
+class Round:
+    """One message to each peer, and one from each."""
+
+    def __init__(self, receives: list[MPI.Prequest], sends: list[MPI.Prequest]) -> None:
+        self.receives, self.sends, self.both = receives, sends, receives + sends
+
+
+class Messages(Exchange):
+    """Sends each piece as it is finished, and works on each as it arrives. Needs a batch of one.
+
+    Nothing is packed, and a rank's own part stays put. Each rank's rows form `rounds` groups, which
+    go to the columns one by one. On the way back, no row is whole before the last column is done.
+    So the early groups, which are needed first, travel in strips of columns while the others are
+    worked on; the late groups follow whole, while the early ones are worked on.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, shape: Shape, dtype: np.dtype[Any], unit: int, rounds: int
+    ) -> None:
+        self._rounds, self._early = rounds, math.ceil(EARLY_SHARE * rounds)
+        self._types: list[MPI.Datatype] = []
+        self._active: deque[list[MPI.Prequest]] = deque()
+        self._needed = self._sent = 0  # groups
+        super().__init__(comm, shape, dtype, unit)
+
+    def _allocate(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        components, rows, _, columns = self._shape
+        own, width = self._rows, len(self.columns)
+        self._mine = mine = aligned((components, len(own), columns), self._dtype)
+        shape = components, rows - len(own), padded(width, self._dtype)
+        self._theirs = aligned(shape, self._dtype)
+        others = addresses_of_rows(self._theirs)
+        here = addresses_of_rows(mine[..., self.columns.start :])
+        addresses = np.hstack([others[:, : own.start], here, others[:, own.start :]])
+
+        self._shares = self._comm.allgather((own, self.columns))
+        rounds, early = self._rounds, self._early
+        self._groups = _cut(range(len(own)), rounds)
+        self._strips = _cut(range(width), early, self._unit)
+        self._out = [self._round(range(n, n + 1), None, True, n) for n in range(rounds)]
+        self._back = [self._round(range(early), n, False, rounds + n) for n in range(early)]
+        self._back += [
+            self._round(range(n, n + 1), None, False, rounds + n) for n in range(early, rounds)
+        ]
+        return mine[:, :, np.newaxis], np.ascontiguousarray(addresses)
+
+    def to_columns(self) -> None:
+        for each in self._out:
+            self._start(each.both)
+        self.finish()
+
+    def to_rows(self) -> None:
+        for each in self._back:
+            self._start(each.both)
+        self.finish()
+
+    def columns_in_turn(self, send: bool) -> Iterator[range]:
+        if not send:
+            yield range(len(self.columns))
+            return
+        for each in self._back:
+            MPI.Prequest.Startall(each.receives)
+        column_bytes = self._shape[0] * self._shape[1] * self._dtype.itemsize
+        size = max(POLL_BYTES // column_bytes // self._unit, 1) * self._unit
+        for strip, each in zip(self._strips, self._back, strict=False):
+            for columns in pieces(strip, size):
+                yield columns
+                self.poll()
+            MPI.Prequest.Startall(each.sends)
+            self._active.append(each.both)
+        for each in self._back[self._early :]:
+            MPI.Prequest.Startall(each.sends)
+            self._active.append(each.both)
+
+    def need_rows(self, stop: int, send: bool) -> None:
+        while self._needed < self._rounds and self._groups[self._needed].start < stop:
+            n, self._needed = self._needed, self._needed + 1
+            for each in self._back[n : n + 1] if n else self._back[: self._early]:
+                MPI.Prequest.Waitall(each.both)
+            if send:
+                MPI.Prequest.Startall(self._out[n].receives)
+
+    def send_rows(self, stop: int) -> None:
+        while self._sent < self._rounds and self._groups[self._sent].stop <= stop:
+            MPI.Prequest.Startall(self._out[self._sent].sends)
+            self._active.append(self._out[self._sent].both)
+            self._sent += 1
+        self.poll()
+
+    def poll(self) -> None:
+        for _ in range(POLLS):
+            while self._active and MPI.Prequest.Testall(self._active[0]):
+                self._active.popleft()
+
+    def finish(self) -> None:
+        while self._active:
+            MPI.Prequest.Waitall(self._active.popleft())
+        self._needed = self._sent = 0
+
+    def close(self) -> None:
+        for each in (*self._out, *self._back):
+            for request in each.both:
+                request.Free()
+        for kind in self._types:
+            kind.Free()
+
+    def _start(self, requests: list[MPI.Prequest]) -> None:
+        MPI.Prequest.Startall(requests)
+        self._active.append(requests)
+
+    def _round(self, groups: range, strip: int | None, outward: bool, tag: int) -> Round:
+        """Those groups of every rank's rows, in one strip of every rank's columns or in all."""
+
+        def tile(rows: range, columns: range) -> tuple[range, range]:
+            cuts = _cut(rows, self._rounds)
+            part = columns if strip is None else _cut(columns, self._early, self._unit)[strip]
+            return range(cuts[groups[0]].start, cuts[groups[-1]].stop), part
+
+        comm, own = self._comm, self._rows
+        receives, sends = [], []
+        # Each rank begins with its next neighbour, so that not all turn to the same one.
+        for peer in (*range(comm.rank + 1, comm.size), *range(comm.rank)):
+            rows, columns = self._shares[peer]
+            start = rows.start - len(own) * (peer > comm.rank)
+            near = self._buffer(self._mine, *tile(range(len(own)), columns))
+            its_rows = range(start, start + len(rows))
+            far = self._buffer(self._theirs, *tile(its_rows, range(len(self.columns))))
+            source, target = (near, far) if outward else (far, near)
+            receives.append(comm.Recv_init(target, peer, tag))
+            sends.append(comm.Send_init(source, peer, tag))
+        return Round(receives, sends)
+
+    def _buffer(self, array: NDArray[Any], rows: range, columns: range) -> Any:
+        number = MPI.Datatype.fromcode(array.dtype.char)
+        if not (rows and columns):
+            return array, 0, number
+        sizes, starts = (len(array), len(rows), len(columns)), (0, rows.start, columns.start)
+        self._types.append(number.Create_subarray(array.shape, sizes, starts).Commit())
+        return array, 1, self._types[-1]
+
+
+class AllToAll(Exchange):
+    """mpi4py-fft's transfer, for batches. It goes only the whole way at once."""
+
+    def _allocate(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        first, second = self._pencils
+        self._transfer = first.transfer(second, self._dtype)
+        self._sides = aligned(first.subshape, self._dtype), aligned(second.subshape, self._dtype)
+        return self._sides[0].reshape(*first.subshape[:3], -1), addresses_of_rows(self._sides[1])
+
+    def to_columns(self) -> None:
+        self._transfer.forward(*self._sides)
+
+    def to_rows(self) -> None:
+        self._transfer.backward(*self._sides[::-1])
+
+    def close(self) -> None:
+        self._transfer.destroy()
+
+
+def by_messages(
+    comm: MPI.Intracomm, shape: Shape, dtype: np.dtype[Any], unit: int = 1, rounds: int = 1
+) -> Exchange:
+    if comm.size == 1:
+        return Exchange(comm, shape, dtype, unit)
+    if shape[2] > 1:
+        return AllToAll(comm, shape, dtype, unit)
+    return Messages(comm, shape, dtype, unit, rounds)
+
+
+def _cut(whole: range, count: int, unit: int = 1) -> Sequence[range]:
+    """Nearly equal parts, of whole units."""
+    ends = (len(whole) // unit * n // count * unit for n in range(count + 1))
+    return [whole[start:stop] for start, stop in pairwise(ends)]

@@ -1,0 +1,93 @@
+"""The transpose among ranks of one node: they hold one array, and only wait for each other."""
+
+import math
+import os
+import shutil
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from sifrk_mpi.engine.fourier.decomposition import LONG_MESSAGE_BYTES, sharing_allowed
+from sifrk_mpi.engine.fourier.exchange import Exchange, Shape, addresses_of_rows
+from sifrk_mpi.engine.memory import CACHE_LINE, aligned_view
+
+_FOLDER = "/dev/shm"
+
+
+class SharedWindow(Exchange):
+    """Needs a batch of one."""
+
+    def __init__(
+        self, window: MPI.Win, comm: MPI.Intracomm, shape: Shape, dtype: np.dtype[Any], unit: int
+    ) -> None:
+        self._window = window
+        super().__init__(comm, shape, dtype, unit)
+
+    def _allocate(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        self._window.Lock_all(MPI.MODE_NOCHECK)
+        whole = aligned_view(np.asarray(self._window.Shared_query(0)[0]), self._shape, self._dtype)
+        mine = whole[:, self._rows.start : self._rows.stop]
+        mine.fill(0)  # The first touch places the pages near this rank.
+        return mine, addresses_of_rows(whole[..., self.columns.start :])
+
+    def to_columns(self) -> None:
+        self._window.Sync()
+        self._comm.Barrier()
+        self._window.Sync()
+
+    to_rows = to_columns
+
+    def close(self) -> None:
+        self._window.Unlock_all()
+        self._window.Free()
+
+
+class Node:
+    """The ranks of `comm` that share memory with this one. Every call is collective over `comm`."""
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+
+    def shared_window(
+        self, group: MPI.Intracomm, shape: Shape, dtype: np.dtype[Any], unit: int = 1
+    ) -> SharedWindow | None:
+        """An exchange for each group of ranks that is on one node, if that has room for all."""
+        nbytes = math.prod(shape) * dtype.itemsize + CACHE_LINE
+        neighbours = group.Split_type(MPI.COMM_TYPE_SHARED)
+        # Small planes go faster in batches than with a wait for each.
+        wanted = 1 < group.size == neighbours.size and nbytes >= LONG_MESSAGE_BYTES * group.size
+        neighbours.Free()
+        wanted = group.allreduce(wanted and sharing_allowed(), MPI.LAND)
+        own = nbytes * (wanted and group.rank == 0)
+        # Once this sum is known, all have touched their earlier windows; once the verdict is,
+        # all have looked at the room.
+        total = self._node.allreduce(own)
+        if not (self._node.allreduce(_has_room(total), MPI.LAND) and wanted):
+            return None
+        window = _allocated(own, group)
+        return None if window is None else SharedWindow(window, group, shape, dtype, unit)
+
+    def close(self) -> None:
+        self._node.Free()
+
+
+def _has_room(nbytes: int) -> bool:
+    """Containers often keep the folder tiny, and running out shows only as a bus error."""
+    return not os.path.isdir(_FOLDER) or shutil.disk_usage(_FOLDER).free > 1.25 * nbytes
+
+
+def _allocated(nbytes: int, comm: MPI.Intracomm) -> MPI.Win | None:
+    """Some components of MPI have no shared windows, such as Open MPI's osc=ucx."""
+    window: MPI.Win | None = None
+    try:
+        window = MPI.Win.Allocate_shared(nbytes, comm=comm)
+        usable = len(window.Shared_query(0)[0]) > 0
+    except MPI.Exception:
+        usable = False
+    if comm.allreduce(usable, MPI.LAND):
+        return window
+    if comm.allreduce(window is not None, MPI.LAND) and window is not None:
+        window.Free()
+    return None
