@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from sifrk_mpi.initial import File, Random
     from sifrk_mpi.model.grid import Grid
     from sifrk_mpi.model.problem import Problem
+    from sifrk_mpi.model.system import Field, System
     from sifrk_mpi.output.results import Results, open_results
     from sifrk_mpi.solver.solver import Solver
     from sifrk_mpi.solver.state import State
 
 __all__ = [
+    "Field",
     "File",
     "Grid",
     "InputError",
@@ -27,6 +29,7 @@ __all__ = [
     "SolverError",
     "SolverWarning",
     "State",
+    "System",
     "open_results",
 ]
 
@@ -35,6 +38,7 @@ _MODULES = {
     "initial": ("File", "Random"),
     "model.grid": ("Grid",),
     "model.problem": ("Problem",),
+    "model.system": ("Field", "System"),
     "output.results": ("Results", "open_results"),
     "solver.solver": ("Solver",),
     "solver.state": ("State",),

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array, Node, evaluate
-from sifrk_mpi.model.equations import Component, Function
+from sifrk_mpi.formula.tree import Array, Node, evaluate, evaluator
+from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.grid import AXES
 from sifrk_mpi.model.stabilization import Stabilization
 from sifrk_mpi.schemes.plan import Flow
@@ -16,16 +16,20 @@ class ArrayOperations:
 
     def __init__(self, components: Sequence[Component], stabilization: Stabilization) -> None:
         self._components, self._stabilization = components, stabilization
+        parts = (*stabilization.reactions, *(component.source for component in components))
+        self._trees = [part for part in parts if isinstance(part, Node)]
+        self._evaluate = evaluator(self._trees)
 
     def slope(self, v: Array, at: Sequence[Array], time: float) -> Array:
         """f, with the source."""
         variables, slope = self._variables(v, at, time), np.empty_like(v)
+        with np.errstate(all="ignore"):
+            typed = dict(zip(self._trees, self._evaluate(variables), strict=True))
         for k, component in enumerate(self._components):
-            slope[k] = _value(
-                self._stabilization.reactions[k], variables, variables[component.name]
-            )
-            if component.source is not None:
-                slope[k] += _value(component.source, variables, *at, time)
+            f, source = self._stabilization.reactions[k], component.source
+            slope[k] = typed[f] if isinstance(f, Node) else f(variables[component.name])
+            if source is not None:
+                slope[k] += typed[source] if isinstance(source, Node) else source(*at, time)
         return slope
 
     def react(self, v: Array, at: Sequence[Array], time: float, kappas: Sequence[float]) -> Array:
@@ -45,18 +49,11 @@ class ArrayOperations:
         if (density := self._stabilization.potential) is None:
             return 0.0
         variables = self._variables(v, at, time)
-        values = _value(density, variables, variables[self._components[0].name])
+        u = variables[self._components[0].name]
+        values = evaluate(density, variables) if isinstance(density, Node) else density(u)
         return float(np.sum(np.broadcast_to(values, v.shape[1:]), dtype=float))
 
     def _variables(self, v: Array, at: Sequence[Array], time: float) -> dict[str, Array | float]:
         fields = zip(self._components, v, self._stabilization.limits, strict=True)
         variables = {component.name: each + limits.centre for component, each, limits in fields}
         return variables | dict(zip(AXES, at, strict=False), t=time)
-
-
-def _value(
-    function: Node | Function, variables: dict[str, Array | float], *arguments: Array | float
-) -> Array:
-    if isinstance(function, Node):
-        return evaluate(function, variables)
-    return np.asarray(function(*arguments))

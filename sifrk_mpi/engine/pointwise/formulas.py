@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Mapping, Sequence
 
-from sifrk_mpi.formula.tree import COMPARISONS, Node, fold
+from sifrk_mpi.formula.tree import COMPARISONS, Node, fold, together
 from sifrk_mpi.jit import Pointer, Value, functions, maximum, minimum, transposed, where
 from sifrk_mpi.jit.values import LANE
 
@@ -63,7 +63,7 @@ def trace(trees: Sequence[Node], variables: Mapping[str, Value]) -> list[Value]:
                 return functions.whole_power(arguments[0], int(exponent))
         return functions.from_c_library("pow" if node.op == "**" else node.op, *arguments)
 
-    fold(Node("all", tuple(trees)), visit)
+    fold(together(trees), visit)
     return results
 
 

@@ -159,7 +159,7 @@ class Pointwise:
             if not (isinstance(f, Node) and isinstance(component.source, Node | None)):
                 return ()
             trees.append(build("+", f, component.source) if component.source else f)
-        return tuple(map(self._profiles.taken_from, trees))
+        return self._profiles.taken_from(trees)
 
     def _typed_potential(
         self, stabilization: Stabilization
@@ -167,7 +167,7 @@ class Pointwise:
         potential, reaction = stabilization.potential, stabilization.reactions[0]
         table = np.zeros(0, self._task.dtype)
         if isinstance(potential, Node):
-            return self._profiles.taken_from(potential), table
+            return self._profiles.taken_from([potential])[0], table
         if not (isinstance(potential, PiecewisePolynomial) and isinstance(reaction, Node)):
             return None, table
         terms, pieces = potential.coefficients.shape

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array, Node, evaluate, fold
+from sifrk_mpi.formula.tree import Array, Node, evaluate, fold, together, variable
 from sifrk_mpi.model.grid import AXES, Grid
 
 
@@ -31,19 +31,19 @@ class Profiles:
     def places(self) -> tuple[Profile, ...]:
         return tuple(self._found.values())
 
-    def taken_from(self, tree: Node) -> Node:
-        """The tree with a profile's name in place of each largest such part."""
+    def taken_from(self, trees: Sequence[Node]) -> tuple[Node, ...]:
+        """The trees with a profile's name in place of each largest such part."""
 
         def visit(node: Node, args: list[tuple[Node, frozenset[str]]]) -> tuple[Node, Any]:
             own = frozenset([str(node.value)] if node.op == "name" else [])
             # Which fields a part uses does not matter, and 64 of them would be slow to track.
             used = frozenset(name if name in (*AXES, "t") else "field" for name in own)
             used = used.union(*(names for _, names in args))
-            if _is_profile(used):
+            if _is_profile(used) and node.op != "all":
                 return node, used
             return Node(node.op, tuple(self._named(*arg) for arg in args), node.value), used
 
-        return self._named(*fold(tree, visit))
+        return fold(together(trees), visit)[0].args
 
     def table(self, times: Sequence[float] | Array) -> Array:
         """[time, place]"""
@@ -63,7 +63,7 @@ class Profiles:
             self._found[tree] = Profile(f"profile {len(self._found)}", axis, self._width)
             self._width += self._grid.points[axis]
             self.vary_in_time |= "t" in used
-        return Node("name", value=self._found[tree].name)
+        return variable(self._found[tree].name)
 
 
 def _is_profile(used: frozenset[str]) -> bool:
