@@ -1,6 +1,7 @@
 """The pointwise operations by NumPy, for equations with Python functions in them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class ArrayOperations:
         values = evaluate(density, variables) if isinstance(density, Node) else density(u)
         return float(np.sum(np.broadcast_to(values, v.shape[1:]), dtype=float))
 
-    def _variables(self, v: Array, at: Sequence[Array], time: float) -> dict[str, Array | float]:
+    def _variables(self, v: Array, at: Sequence[Array], time: float) -> dict[str, Any]:
         fields = zip(self._components, v, self._stabilization.limits, strict=True)
         variables = {component.name: each + limits.centre for component, each, limits in fields}
         return variables | dict(zip(AXES, at, strict=False), t=time)
