@@ -22,6 +22,7 @@ from sifrk_mpi.model.grid import Box
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+_LARGEST = 1e32  # its transform stays within single precision
 _SCIPY_BYTES = 32 * 2**20
 
 
@@ -72,7 +73,7 @@ def measure(
     found = comm.allgather((sample.low, sample.high, sample.members))
     lows, highs, members = zip(*found, strict=True)
     low, high = float(np.min(lows)), float(np.max(highs))
-    defined = max(abs(low - level), abs(high - level)) < np.finfo(held_type(analysis)).max ** 0.5
+    defined = high - level < _LARGEST and level - low < _LARGEST
     shape = _Shape(np.zeros((3, structure.shells(grid)[1] if needs_block(analysis) else 1)))
     if sample.held is not None and defined:
         has_cells = all(box_shape(box))
@@ -151,7 +152,7 @@ def _warnings(
         cause = f"{level:g} is used, the middle of {analysis.of} over the bounds"
         yield f"analysis.level is not given; {cause}"
     if analysis.measures and not defined:
-        yield f"analysis.of: {analysis.of} is undefined or huge in some cell; the measures are nan"
+        yield f"analysis.of: {analysis.of} is undefined or over 1e32 somewhere; measures are nan"
     for name in analysis.integrals:
         if not math.isfinite(row[name]):
             yield f"analysis.integrals.{name} is not finite in some cell"

@@ -63,12 +63,9 @@ class Store:
             self._write_arrays(keep=len(rows))
             self._write_table(rows)
             return None
-        stems = (f"{STEM}-{number}" for number in count(1))
-        spare = next(stem for stem in stems if not any(self._folder.glob(f"{stem}.*")))
-        moved = _move(self._folder, STEM, spare)
+        kept = _set_aside(self._folder)
         self.start()
-        cause = "was made otherwise, or cannot be read"
-        return f"the earlier analysis {cause}; it is kept as {spare}.*" if moved else None
+        return kept
 
     def append(self, measured: Measured) -> None:
         line = _line(measured.row.values()).encode()
@@ -120,13 +117,15 @@ class Store:
             partial.unlink(missing_ok=True)
 
 
-def spare_own_files(folder: Path) -> Path | None:
-    """Moves a run's own files out of the way of `analyze`, to where a resume finds them."""
-    _, arrays = _paths(folder, STEM)
-    with suppress(OSError, KeyError), open_arrays(arrays) as file:
-        if file.attrs["made_by"] != "run":
-            return None
-    return _paths(folder, _OWN)[0] if arrays.exists() and _move(folder, STEM, _OWN) else None
+def make_room(folder: Path) -> str | None:
+    """Moves what `analyze` must not replace, and says so. A resume takes a run's own files back."""
+    made_by = None
+    with suppress(OSError, KeyError), open_arrays(_paths(folder, STEM)[1]) as file:
+        made_by = file.attrs["made_by"]
+    if made_by == "run":
+        _move(folder, STEM, _OWN)
+        return f"what the run itself measured is kept as {_OWN}.csv and .h5"
+    return None if made_by else _set_aside(folder)
 
 
 def read_table(path: Path) -> dict[str, Array]:
@@ -153,6 +152,15 @@ def _paths(folder: Path, stem: str) -> tuple[Path, Path]:
 def _move(folder: Path, old: str, new: str) -> bool:
     pairs = zip(_paths(folder, old), _paths(folder, new), strict=True)
     return bool([source.replace(target) for source, target in pairs if source.exists()])
+
+
+def _set_aside(folder: Path) -> str | None:
+    stems = (f"{STEM}-{number}" for number in count(1))
+    spare = next(stem for stem in stems if not any(folder.glob(f"{stem}.*")))
+    cause = "has other settings or cannot be read"
+    return (
+        f"the earlier analysis {cause}; kept as {spare}.*" if _move(folder, STEM, spare) else None
+    )
 
 
 def _as_text(name: str) -> str:

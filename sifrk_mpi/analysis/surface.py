@@ -9,76 +9,102 @@ around it. That takes out the steps, and changes a smooth surface only in second
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from itertools import product
+from operator import add
 
 import numpy as np
 
 from sifrk_mpi.analysis.blocks import HALO, part_of, tiles
 from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.jit import Code, Pointer, Value, bind, maximum, where
 
-TILE_CELLS = 2**16
+TILE_CELLS = 2**17
 _OWN_WEIGHT = 4 / 3  # against 1 for a neighbour: with less the staircase comes out too small
 
 
 def area(padded: Array, spacing: Sequence[float]) -> float:
     """This block's share. `spacing` is in the array's order."""
     finest = min(spacing)
-    weights = [finest / h for h in spacing]
+    weights = tuple(finest / h for h in spacing)
     total = 0.0
     for tile in tiles(part_of(padded).shape, TILE_CELLS):
-        values = np.ascontiguousarray(part_of(padded, tile, HALO))
+        values = part_of(padded, tile, HALO).copy()
         if values.min() <= 0 < values.max():
             total += _tile_area(values, weights)
     return total * math.prod(spacing) / finest
 
 
-def _tile_area(values: Array, weights: Sequence[float]) -> float:
-    # On the flattened tile a neighbour is a fixed distance away, and every operation is one loop.
+def _tile_area(values: Array, weights: tuple[float, ...]) -> float:
+    """Overwrites `values`. A cube has the flat index of its lowest corner."""
     strides = [math.prod(values.shape[axis + 1 :]) for axis in range(values.ndim)]
-    vectors = _vector_areas(values.ravel(), strides)
-    centre = sum(strides)
-    count = values.size - 3 * centre
-    along, square = np.zeros(values.size, values.dtype), np.zeros(count, values.dtype)
-    for vector, weight in zip(vectors, weights, strict=True):
-        vector *= weight
-        normal = vector
-        for stride in strides:
-            middle = _OWN_WEIGHT * normal[stride:-stride]
-            middle += normal[: -2 * stride]
-            middle += normal[2 * stride :]
-            normal = middle
-        along[:count] += vector[centre : centre + count] * normal
-        square += normal * normal
-    along[:count] /= np.sqrt(square + np.finfo(values.dtype).tiny)
-    areas = np.abs(along).reshape(values.shape)[(slice(-3),) * values.ndim]
+    vectors = list(np.empty((values.ndim, values.size), values.dtype))
+    shared = {"values": values, "vectors": vectors, "strides": strides}
+    bind(_vector_areas, **shared, end=values.size - sum(strides), weights=weights)()
+    bind(_projections, **shared, end=values.size - 2 * sum(strides))()
+    areas = values[(slice(1, -2),) * values.ndim]
     # The outermost cubes lie half in this tile, and half in the next or beyond the wall.
     for _ in strides:
         areas = areas.sum(0, float) - areas[0] / 2 - areas[-1] / 2
     return float(areas)
 
 
-def _vector_areas(flat: Array, strides: Sequence[int]) -> list[Array]:
-    """Each component, in the cube above each cell, as a share of the cube's face."""
-    count = flat.size - sum(strides)
-    above, size = np.maximum(flat, 0), np.maximum(np.abs(flat), np.finfo(flat.dtype).tiny)
-    edges = [_pairs(above, stride) / _pairs(size, stride) for stride in strides]
-    vectors = []
-    for axis, stride in enumerate(strides):
-        match [other for other in range(len(strides)) if other != axis]:
-            case [a, b]:
-                faces = _face_shares(_pairs(edges[a], strides[b]), _pairs(edges[b], strides[a]))
-            case [a]:
-                faces = edges[a]
-            case _:
-                faces = (flat > 0).astype(flat.dtype)
-        vectors.append(faces[:count] - faces[stride : stride + count])
-    return vectors
+def _vector_areas(
+    code: Code,
+    values: Pointer,
+    vectors: list[Pointer],
+    strides: list[Value],
+    end: Value,
+    *,
+    weights: tuple[float, ...],
+) -> None:
+    tiny = float(np.finfo(values.dtype).tiny)
+    for cube, lanes in code.vectors(0, end, values.width):
+        corners = {
+            corner: values.load(_moved(cube, corner, strides), lanes)
+            for corner in product((0, 1), repeat=len(strides))
+        }
+        for axis, vector in enumerate(vectors):
+            lower, upper = (
+                _share([corners[corner] for corner in corners if corner[axis] == side], tiny)
+                for side in (0, 1)
+            )
+            vector.store(cube, (lower - upper) * weights[axis])
 
 
-def _face_shares(across: Array, up: Array) -> Array:
-    """The share of a square in the phase, from the sums of the shares of its opposite edges."""
-    corner, both = across * up / 2, across + up
-    return corner + (both > 2) * (both - 1 - 2 * corner)  # type: ignore[no-any-return]
+def _share(corners: list[Value], tiny: float) -> Value:
+    """How much of a square, an edge or a point lies in the phase."""
+    match corners:
+        case [a, b, c, d]:
+            across = _share([a, b], tiny) + _share([c, d], tiny)
+            up = _share([a, c], tiny) + _share([b, d], tiny)
+            triangle = across * up * 0.5
+            return where(across + up > 2, across + up - 1 - triangle, triangle)
+        case [a, b]:
+            return (maximum(a, 0) + maximum(b, 0)) / maximum(abs(a) + abs(b), tiny)
+    return where(corners[0] > 0, corners[0].constant(1), 0)
 
 
-def _pairs(flat: Array, stride: int) -> Array:
-    return flat[:-stride] + flat[stride:]
+def _projections(
+    code: Code, values: Pointer, vectors: list[Pointer], strides: list[Value], end: Value
+) -> None:
+    tiny = float(np.finfo(values.dtype).tiny)
+    for cube, lanes in code.vectors(reduce(add, strides), end, values.width):
+        normal = [_smoothed(vector, cube, lanes, strides) for vector in vectors]
+        along = (vector.load(cube, lanes) * n for vector, n in zip(vectors, normal, strict=True))
+        length = maximum(reduce(add, (n * n for n in normal)), tiny).intrinsic("sqrt")
+        values.store(cube, abs(reduce(add, along)) / length)
+
+
+def _smoothed(vector: Pointer, cube: Value, lanes: int, strides: list[Value]) -> Value:
+    if not strides:
+        return vector.load(cube, lanes)
+    stride, *others = strides
+    before, own, after = (
+        _smoothed(vector, at, lanes, others) for at in (cube - stride, cube, cube + stride)
+    )
+    return before + after + own * _OWN_WEIGHT
+
+
+def _moved(cube: Value, steps: Sequence[int], strides: list[Value]) -> Value:
+    return sum((stride for step, stride in zip(steps, strides, strict=True) if step), cube)

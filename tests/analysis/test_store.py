@@ -7,7 +7,7 @@ from measures import measured
 
 from sifrk_mpi import Grid, InputError, Problem
 from sifrk_mpi.analysis import Analysis
-from sifrk_mpi.analysis.store import Store, read_table, spare_own_files
+from sifrk_mpi.analysis.store import Store, make_room, read_table
 from sifrk_mpi.output.atomic import publish
 
 GRID = Grid((8, 6))
@@ -82,7 +82,7 @@ def test_a_resume_takes_its_own_files_back_from_analyze(tmp_path):
     filled(tmp_path, [0, 3])
     own = content(tmp_path)
     for level in (0.1, 0.2):
-        spare_own_files(tmp_path)
+        make_room(tmp_path)
         filled(tmp_path, [0], "analyze", level=level)
     assert store_of(tmp_path).cut(3) is None
     assert content(tmp_path) == own
