@@ -1,7 +1,6 @@
 """The filled-in case, which an output folder keeps so that its run can be repeated or resumed."""
 
 import os
-from collections.abc import Mapping
 from typing import Any
 
 from sifrk_mpi.case.entries import Entries, field_names, under
@@ -61,14 +60,10 @@ def case_text(entries: Entries) -> str:
     blocks = []
     for section, table in tables(entries).items():
         if section == "fields":
-            blocks += [section_text(f"fields.{quoted(name)}", table[name]) for name in table]
+            blocks += ["[fields." + toml_text({name: table[name]})[1:] for name in table]
         else:
             blocks.append(toml_text({section: table}))
     return "\n".join(blocks)
-
-
-def section_text(heading: str, table: Mapping[str, Any]) -> str:
-    return f"[{heading}]\n" + toml_text({"_": table}).partition("\n")[2]
 
 
 def quoted(name: str) -> str:

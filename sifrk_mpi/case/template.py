@@ -1,41 +1,123 @@
 """The commented case that `init` writes: a case's own values, and every other key to uncomment."""
 
-from sifrk_mpi.case.case import load_case
-from sifrk_mpi.case.keys import KEYS, SCALAR_FORMAT, SECTIONS
-from sifrk_mpi.case.library import find_case, summary
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from sifrk_mpi.case.case import Case, load_case
+from sifrk_mpi.case.entries import under
+from sifrk_mpi.case.filled import quoted
+from sifrk_mpi.case.keys import FIELD_KEYS, KEYS, key_of
+from sifrk_mpi.case.library import BUILTIN, find_case, summary
+from sifrk_mpi.model.grid import AXES
 from sifrk_mpi.text import toml_text
 
 COMMENT_COLUMN = 36
-PREAMBLE = f"""\
-# The equation is u_t = L u + f(u) + source. Lists are in x, y, z order.
-# Any real number may be an expression in quotes, such as "sqrt(2)*eps/4".
+# The built-in demo keeps the paper's scheme. A case of one's own starts better from these.
+FAST = {"time.scheme": "strang", "time.step": 0.1, "time.ramp": True, "solver.method": "auto"}
 
-format_version = {SCALAR_FORMAT}"""
-SECTION_HELP = {
+_SCALAR = "The equation is u_t = L u + f(u) + source."
+_SYSTEM = "Each field obeys NAME_t = L NAME + reaction, or descends the [energy]."
+_NOTES = """\
+Lists are in x, y, z order.
+# Any real number may be an expression in quotes, such as "sqrt(2)*eps/4".
+# `sifrk-mpi converge case.toml --error 1e-3` finds the step for an error."""
+_AS_SYSTEM = "# For several fields, put a table for each in place of [equation] and [initial]:"
+_FAMILY_KEYS = ("initial.voronoi", "initial.grains", "initial.background")
+_OWN_FIELD_KEYS = ("count", "conserved", "gradient", "mobility", "boundary_values", *_FAMILY_KEYS)
+_SECTION_HELP = {
     "parameters": "names that every expression may use",
     "initial": "one of random, expression and file",
+    "energy": "in place of reactions: the program differentiates it",
+    "time": "soonest at a given error, as a rule: {scheme} with a ramp",
+    "analysis": "measures during the run; this line turns them on",
+    "fields.a": "takes the keys of [equation] and of [initial], and these",
 }
 
 
 def commented_case(name: str) -> str:
-    settings = load_case(name).settings
-    if settings["initial"].get("seed") == 0:
-        del settings["initial"]["seed"]  # it would be in the way of any other initial data
-    lines = [f"# {summary(find_case(name)) or 'A case for sifrk-mpi'}", "#", PREAMBLE]
-    for section in SECTIONS:
-        if section not in settings:
-            continue
-        lines += ["", _commented(f"[{section}]", SECTION_HELP.get(section))]
-        given = settings[section]
-        if section == "parameters":
-            lines += toml_text(given).strip().split("\n")
-        for dotted, key in KEYS.items():
-            home, _, short = dotted.partition(".")
-            if home == section:
-                line = toml_text({section: {short: given.get(short, key.example)}}).split("\n")[1]
-                lines.append(_commented(line if short in given else f"# {line}", key.help))
-    return "\n".join(lines) + "\n"
+    path, case = find_case(name), load_case(name)
+    if path == BUILTIN / "demo.toml":
+        case = load_case(name, FAST)
+    elif path.parent == BUILTIN and case.problem.is_system and "solver.method" not in case.entries:
+        case = load_case(name, {"solver.method": "auto"})
+    return "\n".join(_Template(case).lines(summary(path) or "A case for sifrk-mpi")) + "\n"
 
 
-def _commented(line: str, comment: str | None) -> str:
-    return f"{line:<{COMMENT_COLUMN}}  # {comment}" if comment else line
+class _Template:
+    def __init__(self, case: Case) -> None:
+        self._case, self._given = case, dict(case.entries)
+        if self._given.get("initial.seed") == 0:
+            del self._given["initial.seed"]  # it would be in the way of any other initial data
+        self._examples = _fitting_examples(case)
+
+    def lines(self, title: str) -> Iterator[str]:
+        is_system = self._case.problem.is_system
+        yield from (f"# {title}", "#", f"# {_SYSTEM if is_system else _SCALAR} {_NOTES}", "")
+        yield f"format_version = {self._case.settings['format_version']}"
+        yield from self._heading("parameters", True)
+        yield from (_pair(quoted(k), v) for k, v in under(self._given, "parameters").items())
+        yield from self._section("grid")
+        yield from self._fields() if is_system else self._equation()
+        for section in ("time", "output", "analysis", "solver"):
+            yield from self._section(section)
+
+    def _equation(self) -> Iterator[str]:
+        yield from self._section("equation")
+        yield from self._section("initial")
+        yield from ("", _AS_SYSTEM)
+        yield from list(self._table("fields.a", _OWN_FIELD_KEYS))[1:]
+        yield from self._section("energy")
+
+    def _fields(self) -> Iterator[str]:
+        """The first field shows every key, and the others their own."""
+        yield from self._section("energy")
+        for number, name in enumerate(self._case.problem.fields):
+            path, heading = f"fields.{name}", f"fields.{quoted(name)}"
+            keys = [key for key in FIELD_KEYS if not number or f"{path}.{key}" in self._given]
+            own = [key for key in keys if not key.startswith("initial.")]
+            yield from ("", f"[{heading}]", *self._keys(path, own))
+            initial = [key.removeprefix("initial.") for key in keys if key not in own]
+            yield from ("", f"[{heading}.initial]", *self._keys(f"{path}.initial", initial))
+
+    def _section(self, section: str) -> Iterator[str]:
+        return self._table(section, under({k: 0 for k in KEYS if k not in _FAMILY_KEYS}, section))
+
+    def _table(self, path: str, keys: Iterable[str]) -> Iterator[str]:
+        yield from self._heading(path, bool(under(self._given, path)))
+        yield from self._keys(path, keys)
+
+    def _heading(self, path: str, active: bool) -> Iterator[str]:
+        conserves = any(c.mobility or c.conserve_mass for c in self._case.problem.components)
+        comment = _SECTION_HELP.get(path, "").format(scheme="etdrk4" if conserves else "strang")
+        yield from ("", _line(f"[{path}]", active, comment))
+
+    def _keys(self, path: str, keys: Iterable[str]) -> Iterator[str]:
+        for short in keys:
+            name = f"{path}.{short}"
+            value = self._given.get(name, self._examples.get(name, key_of(name).shown))
+            yield _line(_pair(short, value), name in self._given, key_of(name).help)
+
+
+def _fitting_examples(case: Case) -> dict[str, Any]:
+    """Those that name a field or a point must fit the case, to work when uncommented."""
+    problem, grid = case.problem, case.problem.grid
+    field, first = next(iter(problem.fields)), problem.components[0].name
+    centre = [(low + high) / 2 for low, high in zip(grid.lower, grid.upper, strict=True)]
+    return {
+        "time.stop_when": f"{field}_mean > 0.99" if problem.is_system else "mean > 0.99",
+        "output.fields": {"phase": f"{first} > 0"},
+        "output.slices": {"every": case.end / 100, AXES[grid.ndim - 1]: centre[-1]},
+        "analysis.every": case.end / 20,
+        "analysis.of": field,
+        "analysis.integrals": {"moment": f"x*{first}"},
+        "analysis.probes": {"centre": centre},
+    }
+
+
+def _pair(key: str, value: Any) -> str:
+    return key + toml_text({"section": {"key": value}}).removeprefix("[section]\nkey").rstrip()
+
+
+def _line(text: str, active: bool, comment: str) -> str:
+    text = text if active else f"# {text}"
+    return f"{text:<{COMMENT_COLUMN}}  # {comment}" if comment else text
