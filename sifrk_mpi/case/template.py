@@ -23,14 +23,17 @@ Lists are in x, y, z order.
 # `sifrk-mpi converge case.toml --error 1e-3` finds the step for an error."""
 _AS_SYSTEM = "# For several fields, put a table for each in place of [equation] and [initial]:"
 _FAMILY_KEYS = ("initial.voronoi", "initial.grains", "initial.background")
-_OWN_FIELD_KEYS = ("count", "conserved", "gradient", "mobility", "boundary_values", *_FAMILY_KEYS)
+_OWN_FIELD_KEYS = (
+    *("reaction", "boundary_values", "conserved", "gradient", "mobility", "count"),
+    *("initial.random", *_FAMILY_KEYS),
+)
 _SECTION_HELP = {
     "parameters": "names that every expression may use",
     "initial": "one of random, expression and file",
     "energy": "in place of reactions: the program differentiates it",
     "time": "soonest at a given error, as a rule: {scheme} with a ramp",
     "analysis": "measures during the run; this line turns them on",
-    "fields.a": "takes the keys of [equation] and of [initial], and these",
+    "fields.a": "also takes every key of [equation], and those of [initial] as below",
 }
 
 
