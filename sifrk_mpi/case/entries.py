@@ -9,6 +9,7 @@ import numpy as np
 
 from sifrk_mpi.case.keys import FIELD_KEYS, KEYS, SCALAR_FORMAT, SECTIONS, SYSTEM_FORMAT
 from sifrk_mpi.errors import InputError
+from sifrk_mpi.formula.foreign import as_text
 from sifrk_mpi.formula.tokens import NAME
 from sifrk_mpi.text import brief, nearest, plain
 from sifrk_mpi.text.toml import MAX_NESTING
@@ -122,6 +123,7 @@ def from_python(value: Any, key: str = "") -> Any:
     """A Python value as TOML would give it. A key whose value is None is left out."""
     if key.count(".") > 2 * MAX_NESTING:
         raise InputError("is nested too deeply", key.partition(".")[0])
+    value = as_text(value, key)
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim < 2):
         value = value.tolist()
     if isinstance(value, Mapping):

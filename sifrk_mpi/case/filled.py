@@ -6,6 +6,7 @@ from typing import Any
 from sifrk_mpi.case.entries import Entries, field_names, under
 from sifrk_mpi.case.keys import FIELD_KEYS, KEYS, SCALAR_FORMAT, SECTIONS, SYSTEM_FORMAT, key_of
 from sifrk_mpi.model.equations import Equations
+from sifrk_mpi.model.problem import Problem
 from sifrk_mpi.solver.options import Options
 from sifrk_mpi.solver.setup import Setup
 from sifrk_mpi.text import plain, toml_text
@@ -29,10 +30,10 @@ def filled_in(entries: Entries, values: Entries, problem: Equations, options: Op
 def pinned(problem: Equations, options: Options, setup: Setup) -> Entries:
     """The derived values that hold for all time, and mean the same when they are given.
 
-    A system's are derived anew, from the reach of its initial data, which checkpoints keep.
+    Any others are derived anew, from the reach of the initial data, which checkpoints keep.
     """
     limits = setup.stabilization.limits[0]
-    if problem.is_system or not getattr(limits, "invariant", True):
+    if not (isinstance(problem, Problem) and problem.is_autonomous and limits.invariant):
         return {}
     kappa = {"equation.kappa": float(limits.kappa)} if options.scheme.stabilized else {}
     return {"equation.bounds": [float(bound) for bound in limits.bounds]} | kappa

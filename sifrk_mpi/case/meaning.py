@@ -5,7 +5,9 @@ from typing import Any
 
 from sifrk_mpi.case.case import Case
 from sifrk_mpi.case.keys import key_of
-from sifrk_mpi.formula.expression import parse
+from sifrk_mpi.case.problem import varies
+from sifrk_mpi.formula.expression import parse_each
+from sifrk_mpi.formula.families import INDEX
 from sifrk_mpi.model.grid import AXES
 
 _FORMULAS = (".reaction", ".potential", ".kernel", ".source", ".expression", ".density")
@@ -25,8 +27,17 @@ def meaning(case: Case, key: str) -> Any:
         return None
     if key.endswith("initial.file"):
         return Path(typed).name  # the project may have moved
-    value = key_of(key).read(typed, problem.parameters, key)
+    field = key.split(".")[1] if key.startswith("fields.") else ""
     if key.endswith(_FORMULAS):
-        return parse(value, (*problem.fields, *AXES, "t", "r"), problem.parameters, key)
+        variables = ("r",) if key.endswith(".kernel") else (*problem.fields, *AXES, "t")
+        own = [name for name in variables if name not in problem.parameters]
+        family = field if field in problem.families else None
+        return parse_each(str(typed), own, problem.parameters, key, problem.counts, family)
+    members = range(1, 1 + problem.counts[field]) if varies(key, case.entries) else [None]
+    indices = ({INDEX: member} if member else {} for member in members)
+    return [_plain(key_of(key).read(typed, problem.parameters | i, key), key) for i in indices]
+
+
+def _plain(value: Any, key: str) -> Any:
     one_for_all = isinstance(value, list) and len(set(value)) == 1 and key != "grid.points"
     return value[0] if one_for_all else value

@@ -2,26 +2,40 @@
 
 from typing import Any
 
-from sifrk_mpi.case.entries import Entries, under
+from sifrk_mpi.case.entries import Entries, field_names, under
 from sifrk_mpi.case.form import initial_paths
 from sifrk_mpi.case.keys import key_of
-from sifrk_mpi.case.values import Parameters
-from sifrk_mpi.initial import File, Initial, file_geometry, from_keys, open_initial
+from sifrk_mpi.case.values import Parameters, names_in
+from sifrk_mpi.formula.expression import parse
+from sifrk_mpi.formula.families import INDEX
+from sifrk_mpi.formula.tokens import loosely
+from sifrk_mpi.initial import File, Initial, file_geometry, from_keys
 from sifrk_mpi.initial.field import keyed
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.grid import AXES, Grid
 from sifrk_mpi.model.problem import Problem
+from sifrk_mpi.model.system import Field, System
 
 _BY_AXIS = ("grid.lower", "grid.upper", "grid.boundary", ".diffusivity", ".gradient")
 
 
 def read_values(entries: Entries, parameters: Parameters) -> Entries:
-    """What each entry means."""
-    return {
-        key: key_of(key).read(typed, parameters, key)
-        for key, typed in entries.items()
-        if not key.startswith("parameters.")
-    }
+    """What each entry means. One that differs between a family's members stays as typed."""
+    values = {}
+    for key, typed in entries.items():
+        if varies(key, entries):
+            key_of(key).read(typed, {**parameters, INDEX: 1}, key)
+            values[key] = typed
+        elif not key.startswith("parameters."):
+            values[key] = key_of(key).read(typed, parameters, key)
+    return values
+
+
+def varies(key: str, entries: Entries) -> bool:
+    """Whether it is a family's own key, and uses the member's number."""
+    table, _, name = key.rpartition(".")
+    in_family = f"{table}.count" in entries and name != "count" and table != "parameters"
+    return in_family and INDEX in map(loosely, names_in(entries[key]))
 
 
 def read_grid(values: Entries) -> Grid:
@@ -37,11 +51,28 @@ def read_grid(values: Entries) -> Grid:
 def read_problem(
     values: Entries, grid: Grid, parameters: Parameters
 ) -> tuple[Equations, Initial | None]:
-    problem = Problem(grid, parameters=parameters, **under(values, "equation"))
-    initial = from_keys(under(values, "initial"))
-    if "initial.expression" in values:
-        open_initial(initial, problem)  # parses it, so that a mistake shows now
-    return problem, initial
+    """A system holds its own initial data."""
+    initial = {path: _initial(values, path, grid, parameters) for path in initial_paths(values)}
+    if "initial" in initial:
+        return Problem(grid, parameters=parameters, **under(values, "equation")), initial["initial"]
+    fields = {}
+    for name in field_names(values):
+        given = under(values, f"fields.{name}")
+        own = {key: given[key] for key in given if not key.startswith("initial.")}
+        fields[name] = Field(initial=initial[f"fields.{name}.initial"], **own)
+    return System(grid, fields, values.get("energy.density"), parameters=parameters), None
+
+
+def _initial(values: Entries, path: str, grid: Grid, parameters: Parameters) -> Initial:
+    initial = from_keys(under(values, path), path)
+    if text := values.get(f"{path}.expression"):  # so that a mistake in it shows now
+        index = {INDEX: 1} if _of_family(values, path) else {}
+        parse(text, AXES[: grid.ndim], {**parameters, **index}, f"{path}.expression")
+    return initial
+
+
+def _of_family(values: Entries, path: str) -> bool:
+    return f"{path.removesuffix('.initial')}.count" in values
 
 
 def _grid_of_file(values: Entries) -> dict[str, Any]:

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sifrk_mpi.case import builtin_cases, commented_case, load_case
-from sifrk_mpi.case.keys import KEYS
+from sifrk_mpi.case.keys import FIELD_KEYS, KEYS
+from sifrk_mpi.case.template import FAST
 from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.initial import File, Random
@@ -233,21 +234,40 @@ def test_filled_in_case_finds_its_files_from_elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", builtin_cases())
-def test_builtin_filled_in_and_commented_cases_agree(load, name):
-    case = load_case(name.upper())
+def test_builtin_commented_case_keeps_its_keys(load, name):
+    case, again = load_case(name.upper()), load(commented_case(name))
     assert builtin_cases()[name]
-    assert load(commented_case(name)).settings == case.settings
+    faster = {"solver.method": "auto"} if case.problem.is_system else {}
+    assert again.entries == faster | case.entries | (FAST if name == "demo" else {})
+
+
+@pytest.mark.parametrize(
+    ("changes", "pins"),
+    [
+        ([], {"bounds": [-1, 1], "kappa": 2}),
+        (["equation.kappa=3"], {"bounds": [-1, 1], "kappa": 3}),
+        (["time.scheme=strang"], {"bounds": [-1, 1]}),
+        (["time.scheme=ifrk44"], {"bounds": [-1, 1]}),
+        (["equation.reaction=u - u^3 + 0.1*sin(t)"], {}),
+    ],
+)
+def test_filled_in_case_pins_only_what_was_used_and_always_holds(load, changes, pins):
+    case = load(CLEAN, *changes)
     text = filled(case)
-    assert tomllib.loads(text)["format_version"] == 1
-    assert {"bounds", "kappa"} <= tomllib.loads(text)["equation"].keys()
+    tables = tomllib.loads(text)
+    assert tables["format_version"] == 1
+    equation = tables["equation"]
+    assert {key: equation[key] for key in ("bounds", "kappa") if key in equation} == pins
     assert meaning(load(text)) == meaning(case)
 
 
 def test_commented_case_and_manual_have_every_key():
     manual = (Path(__file__).parents[2] / "docs/case-file.md").read_text(encoding="utf-8")
-    assert set(re.findall(r"^\| `(\w+\.[a-z_]+)` \|", manual, re.MULTILINE)) == set(KEYS)
-    lines = re.findall(r"^(?:# )?(\w+) = ", commented_case("demo"), re.MULTILINE)
-    assert set(lines) == {"format_version", "eps", *(key.partition(".")[2] for key in KEYS)}
+    own = {key for key in FIELD_KEYS if f"equation.{key}" not in KEYS and "." not in key}
+    documented = re.findall(r"^\| `(\w+(?:\.NAME)?\.[a-z_]+)` \|", manual, re.MULTILINE)
+    assert set(documented) == {*KEYS, *(f"fields.NAME.{key}" for key in (*own, "initial"))}
+    lines = re.findall(r"^(?:# )?(?:initial\.)?(\w+) = ", commented_case("demo"), re.MULTILINE)
+    assert set(lines) == {"format_version", "eps", *own, *(key.partition(".")[2] for key in KEYS)}
 
 
 words = st.sampled_from(["eps", "u", "1/0", "", "neumann", "nonlocal", "sifrk32", "x", "1e999"])
