@@ -7,8 +7,9 @@ from typing import Any
 
 from sifrk_mpi.case import Case
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial import File
 from sifrk_mpi.job.request import Request
+from sifrk_mpi.job.timetable import same_time
+from sifrk_mpi.output.checkpoints import Checkpoint
 from sifrk_mpi.output.folder import Folder
 from sifrk_mpi.output.layout import Layout
 from sifrk_mpi.output.results import read_summary
@@ -30,7 +31,7 @@ def check_fresh_start(layout: Layout, case: Case | None, request: Request) -> Ca
         again = shlex.join(["sifrk-mpi", "run", str(layout.case), "--out", str(folder)])
         advice = f"to start it anew: {again} --overwrite" if results else "it is no run's folder"
         raise InputError(f"{folder} has no checkpoint; {advice}")
-    if foreign := layout.foreign():
+    if foreign := layout.foreign(analysed=case.analysis is not None):
         raise InputError(
             f"{foreign[0]} is not from a run of this program, and would be overwritten;"
             " choose another --out"
@@ -45,17 +46,23 @@ def check_fresh_start(layout: Layout, case: Case | None, request: Request) -> Ca
             f"{folder} holds results, but its checkpoints are gone; use --overwrite to replace"
             " the results, or choose another --out"
         )
-    source = Path(case.initial.path).resolve() if isinstance(case.initial, File) else None
-    if source and source in [path.resolve() for path in results]:
+    replaced = {path.resolve() for path in results}
+    for source in replaced.intersection(path.resolve() for path in case.initial_files):
         cause = f"{source} is one of the results to be replaced; choose another --out"
-        raise InputError(cause, "initial.file")
+        raise InputError(cause, "fields" if case.problem.is_system else "initial.file")
     return case
 
 
-def is_finished(layout: Layout, case: Case, step: int) -> bool:
-    """Whether the run ended properly at `step`, with nothing left to do."""
+def finished_already(layout: Layout, case: Case, checkpoint: Checkpoint) -> str | None:
+    """If the run has ended properly at the checkpoint and would again: how to extend it."""
     summary = _summary(layout)
-    return [summary.get(key) for key in ("status", "steps", "end")] == ["finished", step, case.end]
+    if (summary.get("status"), summary.get("steps")) != ("finished", checkpoint.step):
+        return None
+    if same_time(checkpoint.time, case.end):
+        return "--set time.end=... would extend it"
+    if summary.get("message") and summary.get("stop_when") == case.stop_when:
+        return f"{summary['message']}, so --set time.stop_when=... would extend it"
+    return None
 
 
 def _summary(layout: Layout) -> dict[str, Any]:

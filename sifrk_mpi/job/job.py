@@ -1,20 +1,23 @@
 """One job: claim a folder, start or resume its run, and end with the right status."""
 
+import math
 import os
 import shlex
 import shutil
 from functools import partial
+from pathlib import Path
 from time import monotonic
 
 from mpi4py import MPI
 
 from sifrk_mpi.case import Case, load_case
 from sifrk_mpi.engine.methods import choose_method
-from sifrk_mpi.job.admission import check_fresh_start, is_finished, open_folder
+from sifrk_mpi.job.admission import check_fresh_start, finished_already, open_folder
+from sifrk_mpi.job.demands import check_demands
 from sifrk_mpi.job.estimate import aligned, describe, disk_bytes, verdict
-from sifrk_mpi.job.failure import end_after
+from sifrk_mpi.job.failure import describe_error, end_after, meet_or_abort
 from sifrk_mpi.job.launcher import check_launcher, launched_rank
-from sifrk_mpi.job.loop import march
+from sifrk_mpi.job.loop import Ending, march
 from sifrk_mpi.job.memory import shortage
 from sifrk_mpi.job.recorder import Recorder
 from sifrk_mpi.job.request import FINISHED, STOPPED, Console, Request
@@ -22,12 +25,13 @@ from sifrk_mpi.job.resuming import continued_case
 from sifrk_mpi.job.stopping import Deadline, Signals, find_deadline
 from sifrk_mpi.job.summary import Summary
 from sifrk_mpi.job.versions import mpi_library
-from sifrk_mpi.output.checkpoints import Checkpoint, CheckpointField, newest_sound
+from sifrk_mpi.output.checkpoints import Checkpoint, newest_sound
 from sifrk_mpi.output.collective import on_root
-from sifrk_mpi.output.fields import PARALLEL
+from sifrk_mpi.output.fields import PARALLEL, check_shared_memory
 from sifrk_mpi.output.folder import Folder
 from sifrk_mpi.output.layout import Layout
 from sifrk_mpi.output.sizes import size_text
+from sifrk_mpi.output.visibility import check_folder, check_inputs
 from sifrk_mpi.solver.solver import Solver
 from sifrk_mpi.solver.together import ranks_per_node
 from sifrk_mpi.text import read_text
@@ -35,63 +39,97 @@ from sifrk_mpi.text import read_text
 
 class Job:
     def __init__(
-        self, request: Request, console: Console, signals: Signals, started: float
+        self,
+        request: Request,
+        console: Console,
+        signals: Signals,
+        started: float,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
     ) -> None:
         self._request, self._console, self._signals = request, console, signals
-        self._started = started
-        self._comm = MPI.COMM_WORLD
+        self._started, self._comm = started, comm
         self._folder: Folder | None = None
+        self._solver: Solver | None = None
         self._recorder: Recorder | None = None
 
     def execute(self) -> int:
-        """Do the job on all ranks, and return its exit status."""
-        if launched_rank() > 0 and self._comm.size == 1:
+        """Do the job as a command, and return its exit status."""
+        comm = self._comm
+        if launched_rank() > 0 and comm.size == 1:
             return FINISHED  # the first copy refuses for all, and must not be killed before it has
-        spare = self._comm.Dup()
+        try:
+            _, ending = self.complete()
+        except Exception as error:
+            return end_after(error, comm, self._console.error)
+        return FINISHED if ending.status == "finished" else STOPPED
+
+    def complete(self) -> tuple[Path, Ending]:
+        """Do the job on all ranks. If it fails, all raise, and the folder says why."""
+        given = self._comm
+        # The caller's messages stay apart from the job's, and both from those about a failure.
+        self._comm, spare = given.Dup(), given.Dup()
         try:
             return self._work()
-        except Exception as error:
-            return end_after(error, spare, self._report)
+        except BaseException as error:
+            meet_or_abort(error, spare, self._report)
+            if self._folder:
+                self._leave_word(describe_error(error))
+            raise
         finally:
-            self._release()
+            if self._folder:
+                self._folder.release()
+            if self._solver:
+                self._solver.close()
+            self._solver = self._recorder = None
+            spare.Barrier()  # no rank goes on before the folder is whole and free
             spare.Free()
+            self._comm.Free()
 
-    def _work(self) -> int:
+    def _work(self) -> tuple[Path, Ending]:
         comm, request, console = self._comm, self._request, self._console
-        check_launcher(comm.size, mpi_library())
-        name = request.case
-        case = (
-            on_root(comm, lambda: load_case(name, request.overrides)) if name is not None else None
-        )
+        check_launcher(MPI.COMM_WORLD.size, mpi_library())
+        check_shared_memory(comm)
+        case = on_root(comm, self._given_case)
         layout = on_root(comm, lambda: self._claim(case))
+        for folder in on_root(comm, layout.folders):
+            check_folder(comm, folder)
         checkpoint = newest_sound(comm, layout, console.warn) if request.resume else None
         if checkpoint:
             changes = (layout, checkpoint, case, request.overrides, comm.size)
             case = on_root(comm, lambda: continued_case(*changes))
-            if on_root(comm, partial(is_finished, layout, case, checkpoint.step)):
-                console.say(f"{layout.root} is finished; --set time.end=... would extend it")
-                return FINISHED
+            if advice := on_root(comm, partial(finished_already, layout, case, checkpoint)):
+                console.say(f"{layout.root} is finished; {advice}")
+                return layout.root, Ending("finished")
         else:
             case = on_root(comm, lambda: check_fresh_start(layout, case, request))
-        return self._run(case, layout, checkpoint)
+            check_inputs(comm, case.initial_files)
+        return layout.root, self._run(case, layout, checkpoint)
+
+    def _given_case(self) -> Case | None:
+        request = self._request
+        return None if request.case is None else load_case(request.case, request.overrides)
 
     def _claim(self, case: Case | None) -> Layout:
         self._folder = open_folder(self._request, case, self._console.say)
         return self._folder.layout
 
-    def _run(self, case: Case, layout: Layout, checkpoint: Checkpoint | None) -> int:
+    def _run(self, case: Case, layout: Layout, checkpoint: Checkpoint | None) -> Ending:
         comm, console = self._comm, self._console
         past = checkpoint.record if checkpoint else None
         tableau = past.tableau if past else on_root(comm, lambda: _tableau_text(case))
         with case.origin.blame():
+            check_demands(case)
             self._check_memory(case)
-            initial = CheckpointField(checkpoint) if checkpoint else case.initial
+            initial = checkpoint.fields(case.problem, comm) if checkpoint else case.initial
             restart = past.restart if past else None
             solver = Solver.for_run(case.problem, initial, case.options, comm, case.end, restart)
+        self._solver = solver
         summary = Summary(case, solver, monotonic() - self._started, past)
         on_root(comm, lambda: self._announce(case, solver, layout, checkpoint))
         limit = (self._started, self._request.wall_time, console.warn)
-        deadline = find_deadline(*limit) if comm.rank == 0 else Deadline(self._started)
+        deadline = on_root(comm, lambda: find_deadline(*limit))
+        if comm.rank > 0:
+            deadline = Deadline(self._started, name=deadline.name)  # its clock is another
 
         recorder = Recorder(case, solver, layout, self._folder, summary, console, tableau)
         self._recorder = recorder
@@ -99,11 +137,11 @@ class Job:
             recorder.resume(past)
         else:
             recorder.start()
-        reason = march(case, solver, recorder, console, self._signals, deadline)
-        recorder.close("stopped" if reason else "finished", reason or "")
-        self._conclude(solver, recorder, layout, reason)
-        solver.close()
-        return STOPPED if reason else FINISHED
+        ending = march(case, solver, recorder, console, self._signals, deadline)
+        recorder.close(*ending)
+        self._recorder = None
+        on_root(comm, lambda: self._conclude(solver, summary, layout, ending))
+        return ending
 
     def _check_memory(self, case: Case) -> None:
         comm = self._comm
@@ -134,32 +172,36 @@ class Job:
         if 0 < (free := shutil.disk_usage(layout.root).free) < needed:
             warn(f"the run needs about {size_text(needed)} of disk; {size_text(free)} are free")
 
-    def _conclude(
-        self, solver: Solver, recorder: Recorder, layout: Layout, reason: str | None
-    ) -> None:
-        say, summary = self._console.say, recorder.summary
-        folder = shlex.quote(str(layout.root))
-        if summary.bound_exceeded:
-            self._console.warn(f"over the whole run, {recorder.excess()}")
-        if reason:
-            say(f"Stopped with a checkpoint at t = {solver.time:g}: {reason}.")
+    def _conclude(self, solver: Solver, summary: Summary, layout: Layout, ending: Ending) -> None:
+        say, warn = self._console.say, self._console.warn
+        folder, state = shlex.quote(str(layout.root)), solver.state
+        if excess := summary.excess():
+            warn(f"over the whole run, {excess}")
+        if ending.status == "stopped":
+            say(f"Stopped with a checkpoint at t = {solver.time:g}: {ending.message}.")
             say(f"To go on: sifrk-mpi resume {folder}")
             return
-        seconds, state = summary.seconds_per_step, solver.state
+        if ending.message:
+            if state.step == 0:
+                warn("time.stop_when holds from the start, so no step was taken")
+            say(f"{ending.message}.")
+        seconds = summary.seconds_per_step
         pace = f" of {1000 * seconds:,.2f} ms" if seconds else ""
-        figures = f"max norm {state.max_norm:.7g}, energy {state.energy:.7g}"
+        figures = f"max norm {state.max_norm:z.7g}"
+        figures += "" if math.isnan(state.energy) else f", energy {state.energy:z.7g}"
         say(f"Finished at t = {state.time:g} after {state.step:,} steps{pace}: {figures}.")
         say(f"To see it: sifrk-mpi report {folder}, or open {layout.series} in ParaView")
 
     def _report(self, message: str) -> None:
+        """The last words of a rank that is about to abort the job."""
         self._console.error(message)
-        if self._recorder:
-            self._recorder.fail(message.partition("\n")[0])
-        self._release()
-
-    def _release(self) -> None:
+        self._leave_word(message)
         if self._folder:
             self._folder.release()
+
+    def _leave_word(self, message: str) -> None:
+        if self._recorder:
+            self._recorder.fail(message.partition("\n")[0])
 
 
 def _tableau_text(case: Case) -> str | None:

@@ -2,20 +2,31 @@
 
 import signal
 from time import monotonic
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from sifrk_mpi.case import Case
+from sifrk_mpi.job.demands import stop_condition
 from sifrk_mpi.job.recorder import Recorder
 from sifrk_mpi.job.request import Console
 from sifrk_mpi.job.stopping import Deadline, Signals
+from sifrk_mpi.job.timetable import same_time, timetable
 from sifrk_mpi.solver.solver import Solver
 
 FLUSH_SECONDS = 0.5
 
 # What a rank may want after a step. The largest wish wins; a signal is _SIGNAL + its number.
 _GO_ON, _FLUSH, _CHECKPOINT, _DEADLINE, _SIGNAL = range(5)
+_FINISH = _SIGNAL + signal.NSIG
+
+
+class Ending(NamedTuple):
+    """As summary.json tells it."""
+
+    status: str
+    message: str = ""
 
 
 def march(
@@ -25,33 +36,54 @@ def march(
     console: Console,
     signals: Signals,
     deadline: Deadline,
-) -> str | None:
-    """Step to the end, or return the reason to stop short of it.
+) -> Ending:
+    """Step until the run is finished, or must stop short of that.
 
-    At least one step is taken, so a job that requeues itself cannot do so for ever.
+    No stop comes before the first step, so a job that requeues itself cannot do so for ever.
     """
     comm, step_seconds = solver.comm, recorder.summary.step_seconds
+    table, condition = timetable(case), stop_condition(case)
+    watched = bool(condition and condition.needs_state)
     interval = 60 * case.checkpoint_minutes
     flush_due, checkpoint_due, slowest = 0.0, monotonic() + interval, 0.0
     wish = np.zeros(1, np.intc)
+
+    def met() -> bool:
+        if condition is None:
+            return False
+        columns = recorder.analysis_row | (recorder.columns() if watched else {})
+        return condition.holds(solver.step_count, solver.time, columns)
+
+    def finish(early: bool) -> Ending:
+        recorder.row()
+        recorder.store(table[case.end])
+        return Ending("finished", f"time.stop_when holds: {case.stop_when}" * early)
+
     console.progress(solver.step_count, solver.time, case.end)
-    for until in [time for time in case.snapshot_times if time > solver.time]:
+    due = {product for time in table if same_time(time, solver.time) for product in table[time]}
+    recorder.store(each for each in table[case.end] if each in due or recorder.is_new(each))
+    if comm.allreduce(met(), MPI.LOR):
+        return finish(early=solver.time < case.end)
+    ahead = [time for time in table if time > solver.time and not same_time(time, solver.time)]
+    for until in ahead:
         while solver.time < until:
             row_due = (solver.step_count + 1) % case.history_every == 0
             began = monotonic()
-            solver.advance(until, measure=row_due)
+            solver.advance(until, measure=row_due or watched)
             step_seconds.append(monotonic() - began)
             if row_due:
                 recorder.row()
             if solver.time == case.end:
                 break
             if solver.time == until:
-                recorder.snapshot()
+                recorder.store(table[until])
 
             now, slowest = monotonic(), max(slowest, step_seconds[-1])
-            if signals.received:
+            if met():
+                wish[0] = _FINISH
+            elif signals.received:
                 wish[0] = _SIGNAL + signals.received
-            elif deadline.near(now, slowest, recorder.write_seconds):
+            elif deadline.near(now, slowest + recorder.slowest_extras, recorder.write_seconds):
                 wish[0] = _DEADLINE
             else:
                 wish[0] = _CHECKPOINT if now >= checkpoint_due else _FLUSH * (now >= flush_due)
@@ -59,17 +91,16 @@ def march(
             agreed = int(wish[0])
             if agreed == _GO_ON:
                 continue
+            if agreed == _FINISH:
+                return finish(early=True)
             if agreed == _DEADLINE:
-                return f"{deadline.name} is near"
+                return Ending("stopped", f"{deadline.name} is near")
             if agreed > _SIGNAL:
-                return f"{signal.Signals(agreed - _SIGNAL).name} was received"
+                return Ending("stopped", f"{signal.Signals(agreed - _SIGNAL).name} was received")
             if agreed == _CHECKPOINT:
                 recorder.checkpoint()
                 checkpoint_due = monotonic() + interval
             recorder.flush()
             console.progress(solver.step_count, solver.time, case.end)
             flush_due = monotonic() + FLUSH_SECONDS
-    recorder.row()
-    if recorder.snapshot_times[-1] < case.end:
-        recorder.snapshot()
-    return None
+    return finish(early=False)

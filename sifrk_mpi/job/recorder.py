@@ -1,28 +1,30 @@
 """Everything that a run writes, in an order that a kill at any moment cannot spoil."""
 
-from collections.abc import Callable
-from contextlib import suppress
-from operator import attrgetter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from time import monotonic
 
 from mpi4py import MPI
 
+from sifrk_mpi.analysis import measure
+from sifrk_mpi.analysis.store import Store
 from sifrk_mpi.case import Case
 from sifrk_mpi.job.request import Console
 from sifrk_mpi.job.summary import Summary
-from sifrk_mpi.output.atomic import replace_text
+from sifrk_mpi.job.timetable import Product, same_time
+from sifrk_mpi.output.atomic import publish, replace_text
 from sifrk_mpi.output.checkpoints import Record
 from sifrk_mpi.output.collective import on_root
-from sifrk_mpi.output.fields import write_field
+from sifrk_mpi.output.contents import Contents, snapshot_contents
+from sifrk_mpi.output.fields import Frame, write_frame
 from sifrk_mpi.output.folder import Folder, write_summary
-from sifrk_mpi.output.history import append_history, cut_history, start_history
-from sifrk_mpi.output.layout import CASE_HEADER, HISTORY_COLUMNS, Layout
+from sifrk_mpi.output.history import append_history, cut_history, history_columns, start_history
+from sifrk_mpi.output.layout import CASE_HEADER, SERIES, Layout, Series
 from sifrk_mpi.solver.solver import Solver
 from sifrk_mpi.solver.state import State
 
 SUMMARY_SECONDS = 30.0
-_row = attrgetter(*HISTORY_COLUMNS)
 
 
 class Recorder:
@@ -41,87 +43,132 @@ class Recorder:
         self._case, self._solver, self._layout, self._folder = case, solver, layout, folder
         self._console, self._tableau, self.summary = console, tableau, summary
         self._case_text = f"{CASE_HEADER}\n\n{case.toml(solver.setup)}"
-        self._rows: list[State] = []
+        has_energy = solver.setup.stabilization.potential is not None
+        self._columns = history_columns(case.problem, has_energy)
+        self._analysis = Store(layout.root, case.analysis, publish) if case.analysis else None
+        self._rows: list[list[float]] = []
         self._history_step = -1
-        self._listed = 0
+        self._listed = dict.fromkeys(SERIES, 0)
         self._summary_due = 0.0
-        self._warned = False
-        self.snapshot_times: list[float] = []
+        self._warned: set[str] = set()
+        self.times: dict[Product, list[float]] = {"snapshot": [], "slice": [], "analysis": []}
+        self.analysis_row: dict[str, float] = {}
         self.write_seconds = 0.0
+        """The longest that a file of fields has taken."""
+        self.slowest_extras = 0.0
+        """The same for a slice and an analysis."""
 
     def start(self) -> None:
         def create(folder: Folder) -> None:
             folder.clear()
             replace_text(self._layout.case, self._case_text)
-            start_history(self._layout.history)
+            start_history(self._layout.history, self._columns)
+            if self._analysis:
+                self._analysis.start()
             self._write_summary()
 
         self._on_root(create)
         self.row()
-        self.snapshot()
 
     def resume(self, past: Record) -> None:
         """Take the folder back to the moment of the checkpoint."""
-        self.snapshot_times, self.write_seconds = past.snapshot_times, past.write_seconds
-        self._history_step, step = past.history_step, self._solver.step_count
+        self.times = {
+            "snapshot": past.snapshot_times,
+            "slice": past.slice_times,
+            "analysis": past.analysis_times,
+        }
+        self.analysis_row = past.analysis_row if self._analysis else {}
+        self._history_step, self.write_seconds = past.history_step, past.write_seconds
+        step, history, warn = self._solver.step_count, self._layout.history, self._console.warn
 
         def rewind(folder: Folder) -> None:
-            folder.rewind(step, len(self.snapshot_times))
+            folder.rewind(step, {series: len(self.times[series]) for series in SERIES})
             replace_text(self._layout.case, self._case_text)
-            if not self._layout.history.exists():
-                start_history(self._layout.history)
-            if cut_history(self._layout.history, past.history_step) != past.history_step:
-                self._console.warn(f"{self._layout.history} has lost rows before step {step}")
+            if not history.exists() or not history.stat().st_size:
+                start_history(history, self._columns)
+            if cut_history(history, past.history_step) != past.history_step:
+                warn(f"{history} has lost rows before step {step}")
+            if self._analysis and (loss := self._analysis.cut(max([-1, *past.analysis_times]))):
+                warn(loss)
             self._write_summary()
 
-        self._list_snapshots()
+        self._list(*SERIES)
         self._on_root(rewind)
+
+    def columns(self) -> dict[str, float]:
+        """The present state as a row of the history."""
+        state = self._solver.state
+        known = dict(vars(state))
+        for name, figures in state.fields.items():
+            known |= {f"{name}_{figure}": value for figure, value in figures._asdict().items()}
+        return {name: known[name] for name in self._columns}
 
     def row(self) -> None:
         """Add the present state to the history, once. It reaches the file at the next `flush`."""
         if self._history_step < self._solver.step_count:
-            state = self._observed()
-            self._history_step = state.step
+            self._history_step = self._observed().step
             if self._folder:
-                self._rows.append(state)
+                self._rows.append(list(self.columns().values()))
 
     def flush(self) -> None:
         self._on_root(lambda _: self._write_small_files())
 
-    def snapshot(self) -> None:
-        self._observed()
-        self._write_field(self._layout.snapshot(len(self.snapshot_times)))
-        self.snapshot_times.append(self._solver.time)
-        # The list is rewritten whole, so a long one is not rewritten for each new entry.
-        if len(self.snapshot_times) > 1.01 * self._listed:
-            self._list_snapshots()
+    def is_new(self, product: Product) -> bool:
+        """Whether it is not yet stored for any time, as when a resume has added it."""
+        return not (self.analysis_row if product == "analysis" else self.times[product])
+
+    def store(self, products: Iterable[Product]) -> None:
+        """Store each for the present time, once."""
+        time, extras = self._solver.time, 0.0
+        for product in products:
+            times, began = self.times[product], monotonic()
+            if not self.is_new(product) and same_time(times[-1], time):
+                continue
+            self._observed()
+            if product == "analysis":
+                self._analyse()
+            else:
+                self._add_to(product)
+            extras += (monotonic() - began) * (product != "snapshot")
+        self.slowest_extras = max(self.slowest_extras, extras)
 
     def checkpoint(self) -> None:
+        solver = self._solver
         self._observed()
         self.summary.gather()
-        # A checkpoint vouches for the history before it, so that goes to disk first.
-        self._on_root(lambda _: self._write_rows(sync=True))
+
+        def prepare(_: Folder) -> None:
+            """A checkpoint vouches for the rows before it, so those go to disk first."""
+            self._write_rows(sync=True)
+            if self._analysis:
+                self._analysis.sync()
+
+        self._on_root(prepare)
         record = Record(
             name=self._case.name,
             case=self._case_text,
             tableau=self._tableau,
-            restart=self._solver.restart_state(),
-            snapshot_times=self.snapshot_times,
+            restart=solver.restart_state(),
+            snapshot_times=self.times["snapshot"],
             history_step=self._history_step,
-            extremes=self.summary.extremes,
+            extremes=solver.problem.as_given(self.summary.extremes),
             phases=self.summary.phases,
             write_seconds=self.write_seconds,
+            slice_times=self.times["slice"],
+            analysis_times=self.times["analysis"],
+            analysis_row=self.analysis_row,
         )
-        encoded = on_root(self._solver.comm, record.encode)
-        self._write_field(self._layout.checkpoint(self._solver.step_count), encoded)
-        self.summary.checkpoint_step = self._solver.step_count
+        path = self._layout.checkpoint(solver.step_count)
+        everything = Contents(solver.problem, solver.dtype)
+        self._write(path, everything, on_root(solver.comm, record.encode))
+        self.summary.checkpoint_step = solver.step_count
 
         def tidy(folder: Folder) -> None:
             folder.prune_checkpoints()
             self._write_summary()
 
         self._on_root(tidy)
-        self._list_snapshots()
+        self._list(*SERIES)
 
     def close(self, status: str, message: str = "") -> None:
         self.checkpoint()
@@ -139,22 +186,47 @@ class Recorder:
             self._write_rows()
         with suppress(OSError):
             self._write_summary("failed", message)
+        with suppress(OSError):
+            if self._analysis:
+                self._analysis.sync()
+
+    def _add_to(self, series: Series) -> None:
+        case, times = self._case, self.times[series]
+        contents = snapshot_contents(case.problem, case.output_fields, case.output_precision)
+        if series == "slice" and case.slices:
+            contents = contents.layer(case.slices.axis, case.slices.index)
+        for warning in contents.losses(self._solver.state.fields):
+            self._warn_once(warning, warning)
+        self._write(self._layout.frame(series, len(times)), contents)
+        times.append(self._solver.time)
+        # The list is rewritten whole, so a long one is not rewritten for each new entry.
+        if len(times) > 1.01 * self._listed[series]:
+            self._list(series)
+
+    def _analyse(self) -> None:
+        solver, analysis, store = self._solver, self._case.analysis, self._analysis
+        assert analysis and store
+        bounds = solver.setup.bounds_by_field(solver.problem)
+        with self._as_output():
+            found = measure(analysis, solver.chunks(), solver.box, solver.time, bounds, solver.comm)
+        for warning in found.warnings:
+            self._warn_once(warning, warning)
+        self._on_root(lambda _: store.append(found))
+        self.times["analysis"].append(solver.time)
+        self.analysis_row = found.row
 
     def _observed(self) -> State:
         """The state, which also makes sure that no field with a NaN is stored."""
         state = self._solver.state
         self.summary.observe(state)
-        if not self._warned and self.summary.bound_exceeded:
-            self._warned = True
-            self._console.warn(f"by step {state.step} (t = {state.time:g}), {self.excess()}")
+        if excess := self.summary.excess():
+            self._warn_once("bounds", f"by step {state.step} (t = {state.time:g}), {excess}")
         return state
 
-    def excess(self) -> str:
-        (least, most), (low, high) = self.summary.extremes, self._solver.bounds
-        return (
-            f"u has left its bounds [{low:.7g}, {high:.7g}] by {max(low - least, most - high):.3g};"
-            f" {'this is a defect: ' * self._solver.bound_guaranteed}{self._solver.bound_reason}"
-        )
+    def _warn_once(self, topic: str, text: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            on_root(self._solver.comm, lambda: self._console.warn(text))
 
     def _on_root(self, work: Callable[[Folder], object]) -> None:
         def checked() -> None:
@@ -162,19 +234,28 @@ class Recorder:
             self._folder.claim.check()
             work(self._folder)
 
-        began = monotonic()
-        on_root(self._solver.comm, checked)
+        with self._as_output():
+            on_root(self._solver.comm, checked)
+
+    @contextmanager
+    def _as_output(self) -> Iterator[None]:
+        """Count the time as output, also that of the transforms for it."""
+        began, before = monotonic(), dict(self._solver.timings)
+        yield
+        self._solver.timings.update(before)
         self.summary.output_seconds += monotonic() - began
 
-    def _write_field(self, path: Path, record: bytes = b"") -> None:
+    def _write(self, path: Path, contents: Contents, record: bytes = b"") -> None:
         self.flush()
         solver, began = self._solver, monotonic()
-        before = dict(solver.timings)
-        write_field(path, solver, record)
-        solver.timings.update(before)  # transforms for output count as output
+        frame = Frame(contents, solver.time, solver.step_count, solver.chunks(), record)
+        with self._as_output():
+            write_frame(path, frame, solver.comm, self._case.output_hints)
         seconds = solver.comm.allreduce(monotonic() - began, MPI.MAX)
-        self.summary.output_seconds += seconds
-        self.write_seconds = max(self.write_seconds, seconds)
+        # A small snapshot tells how long a checkpoint will take, before there has been one.
+        share = contents.bytes / Contents(solver.problem, solver.dtype).bytes
+        if not contents.plane:
+            self.write_seconds = max(self.write_seconds, seconds / min(share, 1))
 
     def _write_small_files(self) -> None:
         self._write_rows()
@@ -183,13 +264,16 @@ class Recorder:
 
     def _write_rows(self, sync: bool = False) -> None:
         if self._rows or sync:
-            append_history(self._layout.history, map(_row, self._rows), sync)
+            append_history(self._layout.history, self._rows, sync)
             self._rows.clear()
 
-    def _list_snapshots(self) -> None:
-        grid, itemsize = self._case.problem.grid, self._solver.dtype.itemsize
-        self._on_root(lambda folder: folder.write_series(grid, itemsize, self.snapshot_times))
-        self._listed = len(self.snapshot_times)
+    def _list(self, *which: Series) -> None:
+        def write(folder: Folder) -> None:
+            for series in which:
+                folder.write_listing(series, self._listed[series])
+
+        self._listed |= {series: len(self.times[series]) for series in which}
+        self._on_root(write)
 
     def _write_summary(self, status: str = "running", message: str = "") -> None:
         write_summary(self._layout, self.summary.table(status, message))

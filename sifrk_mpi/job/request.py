@@ -1,21 +1,26 @@
 """What a command hands to a job: the user's wishes, and somewhere to speak."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
+
+if TYPE_CHECKING:
+    from sifrk_mpi.case import Overrides
+    from sifrk_mpi.case.case import Source
 
 FINISHED, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
 
 
 @dataclass(frozen=True)
 class Request:
-    case: str | None
+    case: Source | None
     """None: the case that the folder holds."""
     folder: Path | None
     """None: a new numbered one."""
-    overrides: Sequence[str] = ()
+    overrides: Overrides = ()
     resume: bool = False
     overwrite: bool = False
     wall_time: float = math.inf

@@ -5,36 +5,59 @@ import os
 import re
 import signal
 import subprocess
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import FrameType
 
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.text import brief
 
-SIGNALS = (signal.SIGUSR1, signal.SIGINT, signal.SIGTERM)
+Handler = Callable[[int, FrameType | None], object] | int
+
+SIGNALS: tuple[int, ...] = (signal.SIGUSR1, signal.SIGINT, signal.SIGTERM)
 MARGIN_SECONDS = 60.0
 _DURATION = re.compile(r"(?:(\d{1,9})-)?(\d{1,9}(?::\d{1,9}){0,2})", re.ASCII)
 
 
 class Signals:
-    """Catches requests to stop. Make it before the slow imports, or an early one kills."""
+    """Catches requests to stop. Make it before the slow imports, or an early one kills.
 
-    def __init__(self) -> None:
-        self.received = 0
-        for number in SIGNALS:
+    A second Ctrl-C does not wait, but goes to `impatient`. Only the main thread gets signals.
+    """
+
+    def __init__(self, impatient: Handler = signal.SIG_DFL) -> None:
+        self.received, self._impatient = 0, impatient
+        numbers = SIGNALS if threading.current_thread() is threading.main_thread() else ()
+        # A handler from outside Python could not be put back.
+        self.before = {n: old for n in numbers if (old := signal.getsignal(n)) is not None}
+        for number in self.before:
             signal.signal(number, self._catch)
             signal.siginterrupt(number, False)  # a write inside MPI or HDF5 must carry on
 
     def ignore(self) -> None:
         """As Python exits it drops its handlers, and a late signal would change the status."""
-        for number in SIGNALS:
+        for number in self.before:
             signal.signal(number, signal.SIG_IGN)
 
     def _catch(self, number: int, frame: FrameType | None) -> None:
         self.received = number
         if number == signal.SIGINT:
-            signal.signal(number, signal.SIG_DFL)  # a second Ctrl-C does not wait
+            signal.signal(number, self._impatient)
+
+
+@contextmanager
+def borrowed_signals() -> Iterator[Signals]:
+    """Afterwards a program has its own handlers again, and they hear of what was received."""
+    signals = Signals(signal.default_int_handler)
+    try:
+        yield signals
+    finally:
+        for number, handler in signals.before.items():
+            signal.signal(number, handler)
+    if callable(own := signals.before.get(signals.received)):
+        own(signals.received, None)
 
 
 class Deadline:

@@ -1,5 +1,6 @@
 """What is measured about a run, and the summary.json that tells of it."""
 
+import math
 import os
 import statistics
 from collections import deque
@@ -12,7 +13,6 @@ from sifrk_mpi.job.memory import peak_bytes
 from sifrk_mpi.job.versions import versions
 from sifrk_mpi.output.checkpoints import Record
 from sifrk_mpi.output.fields import PARALLEL
-from sifrk_mpi.output.layout import FORMAT_VERSION
 from sifrk_mpi.solver.solver import Solver
 from sifrk_mpi.solver.state import State
 
@@ -29,25 +29,41 @@ class Summary:
         self._past_phases = past.phases if past else {}
         self._oversubscribed = _oversubscribed(solver.comm)
         self._versions = solver.comm.bcast(versions() if solver.comm.rank == 0 else None)
-        self._slack = _ROUNDING[case.options.precision] * max(map(abs, solver.bounds))
+        problem = solver.problem
+        self._bounds = solver.setup.bounds_by_field(problem)
+        self._claimed = _claimed_fields(solver)
         self.step_seconds: deque[float] = deque(maxlen=_TIMED_STEPS)
-        self.extremes = past.extremes if past else [solver.state.min, solver.state.max]
+        self.extremes: dict[str, list[float]] = {
+            name: [math.inf, -math.inf] for name in problem.fields
+        }
+        if past:
+            self.extremes = past.extremes if problem.is_system else {"u": past.extremes}
+        else:
+            self.observe(solver.state)
         self.output_seconds = 0.0
         self.checkpoint_step = solver.step_count if past else None
         self.peak_memory = 0
         self.gather()
 
     @property
-    def bound_exceeded(self) -> bool:
-        low, high = self._solver.bounds
-        return bool(self.extremes[0] < low - self._slack or self.extremes[1] > high + self._slack)
-
-    @property
     def seconds_per_step(self) -> float | None:
         return statistics.median(self.step_seconds) if self.step_seconds else None
 
     def observe(self, state: State) -> None:
-        self.extremes = [min(self.extremes[0], state.min), max(self.extremes[1], state.max)]
+        for name, now in state.fields.items():
+            least, most = self.extremes[name]
+            self.extremes[name] = [min(least, now.min) + 0.0, max(most, now.max) + 0.0]
+
+    def excess(self) -> str | None:
+        """Tells of the first field that has left its bounds by more than rounding."""
+        solver, rounding = self._solver, _ROUNDING[self._case.options.precision]
+        for name in self._claimed:
+            (least, most), (low, high) = self.extremes[name], self._bounds[name]
+            if (distance := max(low - least, most - high)) > rounding * max(-low, high):
+                left = f"has left its bounds [{low:z.7g}, {high:z.7g}] by {distance:.3g}"
+                defect = "this is a defect: " * solver.bound_guaranteed
+                return f"{name} {left}; {defect}{solver.bound_reason}"
+        return None
 
     def gather(self) -> None:
         """Bring the figures over all ranks up to date. Collective."""
@@ -63,7 +79,7 @@ class Summary:
         case, solver, grid = self._case, self._solver, self._case.problem.grid
         return {
             "program": "sifrk-mpi",
-            "format_version": FORMAT_VERSION,
+            "format_version": 2 if case.problem.is_system else 1,
             "name": case.name,
             "status": status,
             "message": message,
@@ -72,20 +88,21 @@ class Summary:
             "rejected_steps": solver.rejected_steps,
             "time": solver.time,
             "end": case.end,
+            "stop_when": case.stop_when,
             "checkpoint_step": self.checkpoint_step,
             "scheme": case.options.scheme.name,
+            "method": solver.method,
             "precision": case.options.precision,
             "points": grid.points,
             "lower": grid.lower,
             "upper": grid.upper,
             "boundary": grid.boundary,
             "boundary_values": grid.boundary_values,
-            "bounds": solver.bounds,
-            "kappa": solver.kappa,
+            **self._by_field(),
             "bound_guaranteed": solver.bound_guaranteed,
             "bound_reason": solver.bound_reason,
-            "bound_exceeded": bool(self.bound_exceeded),
-            "extremes": self.extremes,
+            "bound_exceeded": self.excess() is not None,
+            "step_limit": solver.step_limit,
             "warnings": solver.warnings,
             "ranks": solver.comm.size,
             "process_grid": solver.process_grid,
@@ -97,6 +114,35 @@ class Summary:
             "peak_memory_bytes": self.peak_memory,
             "versions": self._versions,
         }
+
+    def _by_field(self) -> dict[str, Any]:
+        """A scalar equation's entries; a system has them for each of its `fields`."""
+        problem = self._solver.problem
+        kappas = self._solver.setup.kappa_by_field(problem)
+        fields: dict[str, dict[str, Any]] = {
+            name: {
+                "bounds": [end + 0.0 for end in self._bounds[name]],
+                "bounds_claimed": name in self._claimed,
+                "kappa": kappas[name],
+                "extremes": self.extremes[name],
+            }
+            for name in problem.fields
+        }
+        if not problem.is_system:
+            return fields["u"]
+        for name, places in problem.fields.items():
+            fields[name]["count"] = len(places) if name in problem.families else None
+        return {"fields": fields}
+
+
+def _claimed_fields(solver: Solver) -> list[str]:
+    """Those whose equation keeps their bounds. The others have only a working range."""
+    problem, limits = solver.problem, solver.setup.stabilization.limits
+    if any(each.source is not None for each in problem.components):
+        return []
+    return [
+        name for name, places in problem.fields.items() if all(limits[k].invariant for k in places)
+    ]
 
 
 def _oversubscribed(comm: MPI.Intracomm) -> bool:

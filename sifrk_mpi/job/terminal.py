@@ -1,4 +1,4 @@
-"""Messages and progress: a bar on a terminal, occasional lines in a log."""
+"""Messages and progress: a bar on a terminal or in a notebook, occasional lines in a log."""
 
 import os
 import sys
@@ -13,12 +13,16 @@ FIRST_LINE_SECONDS, RAREST_LINE_SECONDS = 10.0, 600.0
 _LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun", "srun")
 _DAEMONS = ("orted", "prted")
 _CLEAR_LINE = "\r\x1b[K"
+_NOTEBOOK_COLUMNS = 90
 
 
 class Terminal:
     def __init__(self, speaks: bool) -> None:
         self._speaks = speaks
         self._columns = terminal_columns() if speaks else None
+        self._erase = _CLEAR_LINE
+        if type(sys.stdout).__module__.startswith("ipykernel"):  # which knows no such code
+            self._columns, self._erase = _NOTEBOOK_COLUMNS, f"\r{' ' * _NOTEBOOK_COLUMNS}\r"
         self._bar_shown = False
         self._first: tuple[float, float] | None = None
         self._line_due = FIRST_LINE_SECONDS
@@ -48,16 +52,19 @@ class Terminal:
         if self._columns:
             width = max(10, min(40, self._columns - 60))
             bar = f"[{'#' * int(width * time / end):.<{width}}] {text}"
-            _write(_CLEAR_LINE + bar[: self._columns - 1], sys.stdout)
+            _write(self._erase + bar[: self._columns - 1], sys.stdout)
             self._bar_shown = True
         elif elapsed >= self._line_due:
             self.say(text)
             self._line_due = elapsed + min(elapsed, RAREST_LINE_SECONDS)
 
-    def _line(self, text: str, stream: TextIO) -> None:
+    def clear(self) -> None:
         if self._bar_shown:
-            _write(_CLEAR_LINE, sys.stdout)
+            _write(self._erase, sys.stdout)
             self._bar_shown = False
+
+    def _line(self, text: str, stream: TextIO) -> None:
+        self.clear()
         _write(text + "\n", stream)
 
 

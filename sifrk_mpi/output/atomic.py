@@ -14,9 +14,9 @@ def partial(path: Path) -> Path:
 
 def publish(path: Path) -> None:
     """Put the finished partial file on disk, and only then give it its name."""
-    _sync(partial(path))
+    sync(partial(path))
     partial(path).replace(path)
-    _sync(path.parent)
+    sync(path.parent)
 
 
 def replace_text(path: Path, text: str) -> None:
@@ -27,7 +27,8 @@ def replace_text(path: Path, text: str) -> None:
         partial(path).unlink(missing_ok=True)
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
+    """Put on disk what this host has written to a file or a folder."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

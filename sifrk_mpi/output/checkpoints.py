@@ -1,30 +1,36 @@
-"""Checkpoints: a snapshot with a record of everything else that resuming needs."""
+"""Checkpoints: the fields, with a record of everything else that resuming needs."""
 
 from __future__ import annotations
 
 import json
+import os
+import re
 import zlib
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import h5py
 
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.initial.field import InitialField, Values, pieces
+from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.grid import Box
-from sifrk_mpi.output.checksum import MODULUS
-from sifrk_mpi.output.collective import on_root
-from sifrk_mpi.output.fields import stored_checksum
+from sifrk_mpi.output.checksum import MODULUS, stored_checksum
+from sifrk_mpi.output.collective import on_each, on_root, on_this_host
+from sifrk_mpi.output.header import check_format, field_names, open_hdf5, record_name
 from sifrk_mpi.output.layout import Layout
-from sifrk_mpi.output.results import check_format, open_hdf5
+from sifrk_mpi.output.visibility import check_inputs
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 KEPT = 2
 _PIECE_CELLS = 2**18
-_DAMAGE = (OSError, RuntimeError, KeyError, ValueError, TypeError)  # as h5py reports it
+_FAILURES = (OSError, RuntimeError, KeyError, ValueError, TypeError)  # as h5py reports them
 
 
 @dataclass(frozen=True)
@@ -34,17 +40,23 @@ class Record:
     """The text of case.toml."""
     tableau: str | None
     """The text of the scheme's file, if it has one."""
-    restart: dict[str, int | float]
+    restart: dict[str, Any]
     snapshot_times: list[float]
     history_step: int
     """The step of the last row of history.csv."""
-    extremes: list[float]
+    extremes: Any
+    """[least, greatest] so far; of a system, that of each field by its name."""
     phases: dict[str, float]
     write_seconds: float
+    slice_times: list[float] = field(default_factory=list)
+    analysis_times: list[float] = field(default_factory=list)
+    analysis_row: dict[str, float] = field(default_factory=dict)
+    """The latest."""
 
     def encode(self) -> bytes:
-        """JSON, then a line with its CRC-32."""
-        text = json.dumps(asdict(self)).encode()
+        """JSON without its empty entries, then a line with its CRC-32."""
+        entries = {key: value for key, value in asdict(self).items() if value not in ([], {})}
+        text = json.dumps(entries).encode()
         return b"%s\n%08x" % (text, zlib.crc32(text))
 
     @classmethod
@@ -63,17 +75,44 @@ class Checkpoint:
     checksum: int
     record: Record
 
+    def fields(self, problem: Equations, comm: MPI.Intracomm) -> list[InitialField]:
+        """Each component, as initial data for a solver."""
+        extremes = self.record.extremes if problem.is_system else {"u": self.record.extremes}
+        file = _LazyFile(self.path, on_this_host(comm))
+        return [
+            _StoredField(file, name, (member,) * (name in problem.families), extremes[name])
+            for name, places in problem.fields.items()
+            for member in range(len(places))
+        ]
 
-class CheckpointField(InitialField):
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        low, high = checkpoint.record.extremes
-        self.known_range = low, high  # saves the solver a pass over the file
-        self._file = open_hdf5(checkpoint.path)
-        self._dataset = self._file["u"]
+
+class _LazyFile:
+    """Opened by the first read, where a solver tells all ranks of one rank's failure."""
+
+    def __init__(self, path: Path, host: str) -> None:
+        self._path, self._host = path, host
+        self._file: h5py.File | None = None
+
+    def read(self, name: str, index: tuple[int | slice, ...]) -> Values:
+        with _read_errors(self._path, self._host):
+            self._file = self._file or open_hdf5(self._path)
+            values: Values = self._file[name][index]
+        return values
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+
+class _StoredField(InitialField):
+    def __init__(
+        self, file: _LazyFile, name: str, member: tuple[int, ...], extremes: list[float]
+    ) -> None:
+        self._file, self._name, self._member = file, name, member
+        self.known_range = extremes[0], extremes[1]  # saves the solver a pass over the file
 
     def read(self, box: Box) -> Values:
-        values: Values = self._dataset[box]
-        return values
+        return self._file.read(self._name, (*self._member, *box))
 
     def close(self) -> None:
         self._file.close()
@@ -82,14 +121,18 @@ class CheckpointField(InitialField):
 def newest_sound(
     comm: MPI.Intracomm, layout: Layout, warn: Callable[[str], None]
 ) -> Checkpoint | None:
-    """The newest checkpoint that passes its checksums; None if there are none at all."""
+    """The newest checkpoint that passes its checksums; None if there are none at all.
+
+    One that cannot be read may well be sound, so that is an error and no reason to fall back.
+    """
     paths = on_root(comm, lambda: list(layout.checkpoints().values()))
     faults: list[str] = []
     for path in reversed(paths):
         found = _verified(comm, path)
         if isinstance(found, Checkpoint):
-            for fault in faults:
-                warn(f"{fault}; falling back to {path.name}")
+            if faults:
+                warning = f"{'; '.join(faults)}; falling back to {path.name}"
+                on_root(comm, lambda: warn(warning))  # noqa: B023
             return found
         faults.append(f"{path} is damaged ({found})")
     if faults:
@@ -99,31 +142,61 @@ def newest_sound(
 
 
 def _verified(comm: MPI.Intracomm, path: Path) -> Checkpoint | str:
-    """The checkpoint, or what is wrong with it. Each rank sums a share of the field."""
-    found = on_root(comm, lambda: _header(path))
+    """The checkpoint, or what is wrong with it. Each rank sums a share of the fields."""
+
+    def share() -> int:
+        with _read_errors(path, on_this_host(comm)), open_hdf5(path) as file:
+            return stored_checksum(file, islice(_places(file), comm.rank, None, comm.size))
+
+    check_inputs(comm, [path])
+    found = on_root(comm, lambda: _header(path, on_this_host(comm)))
     if isinstance(found, str):
         return found
-    try:
-        with open_hdf5(path) as file:
-            boxes = islice(pieces(file["u"].shape, _PIECE_CELLS), comm.rank, None, comm.size)
-            share = stored_checksum(file["u"], boxes)
-    except _DAMAGE:
-        share = 1  # spoils the sum for all ranks
-    if comm.allreduce(share) % MODULUS != found.checksum:
+    if comm.allreduce(on_each(comm, share)) % MODULUS != found.checksum:
         return "its field fails its checksum"
     return found
 
 
-def _header(path: Path) -> Checkpoint | str:
+def _places(file: h5py.File) -> Iterator[tuple[int, Box]]:
+    for number, name in enumerate(field_names(file)):
+        for box in pieces(file[name].shape, _PIECE_CELLS):
+            yield number, box
+
+
+def _header(path: Path, host: str) -> Checkpoint | str:
+    """This touches all of the file's metadata, so any later failure is one of reading."""
     try:
         with open_hdf5(path) as file:
-            check_format(path, int(file.attrs["format_version"]))
-            record = Record.decode(file["record"][:].tobytes())
+            version = int(file.attrs["format_version"])
+            check_format(path, version)
+            record = Record.decode(file[record_name(version)][:].tobytes())
             step, time, checksum = (file.attrs[name] for name in ("step", "time", "checksum"))
+            for name in field_names(file):
+                file[name].id.get_offset()
             return Checkpoint(path, int(step), float(time), int(checksum), record)
     except InputError:
         raise
-    except PermissionError:
-        raise InputError(f"{path} cannot be read: permission denied") from None
-    except _DAMAGE as error:
+    except _FAILURES as error:
+        if _system_error(error):
+            raise _unreadable(path, host, error) from None
         return "it is cut short" if "truncated" in str(error) else str(error)
+
+
+@contextmanager
+def _read_errors(path: Path, host: str) -> Iterator[None]:
+    try:
+        yield
+    except _FAILURES as error:
+        raise _unreadable(path, host, error) from None
+
+
+def _unreadable(path: Path, host: str, error: Exception) -> InputError:
+    advice = "try again, or move it away to go on from the checkpoint before"
+    return InputError(f"{path} cannot be read{host}: {_system_error(error) or error}; {advice}")
+
+
+def _system_error(error: Exception) -> str | None:
+    """What the operating system said, if it and not the file's content is at fault."""
+    quoted = re.search(r"errno = (\d+)", str(error))
+    number = getattr(error, "errno", None) or (quoted and int(quoted[1]))
+    return os.strerror(number) if number else None

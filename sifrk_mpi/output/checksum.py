@@ -2,14 +2,19 @@
 
 Each cell's bits, folded, are multiplied by one odd weight for each of its indices, and all is
 summed modulo 2⁶⁴. So the sums of any pieces add up to that of the whole, and a change to any one
-cell is certain to show. This is part of the stored format.
+cell is certain to show. In a file's checksum, dataset k counts 2k + 1 times. This is part of the
+stored format.
 """
 
+from collections.abc import Iterable
+
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.initial.field import Values, pieces
 from sifrk_mpi.model.grid import Box
+from sifrk_mpi.output.header import field_names
 
 MODULUS = 2**64
 _CACHED_CELLS = 2**15
@@ -27,6 +32,16 @@ def checksum(box: Box, values: Values) -> int:
             folded = folded @ along[part]
         total += int(folded)
     return total % MODULUS
+
+
+def file_checksum(dataset: int, box: Box, values: Values) -> int:
+    """What the cells in `box` of the file's dataset with that number add to its checksum."""
+    return (2 * dataset + 1) * checksum(box, values)
+
+
+def stored_checksum(file: h5py.File, places: Iterable[tuple[int, Box]]) -> int:
+    datasets = [file[name] for name in field_names(file)]
+    return sum(file_checksum(k, box, datasets[k][box]) for k, box in places) % MODULUS
 
 
 def _weights(part: slice, axis: int) -> NDArray[np.uint64]:

@@ -1,145 +1,208 @@
-"""A distributed field into one HDF5 file, piece by piece: collectively, or through rank 0."""
+"""Distributed fields into one HDF5 file, piece by piece: collectively, or through rank 0."""
 
 from __future__ import annotations
 
+import io
+import math
 import os
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
 
-from sifrk_mpi.initial.field import Values, box_shape
+from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.initial.field import box_shape
 from sifrk_mpi.model.grid import Box
-from sifrk_mpi.output.atomic import partial, publish
-from sifrk_mpi.output.checksum import MODULUS, checksum
-from sifrk_mpi.output.collective import OutputError, on_root
-from sifrk_mpi.output.layout import FORMAT_VERSION
-from sifrk_mpi.output.results import open_hdf5
+from sifrk_mpi.output.atomic import partial, publish, sync
+from sifrk_mpi.output.checksum import MODULUS, file_checksum, stored_checksum
+from sifrk_mpi.output.collective import OutputError, on_each, on_root, on_this_host
+from sifrk_mpi.output.contents import Contents, Piece
+from sifrk_mpi.output.header import open_hdf5, record_name
+from sifrk_mpi.output.hints import io_hints
 from sifrk_mpi.output.sizes import size_text
+from sifrk_mpi.output.visibility import check_folder
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from sifrk_mpi.solver.solver import Solver
-
 PARALLEL: bool = h5py.get_config().mpi
 _LAYOUT = ("v108", "v108")  # has checksums on its own metadata, and every reader knows it
 _HEADROOM = 2**16  # bytes for that metadata, and for the summary that reports a full disk
+_SHARED_MEMORY = "/dev/shm"
+_FULL = "is the disk or the quota full?"
 
 
-class WriteError(Exception):
+class WriteError(OSError):
     """A write broke off on this rank. The others may be waiting inside it."""
 
 
-def write_field(path: Path, solver: Solver, record: bytes = b"") -> None:
-    """Write the solver's field, and `record` beside it. Collective and atomic."""
-    comm, grid = solver.comm, solver.problem.grid
-    size = int(np.prod(grid.shape)) * solver.dtype.itemsize + len(record)
+@dataclass(frozen=True)
+class Frame:
+    """A moment of a run, as it is to be stored."""
+
+    contents: Contents
+    time: float
+    step: int
+    chunks: Iterable[tuple[Box, Array]]
+    """This rank's cells as [component, z, y, x], in as many parts as on every other rank."""
+    record: bytes = b""
+
+    def pieces(self) -> Iterator[Piece]:
+        for box, values in self.chunks:
+            yield from self.contents.pieces(box, values, self.time)
+
+
+def write_frame(path: Path, frame: Frame, comm: MPI.Intracomm, hints: Mapping[str, str]) -> None:
+    """Collective and atomic. `hints` are the user's, for MPI-IO."""
+    size = frame.contents.bytes + len(frame.record)
     on_root(comm, lambda: _make_room(path, size))
-    try:
-        if PARALLEL and comm.size > 1:
-            _write_collectively(path, solver, record)
-        else:
-            _write_through_root(path, solver, record)
-    except (OSError, RuntimeError) as error:
-        number = getattr(error, "errno", None)
-        cause = os.strerror(number) if number else f"is the disk or the quota full? ({error})"
-        raise WriteError(f"{path} cannot be written: {cause}") from error
+    if PARALLEL and comm.size > 1:
+        check_folder(comm, path.parent, OutputError)
+        check_shared_memory(comm)
+        try:
+            places, written = _write_collectively(path, frame, comm, io_hints(size, hints))
+        except (OSError, RuntimeError) as error:
+            raise WriteError(_failure(path, error)) from error
+        on_each(comm, lambda: _confirm(path, places, written, on_this_host(comm)))
+    else:
+        on_each(comm, lambda: _write_through_root(path, frame, comm))
     on_root(comm, lambda: publish(path))
 
 
-def stored_checksum(dataset: h5py.Dataset, boxes: Iterable[Box]) -> int:
-    return sum(checksum(box, dataset[box]) for box in boxes) % MODULUS
+def check_shared_memory(comm: MPI.Intracomm) -> None:
+    """MPI-IO needs a little to open a file. Without, it blames the file's disk, or crashes."""
+
+    def check() -> None:
+        if comm.size > 1 and os.path.isdir(_SHARED_MEMORY) and _free(_SHARED_MEMORY) < _HEADROOM:
+            advice = "remove what other jobs left there, or give a container more (--shm-size)"
+            cause = f"is full{on_this_host(comm)}, and MPI needs room in it"
+            raise OutputError(f"{_SHARED_MEMORY} {cause}; {advice}")
+
+    on_each(comm, check)
+
+
+def _free(folder: str | Path) -> float:
+    disk = shutil.disk_usage(folder)
+    return disk.free if disk.total else math.inf  # some mounts report no size at all
 
 
 def _make_room(path: Path, size: int) -> None:
     """Learn of a full disk now, when all ranks can still be told."""
     path.parent.mkdir(exist_ok=True)
     partial(path).touch()
-    partial(path).unlink()
-    disk = shutil.disk_usage(path.parent)
-    if disk.total and disk.free < size + _HEADROOM:  # some mounts report no size at all
-        cause = f"it needs {size_text(size + _HEADROOM)}, and {size_text(disk.free)} are free"
+    partial(path).unlink()  # Lustre takes hints only for a new file
+    if (free := _free(path.parent)) < size + _HEADROOM:
+        cause = f"it needs {size_text(size + _HEADROOM)}, and {size_text(free)} are free"
         raise OutputError(f"no space left for {path}: {cause}")
 
 
-# Neither writer closes its file after a failure: closing may wait for other ranks, or crash.
-def _write_collectively(path: Path, solver: Solver, record: bytes) -> None:
-    comm = solver.comm
-    file = h5py.File(partial(path), "w", driver="mpio", comm=comm, libver=_LAYOUT)
-    dataset = _create(file, solver, record)
+def _failure(path: Path, error: Exception, place: str = "") -> str:
+    number = getattr(error, "errno", None)
+    cause = os.strerror(number) if number else f"{_FULL} ({error})"
+    return f"{path} cannot be written{place}: {cause}"
+
+
+def _write_collectively(
+    path: Path, frame: Frame, comm: MPI.Intracomm, hints: Mapping[str, str]
+) -> tuple[list[tuple[int, Box]], int]:
+    """Where this rank has written, and the checksum of that.
+
+    The file stays open after a failure: closing may wait for other ranks, or crash.
+    """
+    from mpi4py import MPI
+
+    info = MPI.Info.Create(hints)
+    file = h5py.File(partial(path), "w", driver="mpio", comm=comm, info=info, libver=_LAYOUT)
+    info.Free()
+    datasets = _create(file, frame, comm.rank == 0)
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
     transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-    boxes, written = [], 0
-    for box, (values,) in solver.chunks():
-        _write(dataset, box, values, transfer)
-        boxes.append(box)
-        written += checksum(box, values)
+    places, written = [], 0
+    for piece in frame.pieces():
+        written += _write(datasets[piece.dataset], piece, transfer)
+        places += [(piece.dataset, piece.box)] * (piece.values.size > 0)
     file.attrs["checksum"] = np.uint64(comm.allreduce(written) % MODULUS)
     file.close()
     comm.Barrier()
-    # MPI-IO may lose an error between the rank that has the data and the rank that writes it.
-    with open_hdf5(partial(path)) as file:
-        if stored_checksum(file["u"], boxes) != written % MODULUS:
-            raise OSError("it reads back wrong")
-    comm.Barrier()
+    return places, written % MODULUS
 
 
-def _write_through_root(path: Path, solver: Solver, record: bytes) -> None:
-    comm = solver.comm
+def _confirm(path: Path, places: list[tuple[int, Box]], written: int, host: str) -> None:
+    """Each host holds back its own writes, and MPI-IO may lose an error between two ranks."""
+    try:
+        sync(partial(path))
+        with open_hdf5(partial(path)) as file:
+            if stored_checksum(file, places) != written:
+                raise OSError("it reads back wrong")
+    except (OSError, RuntimeError, KeyError) as error:
+        raise OutputError(_failure(path, error, host)) from None
+
+
+def _write_through_root(path: Path, frame: Frame, comm: MPI.Intracomm) -> None:
     if comm.rank > 0:
-        for box, (values,) in solver.chunks():
-            comm.gather(box)
-            comm.Ssend(np.ascontiguousarray(values), 0)
+        for piece in frame.pieces():
+            comm.gather(piece.box)
+            comm.Ssend(piece.values, 0)
         return
-    file = h5py.File(partial(path), "w", libver=_LAYOUT, locking=False)
-    dataset = _create(file, solver, record)
-    written = 0
-    for own, (part,) in solver.chunks():
-        for box, values in _from_each_rank(comm, own, part):
-            _write(dataset, box, values)
-            written += checksum(box, values)
-    file.attrs["checksum"] = np.uint64(written % MODULUS)
-    file.close()
+    with _Sink(partial(path), "w+") as sink, h5py.File(sink, "w", libver=_LAYOUT) as file:
+        datasets = _create(file, frame, True)
+        pieces = (piece for own in frame.pieces() for piece in _from_each_rank(comm, own))
+        written = sum(_write(datasets[piece.dataset], piece) for piece in pieces)
+        file.attrs["checksum"] = np.uint64(written % MODULUS)
+    if sink.fault:
+        raise OutputError(_failure(path, sink.fault))
 
 
-def _from_each_rank(comm: MPI.Intracomm, box: Box, values: Values) -> Iterator[tuple[Box, Values]]:
-    boxes = comm.gather(box) or []
-    yield box, values
-    buffer = np.empty(max(np.prod(box_shape(each)) for each in boxes), values.dtype)
+class _Sink(io.FileIO):
+    """Keeps a failure from HDF5, which would crash over it as the interpreter ends."""
+
+    fault: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = whole = memoryview(data)
+        while left and not self.fault:
+            try:
+                left = left[super().write(left) :]
+            except OSError as error:
+                self.fault = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.fault = self.fault or error
+            return 0
+
+
+def _from_each_rank(comm: MPI.Intracomm, own: Piece) -> Iterator[Piece]:
+    boxes = comm.gather(own.box) or []
+    yield own
     for rank in range(1, comm.size):
-        shape = box_shape(boxes[rank])
-        received = buffer[: np.prod(shape)]
+        received = np.empty(box_shape(boxes[rank]), own.values.dtype)
         comm.Recv(received, rank)
-        yield boxes[rank], received.reshape(shape)
+        yield Piece(own.dataset, boxes[rank], received)
 
 
-def _create(file: h5py.File, solver: Solver, record: bytes) -> h5py.Dataset:
-    grid = solver.problem.grid
-    attributes: Mapping[str, Any] = {
-        "format_version": FORMAT_VERSION,
-        "time": float(solver.time),
-        "step": solver.step_count,
-        "points": grid.points,
-        "lower": grid.lower,
-        "upper": grid.upper,
-        "spacing": grid.spacing,
-        "boundary": np.array(grid.boundary, dtype="S"),
-    }
-    file.attrs.update(attributes)
+def _create(file: h5py.File, frame: Frame, first: bool) -> list[h5py.Dataset]:
+    contents, record = frame.contents, frame.record
+    file.attrs.update(contents.attributes, time=float(frame.time), step=frame.step)
     if record:
-        stored = file.create_dataset("record", (len(record),), np.uint8)
-        if solver.comm.rank == 0:
+        stored = file.create_dataset(record_name(contents.version), (len(record),), np.uint8)
+        if first:
             stored[:] = np.frombuffer(record, np.uint8)
-    return file.create_dataset("u", grid.shape, solver.dtype)
+    shapes = contents.shapes
+    return [file.create_dataset(name, shapes[name], contents.dtype) for name in shapes]
 
 
-def _write(dataset: h5py.Dataset, box: Box, values: Values, transfer: Any = None) -> None:
-    """Unlike assignment to a slice, this takes part in a collective write with an empty box."""
-    source = np.ascontiguousarray(values) if values.size else np.empty(1, values.dtype)
+def _write(dataset: h5py.Dataset, piece: Piece, transfer: Any = None) -> int:
+    """Gives the checksum. Unlike an assignment, it joins a collective write with an empty box."""
+    _, box, values = piece
+    source = values if values.size else np.empty(1, values.dtype)
     in_memory, in_file = h5py.h5s.create_simple(source.shape), dataset.id.get_space()
     if values.size:
         in_file.select_hyperslab(tuple(part.start for part in box), values.shape)
@@ -147,3 +210,4 @@ def _write(dataset: h5py.Dataset, box: Box, values: Values, transfer: Any = None
         in_memory.select_none()
         in_file.select_none()
     dataset.id.write(in_memory, in_file, source, dxpl=transfer)
+    return file_checksum(*piece)

@@ -1,19 +1,18 @@
 """An output folder as the one rank that keeps its small files sees it."""
 
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.output.atomic import replace_text
 from sifrk_mpi.output.checkpoints import KEPT
 from sifrk_mpi.output.claim import Claim
-from sifrk_mpi.output.layout import Layout
-from sifrk_mpi.output.xdmf import series_text
+from sifrk_mpi.output.layout import SUSPECT, Layout, Series
+from sifrk_mpi.output.xdmf import series_text, step_text
 
 
 class Folder:
@@ -22,6 +21,7 @@ class Folder:
     def __init__(self, path: Path, say: Callable[[str], None]) -> None:
         self.layout = Layout(path)
         self._created: list[Path] = []
+        self._described: dict[Path, str] = {}
         try:
             self._created = [each for each in (path, *path.parents) if not each.exists()]
             path.mkdir(parents=True, exist_ok=True)
@@ -57,20 +57,27 @@ class Folder:
         """Remove what this program wrote, and nothing else."""
         _remove([*self.layout.results(), *self.layout.leftovers()])
 
-    def rewind(self, step: int, snapshots: int) -> None:
-        """Remove the fields written after the checkpoint at `step`, which knew of `snapshots`."""
-        _remove(path for at, path in self.layout.checkpoints().items() if at > step)
-        _remove(path for index, path in self.layout.snapshots().items() if index >= snapshots)
+    def rewind(self, step: int, counts: Mapping[Series, int]) -> None:
+        """Go back to the checkpoint at `step`, which knew of so many files of each series."""
+        for at, path in self.layout.checkpoints().items():
+            if at > step:  # It failed its checksums, but a bad link or cache could be to blame.
+                path.replace(path.with_name(path.name + SUSPECT))
+        for series, known in counts.items():
+            _remove(path for index, path in self.layout.numbered(series).items() if index >= known)
         _remove(self.layout.leftovers())
 
     def prune_checkpoints(self) -> None:
         _remove(list(self.layout.checkpoints().values())[:-KEPT])
 
-    def write_series(self, grid: Grid, itemsize: int, times: Sequence[float]) -> None:
-        """List the snapshots at `times`, except any that the user has removed."""
-        stored = self.layout.snapshots()
-        files = {t: f"snapshots/{stored[i].name}" for i, t in enumerate(times) if i in stored}
-        replace_text(self.layout.series, series_text(grid, itemsize, files))
+    def write_listing(self, series: Series, length: int) -> None:
+        """List the first files of a series, except any that the user has removed or spoiled."""
+        paths = [path for index, path in self.layout.numbered(series).items() if index < length]
+        for path in set(paths).difference(self._described):
+            with suppress(OSError, KeyError, RuntimeError):
+                self._described[path] = step_text(path)
+        listing = self.layout.listing(series)
+        if length or listing.exists():
+            replace_text(listing, series_text(self._described.get(path, "") for path in paths))
 
     def _remove_if_empty(self) -> None:
         with suppress(OSError):

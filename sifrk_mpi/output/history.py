@@ -8,16 +8,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.output.atomic import replace_text
-from sifrk_mpi.output.layout import HISTORY_COLUMNS
+
+_WHEN = ("step", "time", "dt")
+_SCALAR = (*_WHEN, "min", "max", "max_norm", "mean", "energy")
 
 
-def start_history(path: Path) -> None:
-    replace_text(path, ",".join(HISTORY_COLUMNS) + "\n")
+def history_columns(problem: Equations, has_energy: bool) -> tuple[str, ...]:
+    if not problem.is_system:
+        return _SCALAR
+    figures = (f"{name}_{figure}" for name in problem.fields for figure in ("min", "max", "mean"))
+    return (*_WHEN, *["energy"] * has_energy, *figures)
+
+
+def start_history(path: Path, columns: Sequence[str]) -> None:
+    replace_text(path, ",".join(columns) + "\n")
 
 
 def append_history(path: Path, rows: Iterable[Sequence[float]], sync: bool = False) -> None:
-    lines = (f"{row[0]},{','.join(map(repr, map(float, row[1:])))}\n" for row in rows)
+    lines = (f"{row[0]},{','.join(repr(float(each) + 0.0) for each in row[1:])}\n" for row in rows)
     data = memoryview("".join(lines).encode())
     with path.open("ab", buffering=0) as file:
         length = file.tell()
@@ -47,7 +57,10 @@ def cut_history(path: Path, step: int) -> int | None:
 
 def read_history(path: Path) -> dict[str, NDArray[Any]]:
     """The columns of the complete rows; the last one may still be being written."""
-    rows = path.read_text(errors="replace").split("\n")[1:-1] if path.exists() else []
-    table = np.loadtxt(rows, delimiter=",", ndmin=2) if rows else np.empty((0, 8))
-    columns = dict(zip(HISTORY_COLUMNS, table.T.copy(), strict=True))
+    lines = path.read_text("utf-8", errors="replace").split("\n")[:-1] if path.exists() else []
+    names, rows = lines[0].split(",") if lines else _SCALAR, lines[1:]
+    if tuple(names[:3]) != _WHEN:
+        raise ValueError("its header is gone")
+    table = np.loadtxt(rows, delimiter=",", ndmin=2) if rows else np.empty((0, len(names)))
+    columns = dict(zip(names, table.T.copy(), strict=True))
     return columns | {"step": columns["step"].astype(np.int64)}

@@ -1,8 +1,12 @@
-"""series.xdmf: the snapshots as a time series for ParaView and VisIt."""
+"""Stored files as a time series for ParaView and VisIt. Each is described by what it holds."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator
+from html import escape
+from pathlib import Path
 
-from sifrk_mpi.model.grid import Grid
+import h5py
+
+from sifrk_mpi.output.header import field_names, open_hdf5
 
 _SERIES = """\
 <?xml version="1.0" encoding="utf-8"?>
@@ -22,28 +26,65 @@ _STEP = """\
      <DataItem Dimensions="3" NumberType="Float" Precision="8" Format="XML">{origin}</DataItem>
      <DataItem Dimensions="3" NumberType="Float" Precision="8" Format="XML">{spacing}</DataItem>
     </Geometry>
-    <Attribute Name="u" AttributeType="Scalar" Center="Cell">
-     <DataItem Dimensions="{cells}" NumberType="Float" Precision="{itemsize}" Format="HDF"
-      >{file}:/u</DataItem>
-    </Attribute>
-   </Grid>
+{attributes}   </Grid>
+"""
+_ATTRIBUTE = """\
+    <Attribute Name="{name}" AttributeType="Scalar" Center="Cell">
+{item}    </Attribute>
+"""
+_DATASET = """\
+     <DataItem Dimensions="{shape}" NumberType="Float" Precision="{itemsize}" Format="HDF"
+      >{source}</DataItem>
+"""
+_MEMBER = """\
+     <DataItem ItemType="HyperSlab" Dimensions="{cells}" NumberType="Float" Precision="{itemsize}">
+     <DataItem Dimensions="3 {rank}" NumberType="Int" Format="XML">{selection}</DataItem>
+{family}     </DataItem>
 """
 
 
-def series_text(grid: Grid, itemsize: int, files: Mapping[float, str]) -> str:
-    """The series of `files`, by time. A 1D or 2D grid becomes a layer one cell thick."""
-    missing, thickness = 3 - grid.ndim, min(grid.spacing)
-    cells = [*grid.points, *[1] * missing]
-    mesh = {
-        "cells": _zyx(cells),
-        "corners": _zyx(count + 1 for count in cells),
-        "origin": _zyx([*grid.lower, *[-thickness / 2] * missing]),
-        "spacing": _zyx([*grid.spacing, *[thickness] * missing]),
-        "itemsize": itemsize,
-    }
-    steps = (_STEP.format(time=time, file=file, **mesh) for time, file in files.items())
+def series_text(steps: Iterable[str]) -> str:
     return _SERIES.format(steps="".join(steps))
 
 
-def _zyx(values: Iterable[float]) -> str:
-    return " ".join(map(str, reversed(list(values))))
+def step_text(path: Path) -> str:
+    """A file in a subfolder of the series'. A 1D or 2D grid becomes a layer one cell thick."""
+    with open_hdf5(path) as file:
+        points, lower, spacing = (file.attrs[k].tolist() for k in ("points", "lower", "spacing"))
+        missing, thickness = 3 - len(points), min(spacing)
+        cells = [*points, *[1] * missing][::-1]
+        attributes = (
+            _ATTRIBUTE.format(name=escape(label), item=item)
+            for name in field_names(file)
+            for label, item in _items(path, name, file[name], len(points), _words(cells))
+        )
+        return _STEP.format(
+            time=float(file.attrs["time"]),
+            corners=_words(count + 1 for count in cells),
+            origin=_words([*lower, *[-thickness / 2] * missing][::-1]),
+            spacing=_words([*spacing, *[thickness] * missing][::-1]),
+            attributes="".join(attributes),
+        )
+
+
+def _items(
+    path: Path, name: str, dataset: h5py.Dataset, axes: int, cells: str
+) -> Iterator[tuple[str, str]]:
+    """The name and the data of a field, or of each member of a family."""
+    source, itemsize = escape(f"{path.parent.name}/{path.name}:/{name}"), dataset.dtype.itemsize
+    if dataset.ndim == axes:
+        yield name, _DATASET.format(shape=cells, itemsize=itemsize, source=source)
+        return
+    family = _DATASET.format(shape=_words(dataset.shape), itemsize=itemsize, source=source)
+    members, *shape = dataset.shape
+    for member in range(members):
+        start, stride, count = [member, *[0] * axes], [1] * (axes + 1), [1, *shape]
+        selection = _words([*start, *stride, *count])
+        item = _MEMBER.format(
+            cells=cells, itemsize=itemsize, rank=axes + 1, selection=selection, family=family
+        )
+        yield f"{name}[{member + 1}]", item
+
+
+def _words(values: Iterable[float]) -> str:
+    return " ".join(map(str, values))

@@ -13,7 +13,7 @@ from runs import TINY, ended, here, program, sets
 
 from sifrk_mpi import open_results
 from sifrk_mpi.case import builtin_cases
-from sifrk_mpi.cli import progress
+from sifrk_mpi.job import terminal
 
 UNITS = {"MiB": 2**20, "GiB": 2**30, "TiB": 2**40}
 
@@ -103,7 +103,7 @@ def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path, ranks):
 
 
 def test_a_log_under_a_launcher_gets_plain_lines(tmp_path):
-    prelude = "from sifrk_mpi.cli import progress; progress.FIRST_LINE_SECONDS = 1e-6"
+    prelude = "from sifrk_mpi.job import terminal; terminal.FIRST_LINE_SECONDS = 1e-6"
     command = program("run", TINY, "--out", tmp_path, ranks=2, prelude=prelude)
     result = execute(command, env={"TERM": "xterm"})
     ended(result, 0, "Finished")
@@ -111,10 +111,10 @@ def test_a_log_under_a_launcher_gets_plain_lines(tmp_path):
 
 
 def test_a_day_makes_a_short_log(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "terminal_columns", lambda: None)
-    log = progress.Terminal(speaks=True)
+    monkeypatch.setattr(terminal, "terminal_columns", lambda: None)
+    log = terminal.Terminal(speaks=True)
     for second in range(0, 86400, 5):
-        monkeypatch.setattr(progress, "monotonic", lambda now=second: now)
+        monkeypatch.setattr(terminal, "monotonic", lambda now=second: now)
         log.progress(second, second / 86400, 1.0)
     lines = capsys.readouterr().out.splitlines()
     assert lines[0].endswith("step 10, 23:59:50 left") and 140 < len(lines) < 160

@@ -60,7 +60,7 @@ def test_a_full_disk(tmp_path, out, prelude, ranks):
     job = program("run", TINY, "--out", disk / "run", *settings, ranks=ranks, prelude=prelude)
     save = shlex.join(["cp", "-r", str(disk / "run"), str(out)])
     result = on_own_disk(disk, "size=1700k", f"{shlex.join(job)}; status=$?; {save}; exit $status")
-    ended(result, 1, "error: " + "on rank " * (ranks > 1 and prelude != ""))
+    ended(result, 1, "error: ")
     assert "Traceback" not in result.stderr
     summary = open_results(out).summary
     assert summary["status"] == "failed"

@@ -119,10 +119,15 @@ def test_a_users_own_case_file_is_never_overwritten(tmp_path, flags):
 
 
 def test_warnings_and_a_broken_bound_are_reported(out):
-    result = here("run", TINY, "--out", out, *sets(equation_source=3))
+    result = here("run", TINY, "--out", out, *sets(equation_bounds=[-0.1, 0.1]))
     ended(result, 0, "warning: by step", "warning: over the whole run, u has left its bounds")
     summary = open_results(out).summary
-    assert summary["bound_exceeded"] and summary["extremes"][1] > 1
+    assert summary["bound_exceeded"] and summary["extremes"][1] > 0.1
+
+    result = here("run", TINY, "--out", out, "--overwrite", *sets(equation_source=3))
+    summary = open_results(out).summary
+    assert summary["extremes"][1] > 1 and "left its bounds" not in result.stderr
+    assert not summary["bound_exceeded"] and not summary["bounds_claimed"]
 
     result = here("run", TINY, "--out", out, "--overwrite", *sets(time_step=0.5))
     ended(result, 0, open_results(out).summary["warnings"][0])
@@ -147,6 +152,6 @@ assert "mpi4py.MPI" not in sys.modules
 def test_opening_something_else_says_so(finished):
     with pytest.raises(InputError, match="not the output folder"):
         open_results(finished / "snapshots")
-    (finished / "summary.json").write_text('{"format_version": 2}')
+    (finished / "summary.json").write_text('{"format_version": 3}')
     with pytest.raises(InputError, match="upgrade"):
         open_results(finished)

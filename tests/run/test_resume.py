@@ -225,8 +225,8 @@ def test_without_a_sound_checkpoint_the_results_are_left_alone(finished):
 
 def test_a_newer_format_is_refused(finished):
     with h5py.File(checkpoints(finished)[0], "r+") as file:
-        file.attrs["format_version"] = 2
-    ended(here("resume", finished), 2, "has format 2")
+        file.attrs["format_version"] = 3
+    ended(here("resume", finished), 2, "has format 3")
 
 
 def test_a_folder_of_format_1_resumes(out, tmp_path):

@@ -1,0 +1,128 @@
+"""What a file is to hold: which fields, in which precision, on which cells."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from sifrk_mpi.formula.tree import Array, Node, evaluate
+from sifrk_mpi.initial.field import box_shape
+from sifrk_mpi.model.equations import Equations
+from sifrk_mpi.model.grid import AXES, Box
+
+
+class Piece(NamedTuple):
+    """Part of a dataset. It may be empty."""
+
+    dataset: int
+    box: Box
+    values: Array
+
+
+@dataclass(frozen=True)
+class Contents:
+    problem: Equations
+    dtype: np.dtype[Any]
+    formulas: Mapping[str, Node] | None = None
+    """Stored in place of the fields."""
+    plane: tuple[int, int] | None = None
+    """The axis (0 is x) and the index of the one layer of cells that is stored."""
+
+    def layer(self, axis: int, index: int) -> Self:
+        return replace(self, plane=(axis, index))
+
+    @property
+    def version(self) -> int:
+        return 2 if self.problem.is_system or self.formulas else 1
+
+    @property
+    def region(self) -> Box:
+        parts = [slice(0, n) for n in self.problem.grid.points]
+        if self.plane:
+            axis, index = self.plane
+            parts[axis] = slice(index, index + 1)
+        return tuple(reversed(parts))
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the datasets, by name."""
+        cells, problem = box_shape(self.region), self.problem
+        if self.formulas:
+            return dict.fromkeys(self.formulas, cells)
+        return {
+            name: (len(places), *cells) if name in problem.families else cells
+            for name, places in problem.fields.items()
+        }
+
+    @property
+    def bytes(self) -> int:
+        return sum(map(math.prod, self.shapes.values())) * self.dtype.itemsize
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        grid = self.problem.grid
+        lower, upper = list(grid.lower), list(grid.upper)
+        more: dict[str, Any] = {}
+        if self.version > 1:
+            more["fields"] = np.array([name.encode() for name in self.shapes])
+        if self.plane:
+            axis, index = self.plane
+            cell = (grid.lower[axis] + (index + part) * grid.spacing[axis] for part in (0, 0.5, 1))
+            lower[axis], centre, upper[axis] = cell
+            more |= {"axis": np.bytes_(AXES[axis]), "index": index, "position": centre}
+        return more | {
+            "format_version": self.version,
+            "points": box_shape(self.region)[::-1],
+            "lower": lower,
+            "upper": upper,
+            "spacing": grid.spacing,
+            "boundary": np.array(["/".join(dict.fromkeys(pair)) for pair in grid.walls], "S"),
+        }
+
+    def losses(self, figures: Mapping[str, Sequence[float]]) -> Iterator[str]:
+        """Warnings of fields, given by their extremes, that lie beyond the stored precision."""
+        reach = np.finfo(self.dtype)
+        for name, values in figures.items():
+            size = max(map(abs, values))
+            if self.dtype == np.float32 and size and not reach.tiny < size < float(reach.max):
+                span = f"{reach.tiny:.0e} to {reach.max:.0e}"
+                yield f"{name} is outside the range of float32, {span}, in which it is stored"
+
+    def pieces(self, box: Box, values: Array, time: float) -> Iterator[Piece]:
+        """What values[component, z, y, x] in `box` add to each dataset in turn."""
+        kept = tuple(map(_overlap, box, self.region))
+        cells = _within(kept, self.region)
+        stored = self._stored(kept, values[:, *_within(kept, box)], time)
+        for number, field in enumerate(stored):
+            members = (slice(0, len(field)),) * (field.ndim > len(box))
+            with np.errstate(over="ignore"):
+                converted = np.ascontiguousarray(field, self.dtype)
+            yield Piece(number, (*members, *cells), converted)
+
+    def _stored(self, box: Box, values: Array, time: float) -> Iterator[Array]:
+        problem = self.problem
+        if not self.formulas:
+            yield from problem.by_field(values).values()
+            return
+        known: dict[str, Any] = dict(zip(AXES, problem.grid.coordinates(box), strict=False), t=time)
+        known |= {each.name: part for each, part in zip(problem.components, values, strict=True)}
+        for formula in self.formulas.values():
+            yield np.broadcast_to(evaluate(formula, known), box_shape(box))
+
+
+def snapshot_contents(
+    problem: Equations, formulas: Mapping[str, Node] | None, precision: str
+) -> Contents:
+    return Contents(problem, np.dtype(precision), formulas)
+
+
+def _overlap(part: slice, other: slice) -> slice:
+    start = max(part.start, other.start)
+    return slice(start, max(start, min(part.stop, other.stop)))
+
+
+def _within(box: Box, outer: Box) -> Box:
+    pairs = zip(box, outer, strict=True)
+    return tuple(slice(part.start - each.start, part.stop - each.start) for part, each in pairs)
