@@ -12,7 +12,7 @@ from transform_reference import dense_laplacian
 
 from sifrk_mpi import Grid
 from sifrk_mpi.engine.contract import Task
-from sifrk_mpi.engine.fourier import decomposition, window
+from sifrk_mpi.engine.fourier import decomposition
 from sifrk_mpi.engine.fourier.method import Fourier
 from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.model.equations import Component
@@ -29,7 +29,7 @@ STEP, STEPS = 0.125, 3
 @pytest.fixture(autouse=True, params=["shared", "messages"])
 def transpose(request, monkeypatch):
     monkeypatch.setenv("SIFRK_MPI_TRANSPOSE", request.param)
-    monkeypatch.setattr(window, "LONG_MESSAGE_BYTES", 0)
+    monkeypatch.setattr(decomposition, "LONG_MESSAGE_BYTES", 0)
     monkeypatch.setattr(decomposition, "_PIPELINED_BYTES", 1)
 
 

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from transform_reference import assert_solver_agrees
 
 from sifrk_mpi import Grid, InputError, Problem, Random, Solver, SolverError
-from sifrk_mpi.engine.fourier import decomposition, window
+from sifrk_mpi.engine.fourier import decomposition
 from sifrk_mpi.solver import readout
 
 pytestmark = pytest.mark.mpi
@@ -19,9 +19,9 @@ SPLITS = [[y, WORLD.size // y] for y in range(1, WORLD.size + 1) if WORLD.size %
 def transpose(request, monkeypatch):
     if request.param != "shared":
         monkeypatch.setenv("SIFRK_MPI_TRANSPOSE", "messages")
-    monkeypatch.setattr(window, "LONG_MESSAGE_BYTES", 0)
+    monkeypatch.setattr(decomposition, "LONG_MESSAGE_BYTES", 0)
     if request.param == "in pieces":
-        for name in ("LONG_MESSAGE_BYTES", "_BATCH_BYTES", "_PIPELINED_BYTES"):
+        for name in ("_BATCH_BYTES", "_PIPELINED_BYTES"):
             monkeypatch.setattr(decomposition, name, 1)
 
 

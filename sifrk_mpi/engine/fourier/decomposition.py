@@ -9,6 +9,7 @@ import numpy as np
 
 from sifrk_mpi.engine.memory import CACHE_LINE, padded
 from sifrk_mpi.errors import InputError
+from sifrk_mpi.model.operators import Operator
 
 T = TypeVar("T")
 KEY = "solver.process_grid"
@@ -16,6 +17,7 @@ KEY = "solver.process_grid"
 # In grid points' worth of work: one message, and the second transpose of a true pencil grid.
 _MESSAGE_COST = 250
 _PENCIL_SURCHARGE = 0.35
+_RANKS_PER_NODE = 64  # of a typical cluster
 
 _BATCH_BYTES = 256 * 1024
 LONG_MESSAGE_BYTES = 32 * 1024  # From here on, a message's length costs more than its start.
@@ -104,6 +106,12 @@ def message_count(plane_bytes: int, nz: int, along_z: int) -> int:
     return max(min(planes, long_ones, MOST_MESSAGES // others, _PIPELINE_DEPTH), 1)
 
 
+def same_operator(first: Operator, second: Operator) -> bool:
+    """Such operators share their tables of eigenvalues."""
+    pairs = zip(vars(first).values(), vars(second).values(), strict=True)
+    return type(first) is type(second) and all(np.array_equal(*pair) for pair in pairs)
+
+
 def _usable(shape: tuple[int, int, int], ranks: int) -> list[tuple[int, int]]:
     """Every (along z, along y) that gives each rank a share of each layout."""
     nz, ny, modes = shape[0], shape[1], shape[2] // 2 + 1
@@ -114,8 +122,12 @@ def _usable(shape: tuple[int, int, int], ranks: int) -> list[tuple[int, int]]:
     ]
 
 
-def _cost(shape: tuple[int, int, int], along_z: int, along_y: int) -> float:
+def _cost(shape: tuple[int, int, int], along_z: int, along_y: int) -> tuple[bool, float]:
+    """First whether there are too many messages, and then the time."""
     nz, ny, nx = shape
     share = max(math.ceil(ny / along_y) / ny, math.ceil((nx // 2 + 1) / along_y) / (nx // 2 + 1))
     work = math.ceil(nz / along_z) * ny * nx * share
-    return work * (1 + _PENCIL_SURCHARGE * (along_y > 1)) + _MESSAGE_COST * (along_z + along_y)
+    # More peers along z get fewer pieces each, which overlap less. More along y leave the node.
+    waiting = (along_z - 1) / MOST_MESSAGES + (along_y - 1) / _RANKS_PER_NODE
+    time = work * (1 + _PENCIL_SURCHARGE * (along_y > 1) + waiting)
+    return max(along_z, along_y) - 1 > MOST_MESSAGES, time + _MESSAGE_COST * (along_z + along_y)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.engine.fourier.axis import Axis
+from sifrk_mpi.engine.fourier.decomposition import same_operator
 from sifrk_mpi.engine.fourier.pencils import Pencils, pieces
 from sifrk_mpi.engine.memory import aligned
 from sifrk_mpi.model.operators import Operator
@@ -43,7 +44,7 @@ class Modes:
     def tables(self, operator: Operator) -> list[NDArray[Any]]:
         """The eigenvalues in one table; or, if they are a sum, along a line and across lines."""
         for known, tables in self._tables:
-            if known is operator or (known.additive and known == operator):
+            if same_operator(known, operator):
                 return tables
         if operator.additive:
             tables = [aligned(self.shape[1:], self.dtype), aligned(self.shape[:1], self.dtype)]

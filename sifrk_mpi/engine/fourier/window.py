@@ -1,19 +1,15 @@
 """The transpose among ranks of one node: they hold one array, and only wait for each other."""
 
 import math
-import os
-import shutil
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from sifrk_mpi.engine.fourier.decomposition import LONG_MESSAGE_BYTES, sharing_allowed
 from sifrk_mpi.engine.fourier.exchange import Exchange, Shape, addresses_of_rows
+from sifrk_mpi.engine.fourier.sharing import has_room, worth_sharing
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned_view
-
-_FOLDER = "/dev/shm"
 
 
 class SharedWindow(Exchange):
@@ -56,26 +52,20 @@ class Node:
         """An exchange for each group of ranks that is on one node, if that has room for all."""
         nbytes = math.prod(shape) * dtype.itemsize + CACHE_LINE
         neighbours = group.Split_type(MPI.COMM_TYPE_SHARED)
-        # Small planes go faster in batches than with a wait for each.
-        wanted = 1 < group.size == neighbours.size and nbytes >= LONG_MESSAGE_BYTES * group.size
+        wanted = group.size == neighbours.size and worth_sharing(nbytes, group.size)
         neighbours.Free()
-        wanted = group.allreduce(wanted and sharing_allowed(), MPI.LAND)
+        wanted = group.allreduce(wanted, MPI.LAND)
         own = nbytes * (wanted and group.rank == 0)
         # Once this sum is known, all have touched their earlier windows; once the verdict is,
         # all have looked at the room.
         total = self._node.allreduce(own)
-        if not (self._node.allreduce(_has_room(total), MPI.LAND) and wanted):
+        if not (self._node.allreduce(has_room(total), MPI.LAND) and wanted):
             return None
         window = _allocated(own, group)
         return None if window is None else SharedWindow(window, group, shape, dtype, unit)
 
     def close(self) -> None:
         self._node.Free()
-
-
-def _has_room(nbytes: int) -> bool:
-    """Containers often keep the folder tiny, and running out shows only as a bus error."""
-    return not os.path.isdir(_FOLDER) or shutil.disk_usage(_FOLDER).free > 1.25 * nbytes
 
 
 def _allocated(nbytes: int, comm: MPI.Intracomm) -> MPI.Win | None:

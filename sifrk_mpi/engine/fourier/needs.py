@@ -1,0 +1,116 @@
+"""Predictions of what the fullest rank holds, sends and computes. Ranks fill nodes in order."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sifrk_mpi.engine.contract import Task, Traffic
+from sifrk_mpi.engine.fourier import decomposition
+from sifrk_mpi.engine.fourier.sharing import sharing_expected, worth_sharing
+from sifrk_mpi.engine.memory import padded
+from sifrk_mpi.formula.tree import Node
+from sifrk_mpi.model.operators import Operator
+
+# Arrays as long as an axis: FFTW's tables, most of all for a prime length, and lines in hand.
+_LINES_PER_AXIS = 32
+# Arrays as large as a batch: of float64 while data are read; of each component, for Python code.
+_READING_ARRAYS, _PYTHON_ARRAYS = 5, 8
+
+# Nanoseconds for each point and component in float64, on one core of an AMD EPYC (Zen 3).
+_MOVING, _PER_DOUBLING, _PER_WALLED_AXIS, _PER_REGISTER = 2.6, 0.17, 0.5, 0.4
+_PER_PHI, _PER_REACTION, _FOR_PENCILS = 0.4, 0.2, 1.0
+_FLOAT32_SHARE, _SECONDS_PER_SWEEP = 0.6, 25e-6
+
+
+class Needs:
+    def __init__(self, task: Task, process_grid: Sequence[int]) -> None:
+        self._task, self._count = task, len(task.components)
+        self._shape = nz, ny, nx = decomposition.as_three_axes(task.grid.points, 1)
+        self._ranks = along_z, along_y = decomposition.ranks_along_z_and_y(process_grid)
+        self._pair = pair = np.result_type(task.dtype, np.complex64)
+        self._planes, self._rows = math.ceil(nz / along_z), math.ceil(ny / along_y)
+        self._modes = math.ceil((nx // 2 + 1) / along_y)
+        self._plane, unit = decomposition.work_columns(self._modes * ny, along_z, pair)
+        self._columns = math.ceil(self._plane / unit / along_z) * unit
+        self._batch = decomposition.batch_size(self._shape, self._ranks, self._count, pair)
+
+    def memory(self, ranks_per_node: int) -> int:
+        """Bytes at the peak."""
+        components, count, (nz, ny, nx) = self._task.components, self._count, self._shape
+        (along_z, along_y), pair = self._ranks, self._pair.itemsize
+        operators: list[Operator] = []
+        for operator in (op for each in components for op in (each.operator, each.mobility) if op):
+            if not any(decomposition.same_operator(operator, known) for known in operators):
+                operators.append(operator)
+        additive = sum(operator.additive for operator in operators)
+        lifts = sum(each.wall_forcing is not None for each in components)
+        spectra = count * self._task.plan.registers + lifts + len(operators) - additive
+        numbers = count * self._planes * self._plane + self._columns * (spectra * nz + additive + 1)
+
+        far_z, far_y = self._far_peers(ranks_per_node)
+        work, plane = count * nz * self._plane * pair, count * (nx // 2 + 1) * ny * pair
+        room = sharing_expected(work * along_y + plane * along_z * (along_y > 1))
+        if along_z > 1 and (far_z or not (room and worth_sharing(work, along_z))):
+            numbers += count * (nz - nz // along_z) * padded(self._columns, self._pair)
+
+        # A last, smaller batch has arrays of its own.
+        batch = 1 if not far_y and room and worth_sharing(plane, along_y) else self._batch
+        planes = batch + max(self._planes % batch, nz // along_z % batch)
+        numbers += count * planes * (self._modes * ny + (along_y > 1) * (nx // 2 + 1) * self._rows)
+        formulas = [f for each in components for f in (each.reaction, each.source) if f]
+        python = _PYTHON_ARRAYS * any(not isinstance(f, Node) for f in formulas)
+        per_cell = 8 * (_READING_ARRAYS + count * python) * batch + count * planes * pair // 2
+        by_cells = self._rows * (nx * per_cell + 200 * planes)
+
+        tables = sum(len({term.span for term in each.value}) + 2 for each in self._task.plan.stages)
+        lines = 16 * _LINES_PER_AXIS * (nx + ny + nz) + count * pair * (18 * nx + 3 * tables * nz)
+        return numbers * pair + by_cells + lines
+
+    def traffic(self, ranks_per_node: int) -> Traffic:
+        """If the transposes along z and y both leave the node: most messages, and mean bytes."""
+        (far_z, far_y), size = self._far_peers(ranks_per_node), self._count * self._pair.itemsize
+        rounds = decomposition.message_count(self._plane * size, self._shape[0], self._ranks[0])
+        messages = max(far_z * rounds, far_y * math.ceil(self._planes / self._batch))
+        sent = self._planes * size * (far_z * self._columns + far_y * self._modes * self._rows)
+        kinds = bool(far_z) + bool(far_y)
+        return Traffic(messages, sent // max(kinds, 1), kinds * self._one_way_trips)
+
+    def compute_seconds(self) -> float:
+        task, plan = self._task, self._task.plan
+        trip = _MOVING + _FOR_PENCILS * (self._ranks[1] > 1) + _PER_REGISTER * plan.registers
+        for n, (wall, _) in zip(task.grid.points, task.grid.walls, strict=True):
+            trip += _PER_DOUBLING * _doublings(n) + _PER_WALLED_AXIS * (wall != "periodic")
+        step = trip * self._one_way_trips / 2
+        for stage in plan.stages:
+            terms = [*stage.value, *(term for _, terms in stage.stores for term in terms)]
+            step += _PER_PHI * len({(term.span, term.phi) for term in terms if term.phi})
+            step += _PER_REACTION * (3 * min(stage.flow.substeps, 100) if stage.flow else 1)
+        step *= 1 if task.dtype.itemsize == 8 else _FLOAT32_SHARE
+        points = self._planes * self._rows * self._shape[2]
+        return self._count * (1e-9 * step * points + _SECONDS_PER_SWEEP * len(plan.stages))
+
+    @property
+    def _one_way_trips(self) -> int:
+        """Between modes and points, in a step. An error estimate goes only to the points."""
+        plan = self._task.plan
+        return 2 * plan.applications + (0 not in dict(plan.stages[-1].stores))
+
+    def _far_peers(self, ranks_per_node: int) -> tuple[int, int]:
+        """The most peers on other nodes that a rank has along z, and along y."""
+        nodes = np.arange(math.prod(self._ranks)).reshape(self._ranks) // ranks_per_node
+
+        def far(groups: np.ndarray) -> int:
+            labels = groups + nodes.size * np.arange(len(groups))[:, np.newaxis]
+            return int(groups.shape[1] - np.unique(labels, return_counts=True)[1].min())
+
+        return far(nodes.T), far(nodes)
+
+
+def _doublings(n: int) -> float:
+    """The work of an FFT for each point, as log₂ of a power of two that would take as much."""
+    work = 0.0
+    for prime, cost in ((2, 1), (3, 2), (5, 3), (7, 4), (11, 6), (13, 7)):
+        while n % prime == 0:
+            n, work = n // prime, work + cost
+    return work + 6 * math.log2(n)
