@@ -69,7 +69,8 @@ class Analysis:
     @property
     def components(self) -> list[int]:
         """The places of the components whose values are needed."""
-        used = _names(self.formula, *self.integrals.values())
+        trees = (self.formula, *self.integrals.values())
+        used = {name for tree in trees if tree for name in tree.names}
         places = {k for k, each in enumerate(self.problem.components) if each.name in used}
         return sorted(places.union(self.family or ()))
 
@@ -124,8 +125,3 @@ class Analysis:
             # A point on a face belongs to the cell above it, however the division rounds.
             cell.append(min(math.floor((at - lower) / grid.spacing[axis] + 1e-9), points - 1))
         return tuple(cell[::-1])
-
-
-def _names(*trees: Node | None) -> set[object]:
-    nodes = (step.node for tree in trees if tree for step in tree.steps)
-    return {node.value for node in nodes if node.op == "name"}

@@ -87,7 +87,7 @@ def _leading(members: list[Array]) -> tuple[Array, Array]:
         total += size
         ahead = size > best
         leaders[ahead] = np.copysign(number, member[ahead])
-        np.maximum(best, size, best)
+        np.maximum(best, size, out=best)
     return total, leaders
 
 

@@ -157,10 +157,8 @@ def _move(folder: Path, old: str, new: str) -> bool:
 def _set_aside(folder: Path) -> str | None:
     stems = (f"{STEM}-{number}" for number in count(1))
     spare = next(stem for stem in stems if not any(folder.glob(f"{stem}.*")))
-    cause = "has other settings or cannot be read"
-    return (
-        f"the earlier analysis {cause}; kept as {spare}.*" if _move(folder, STEM, spare) else None
-    )
+    told = f"the earlier analysis has other settings or cannot be read; it is kept as {spare}.*"
+    return told if _move(folder, STEM, spare) else None
 
 
 def _as_text(name: str) -> str:

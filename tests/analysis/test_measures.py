@@ -115,10 +115,10 @@ def lengths(problem, initial, times, step):
 
 def test_diffusion_from_a_point_has_the_length_of_theory():
     """S is exp(-2k²t), whose mean k is 1/√(2πt)."""
-    problem = Problem(Grid((768, 768), 0, 768), 1, "0", operator="spectral")
+    problem = Problem(Grid(4096, 0, 4096), 1, "0", operator="spectral")
     times = np.array([2, 8])
-    found = list(lengths(problem, "x + y < 1.5", times, 2))
-    assert found == pytest.approx(2 * np.pi * np.sqrt(2 * np.pi * times), rel=0.02)
+    found = list(lengths(problem, "x < 1", times, 2))
+    assert found == pytest.approx(2 * np.pi * np.sqrt(2 * np.pi * times), rel=0.005)
 
 
 @pytest.mark.slow
