@@ -17,29 +17,41 @@ def execute(args: Namespace) -> int:
     from sifrk_mpi.case import load_case
     from sifrk_mpi.case.values import whole
     from sifrk_mpi.engine.methods import choose_method
-    from sifrk_mpi.job.estimate import aligned, describe, disk_bytes, dry_setup, verdict
-    from sifrk_mpi.job.memory import bytes_per_rank, field_bytes, node_limit
+    from sifrk_mpi.job.demands import check_demands
+    from sifrk_mpi.job.estimate import disk_bytes, dry_setup, step_count, stored_series
+    from sifrk_mpi.job.memory import bytes_per_rank, node_limit
+    from sifrk_mpi.job.opening import aligned, by_field, describe, interval, verdict
     from sifrk_mpi.output.sizes import size_text
 
     case = load_case(args.case, args.set)
     ranks = whole(1)(args.ranks or math.prod(case.options.process_grid or ()), {}, "--ranks")
     per_node = math.ceil(ranks / whole(1)(args.nodes, {}, "--nodes"))
     with case.origin.blame():
+        check_demands(case)
         task = case.options.task(case.problem)
         method = choose_method(case.options.method, task, ranks, per_node)
         process_grid = method.process_grid(task, ranks, case.options.process_grid)
         setup, extent, sampled = dry_setup(case, method)
-    per_rank, values = bytes_per_rank(case, method, process_grid, per_node), extent.ranges[0]
-    bounds, kappa = setup.stabilization.limits[0].bounds, setup.pace.kappas[0]
+    problem, per_rank = case.problem, bytes_per_rank(case, method, process_grid, per_node)
 
-    lines = describe(case, process_grid)
+    lines = describe(case, method.name, process_grid, per_node)
+    if steps := step_count(case, setup.pace):
+        lines["steps"] = f"about {steps:,}"
     lines["memory"] = f"{size_text(per_rank)} per rank, {size_text(per_node * per_rank)} per node"
+    kinds = [
+        f"{n:,} {kind} of {size_text(size)}" for kind, (n, size) in stored_series(case).items()
+    ]
+    volumes = case.analysis and "domains" in case.analysis.measures
     lines["disk"] = (
-        f"up to {size_text(disk_bytes(case))}: {len(case.snapshot_times)} snapshots of"
-        f" {size_text(field_bytes(case))}, checkpoints and history"
+        f"up to {size_text(disk_bytes(case, setup))}: {', '.join(kinds)}, checkpoints and history"
+        + ("; and 8 bytes for each domain at each time" if volumes else "")
     )
-    lines["initial"] = f"within [{values[0]:.7g}, {values[1]:.7g}]" + " in a sample" * sampled
-    lines |= verdict(bounds, kappa, setup.claim.guaranteed, setup.claim.reason)
+    reach = {}
+    for name, places in problem.fields.items():
+        lows, highs = zip(*extent.ranges[places.start : places.stop], strict=True)
+        reach[name] = f"within {interval((min(lows), max(highs)))}" + " in a sample" * sampled
+    lines["initial"] = by_field(problem, reach)
+    lines |= verdict(case, setup)
     print(aligned(lines))
     for warning in setup.warnings:
         print(f"warning: {warning}")

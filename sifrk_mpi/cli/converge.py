@@ -19,18 +19,19 @@ def execute(args: Namespace) -> int:
     from sifrk_mpi.case import load_case
     from sifrk_mpi.case.values import positive
     from sifrk_mpi.job.convergence import converge
-    from sifrk_mpi.job.estimate import aligned, describe
     from sifrk_mpi.job.failure import end_after
     from sifrk_mpi.job.findings import doubts, findings
     from sifrk_mpi.job.launcher import check_launcher, launched_rank
+    from sifrk_mpi.job.opening import aligned, describe
     from sifrk_mpi.job.request import FINISHED
     from sifrk_mpi.job.terminal import Terminal
     from sifrk_mpi.job.versions import mpi_library
     from sifrk_mpi.output.collective import on_root
     from sifrk_mpi.solver.solver import Solver
+    from sifrk_mpi.solver.together import ranks_per_node
 
     def announce(solver: Solver) -> None:
-        console.say(aligned(describe(case, solver.process_grid)))
+        console.say(aligned(describe(case, solver.method, solver.process_grid, per_node)))
         if case.stop_when:
             console.warn(f"time.stop_when is ignored: the runs are compared at t = {case.end:g}")
         for warning in solver.warnings:
@@ -42,6 +43,7 @@ def execute(args: Namespace) -> int:
     console, spare = Terminal(speaks=comm.rank == 0), comm.Dup()
     try:
         check_launcher(comm.size, mpi_library())
+        per_node = ranks_per_node(comm)
         error = None if args.error is None else positive(args.error, {}, "--error")
         case = on_root(comm, lambda: load_case(args.case, args.set))
         with case.origin.blame():

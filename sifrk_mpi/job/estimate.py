@@ -1,9 +1,9 @@
-"""What can be said of a case without running it, and the lines that say it."""
+"""What can be said of a case without running it: its set-up, its steps and its disk space."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from itertools import product
+from itertools import pairwise, product
 
 from sifrk_mpi.case import Case
 from sifrk_mpi.engine.contract import Method
@@ -14,24 +14,64 @@ from sifrk_mpi.job.memory import field_bytes
 from sifrk_mpi.model.grid import Box
 from sifrk_mpi.model.stabilization import Extent
 from sifrk_mpi.output.checkpoints import KEPT
+from sifrk_mpi.output.contents import snapshot_contents
+from sifrk_mpi.output.history import history_columns
+from sifrk_mpi.solver.pace import Pace
 from sifrk_mpi.solver.setup import Setup, prepare
 
-_ROW_BYTES = 130
+_NUMBER_BYTES = 20  # in a CSV file
+_FILE_BYTES = 6000  # an HDF5 file's header, and its entry in the series
 _PIECE_CELLS = 2**20
 _MOST_PIECES = 256
 
 
-def disk_bytes(case: Case) -> int:
-    """The most that the folder holds: a new checkpoint is written before the oldest goes."""
-    step = case.options.step if case.options.tolerance is None else None
-    rows = math.ceil(case.end / step / case.history_every) if step else 0
-    return (len(case.snapshot_times) + KEPT + 1) * field_bytes(case) + rows * _ROW_BYTES
+def step_count(case: Case, pace: Pace) -> int | None:
+    """About how many steps the run takes to its end; None if they adapt."""
+    if pace.tolerances:
+        return None
+    steps, time = 0.0, 0.0
+    if pace.ramp and pace.ramp[0] < pace.step:
+        # Steps are `first` at first, and then grow with the time until they are whole.
+        first, growth = pace.ramp
+        early, time = (min(step / growth, case.end) for step in (first, pace.step))
+        steps = early / first + math.log(time / early) / math.log1p(growth)
+    landings = {
+        *case.snapshot_times,
+        *case.analysis_times,
+        *(case.slices.times if case.slices else ()),
+    }
+    spans = pairwise(sorted({time, *(each for each in landings if each > time)}))
+    whole = sum(math.ceil((until - start) / pace.step - 1e-6) for start, until in spans)
+    return math.ceil(steps) + sum(0 < each <= time for each in landings) + whole
+
+
+def stored_series(case: Case) -> dict[str, tuple[int, int]]:
+    """The number of files of each kind that the run keeps, and the bytes of values in one."""
+    contents = snapshot_contents(case.problem, case.output_fields, case.output_precision)
+    series = {"snapshots": (len(case.snapshot_times), contents.bytes)}
+    if slices := case.slices:
+        series["slices"] = len(slices.times), contents.layer(slices.axis, slices.index).bytes
+    return series
+
+
+def disk_bytes(case: Case, setup: Setup) -> int:
+    """The most that the folder holds: a new checkpoint is written before the oldest goes.
+
+    Left out, since only the run can tell: domains' volumes, and the history of adaptive steps.
+    """
+    files = [*stored_series(case).values(), (KEPT + 1, field_bytes(case))]
+    rows = (step_count(case, setup.pace) or 0) // case.history_every + 2
+    numbers = rows * len(history_columns(case.problem, True))
+    if case.analysis:
+        shells = max(case.problem.grid.points)
+        numbers += len(case.analysis_times) * (len(case.analysis.columns) + shells)
+    return sum(count * (size + _FILE_BYTES) for count, size in files) + numbers * _NUMBER_BYTES
 
 
 def dry_setup(case: Case, method: Method) -> tuple[Setup, Extent, bool]:
     """The set-up of a run, how far its data reach, and whether a huge grid was only sampled."""
     problem, shape = case.problem, case.problem.grid.shape
-    sampled = math.prod(shape) > _MOST_PIECES * _PIECE_CELLS
+    sampled = math.prod(shape) * len(problem.components) > _MOST_PIECES * _PIECE_CELLS
     boxes = list(_sample(shape) if sampled else pieces(shape, _PIECE_CELLS))
     with ExitStack() as stack:
         fields = [stack.enter_context(closing(f)) for f in open_components(case.initial, problem)]
@@ -39,34 +79,6 @@ def dry_setup(case: Case, method: Method) -> tuple[Setup, Extent, bool]:
         warnings = [warning for field in fields for warning in field.warnings]
         setup = prepare(problem, case.options, method, extent, readers, (0.0, case.end), warnings)
     return setup, extent, sampled and not all(f.known_range or f.rescale for f in fields)
-
-
-def describe(case: Case, process_grid: Sequence[int]) -> dict[str, str]:
-    grid, ranks = case.problem.grid, math.prod(process_grid)
-    walls = ", ".join(grid.boundary) if len(set(grid.boundary)) > 1 else grid.boundary[0]
-    steps = (
-        f"step {case.options.step:g}"
-        if case.options.tolerance is None
-        else f"tolerance {case.options.tolerance:g}"
-    )
-    return {
-        "case": case.name,
-        "grid": f"{_product(grid.points)}, {walls}, {case.options.precision}",
-        "time": f"{case.options.scheme.name}, {steps}, to t = {case.end:g}",
-        "ranks": f"{ranks}, process grid {_product(process_grid)}",
-    }
-
-
-def verdict(bounds: Sequence[float], kappa: float, guaranteed: bool, reason: str) -> dict[str, str]:
-    return {
-        "bounds": f"[{bounds[0]:.7g}, {bounds[1]:.7g}], kappa = {kappa:.7g}",
-        "guaranteed": f"{'yes' if guaranteed else 'no'}: {reason}",
-    }
-
-
-def aligned(lines: Mapping[str, str]) -> str:
-    indented = {name: text.replace("\n", f"\n{'':<12}") for name, text in lines.items()}
-    return "\n".join(f"{name:<12}{text}" for name, text in indented.items())
 
 
 def _sample(shape: tuple[int, ...]) -> Iterator[Box]:
@@ -78,7 +90,3 @@ def _sample(shape: tuple[int, ...]) -> Iterator[Box]:
         for along, n in zip(starts, shape, strict=True)
     )
     return product(*cuts)
-
-
-def _product(counts: Sequence[int]) -> str:
-    return " x ".join(map(str, counts))

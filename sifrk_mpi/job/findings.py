@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from sifrk_mpi.job.convergence import NORMS, REFINEMENTS, Study, refined
-from sifrk_mpi.job.estimate import aligned
+from sifrk_mpi.job.opening import aligned
 from sifrk_mpi.job.richardson import Differences
 from sifrk_mpi.solver.options import Options
 

@@ -14,11 +14,12 @@ from sifrk_mpi.case import Case, load_case
 from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.job.admission import check_fresh_start, finished_already, open_folder
 from sifrk_mpi.job.demands import check_demands
-from sifrk_mpi.job.estimate import aligned, describe, disk_bytes, verdict
+from sifrk_mpi.job.estimate import disk_bytes
 from sifrk_mpi.job.failure import describe_error, end_after, meet_or_abort
 from sifrk_mpi.job.launcher import check_launcher, launched_rank
 from sifrk_mpi.job.loop import Ending, march
 from sifrk_mpi.job.memory import shortage
+from sifrk_mpi.job.opening import aligned, describe, verdict
 from sifrk_mpi.job.recorder import Recorder
 from sifrk_mpi.job.request import FINISHED, STOPPED, Console, Request
 from sifrk_mpi.job.resuming import continued_case
@@ -125,7 +126,8 @@ class Job:
             solver = Solver.for_run(case.problem, initial, case.options, comm, case.end, restart)
         self._solver = solver
         summary = Summary(case, solver, monotonic() - self._started, past)
-        on_root(comm, lambda: self._announce(case, solver, layout, checkpoint))
+        per_node = ranks_per_node(comm)
+        on_root(comm, lambda: self._announce(case, solver, per_node, layout, checkpoint))
         limit = (self._started, self._request.wall_time, console.warn)
         deadline = on_root(comm, lambda: find_deadline(*limit))
         if comm.rank > 0:
@@ -155,11 +157,16 @@ class Job:
             raise refusal
 
     def _announce(
-        self, case: Case, solver: Solver, layout: Layout, checkpoint: Checkpoint | None
+        self,
+        case: Case,
+        solver: Solver,
+        per_node: int,
+        layout: Layout,
+        checkpoint: Checkpoint | None,
     ) -> None:
         say, warn = self._console.say, self._console.warn
-        lines = describe(case, solver.process_grid)
-        lines |= verdict(solver.bounds, solver.kappa, solver.bound_guaranteed, solver.bound_reason)
+        lines = describe(case, solver.method, solver.process_grid, per_node)
+        lines |= verdict(case, solver.setup)
         lines["output"] = str(layout.root)
         if checkpoint:
             lines["resuming"] = f"from step {checkpoint.step}, t = {checkpoint.time:g}"
@@ -168,7 +175,9 @@ class Job:
             warn("this h5py has no MPI, so rank 0 writes for all: the same files, but slower")
         for warning in solver.warnings:
             warn(warning)
-        needed = disk_bytes(case) - sum(path.stat().st_size for path in layout.results())
+        needed = disk_bytes(case, solver.setup) - sum(
+            path.stat().st_size for path in layout.results()
+        )
         if 0 < (free := shutil.disk_usage(layout.root).free) < needed:
             warn(f"the run needs about {size_text(needed)} of disk; {size_text(free)} are free")
 

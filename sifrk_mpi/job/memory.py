@@ -5,10 +5,10 @@ import os
 import resource
 import sys
 from contextlib import suppress
+from itertools import zip_longest
 from pathlib import Path, PurePosixPath
 
-import numpy as np
-
+from sifrk_mpi import analysis
 from sifrk_mpi.case import Case
 from sifrk_mpi.engine.contract import Method
 from sifrk_mpi.errors import InputError
@@ -16,18 +16,25 @@ from sifrk_mpi.output.sizes import size_text
 
 PROGRAM_BYTES = 60 * 2**20
 LIBRARY_BYTES = 100 * 2**20  # once for each node
-OUTPUT_BYTES = 20 * 2**20
+_SLAB_BYTES = 8 * 2**20  # read out at a time, unless one plane is larger
+_COPIES_OF_A_SLAB = 2.5  # read out, converted, and in the writer's buffers
 
 
 def field_bytes(case: Case) -> int:
-    return math.prod(case.problem.grid.points) * np.dtype(case.options.precision).itemsize
+    """Of all fields together."""
+    cells = math.prod(case.problem.grid.points) * len(case.problem.components)
+    return cells * case.options.dtype.itemsize
 
 
 def bytes_per_rank(case: Case, method: Method, process_grid: list[int], ranks_per_node: int) -> int:
-    """The peak of the fullest rank: the engine's arrays, output buffers, and the program."""
+    """The peak of the fullest rank: the engine's arrays, those of output, and the program."""
     engine = method.memory(case.options.task(case.problem), process_grid, ranks_per_node)
-    block = field_bytes(case) // math.prod(process_grid)
-    return engine + min(OUTPUT_BYTES, block) + PROGRAM_BYTES + LIBRARY_BYTES // ranks_per_node
+    cuts = zip_longest(case.problem.grid.shape, reversed(process_grid), fillvalue=1)
+    box = [math.ceil(points / ranks) for points, ranks in cuts][: case.problem.grid.ndim]
+    block = math.prod(box) * len(case.problem.components) * case.options.dtype.itemsize
+    output = int(_COPIES_OF_A_SLAB * min(max(_SLAB_BYTES, block // box[0]), block))
+    measuring = analysis.bytes_per_rank(case.analysis, box) if case.analysis else 0
+    return engine + output + measuring + PROGRAM_BYTES + LIBRARY_BYTES // ranks_per_node
 
 
 def shortage(

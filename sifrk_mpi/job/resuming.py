@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -20,9 +21,9 @@ _FREE = (
 )
 _DERIVED = ("equation.bounds", "equation.kappa")
 _ADVICE = (
-    "Only time.end, time.stop_when, [output], analysis.every, and the solver's method,"
+    "Only time.end, time.stop_when, most of [output], analysis.every, and the solver's method,"
     " kernel_tail and process_grid may change; for anything else start a new run, if you like from"
-    " a snapshot as its initial file"
+    " a snapshot with --set initial.file=..."
 )
 
 
@@ -32,10 +33,10 @@ def continued_case(
     """The `given` case, or else the folder's with `overrides`, if it continues the checkpoint."""
     record = checkpoint.record
     with TemporaryDirectory() as scratch:
-        copy = Path(scratch, "case.toml")
-        copy.write_text(record.case, encoding="utf-8")
-        stored = _load(copy, (), record, Path(scratch))
-        path = layout.case if layout.case.exists() else copy
+        recorded = Path(scratch, "case.toml")
+        recorded.write_text(record.case, encoding="utf-8")
+        stored = _load(recorded, (), record, Path(scratch))
+        path = layout.case if layout.case.exists() else recorded
         case = given or _load(path, overrides, record, Path(scratch))
     with case.origin.blame():
         _refuse_changes(stored, case)
@@ -43,19 +44,23 @@ def continued_case(
             cause = f"the run has reached t = {checkpoint.time} already; give a later end"
             raise InputError(cause, "time.end")
     entries = case.entries | {key: stored.entries[key] for key in _DERIVED if key in stored.entries}
-    # Steps landed on these times, as they must again if case.toml is run anew.
-    if isinstance(listed := entries["output.snapshots"], list):
-        past = [time for time in record.snapshot_times if time not in case.snapshot_times]
-        entries["output.snapshots"] = listed + past
-    process_grid = case.options.process_grid
-    same_job = (
-        math.prod(process_grid or ()) == ranks and case.options.method == stored.options.method
-    )
+    for key, times, past in (
+        ("output.snapshots", case.snapshot_times, record.snapshot_times),
+        ("analysis.every", case.analysis_times, record.analysis_times),
+    ):
+        if isinstance(entries.get(key), list):
+            # Steps landed on these times, as they must again if case.toml is run anew.
+            entries[key] = entries[key] + sorted({*past} - {*times})
+    process_grid, method = case.options.process_grid, case.options.method
+    same_job = math.prod(process_grid or ()) == ranks and method == stored.options.method
     if process_grid and process_grid == stored.options.process_grid and not same_job:
         process_grid = None
         del entries["solver.process_grid"]
     options = replace(case.options, process_grid=process_grid)
-    return replace(case, name=record.name, problem=stored.problem, options=options, entries=entries)
+    # The stored equations have their derived values; time.stop_when may use a new parameter.
+    problem = copy(stored.problem)
+    problem.parameters = case.problem.parameters
+    return replace(case, name=record.name, problem=problem, options=options, entries=entries)
 
 
 def _load(path: Path, overrides: Overrides, record: Record, scratch: Path) -> Case:
@@ -63,12 +68,13 @@ def _load(path: Path, overrides: Overrides, record: Record, scratch: Path) -> Ca
     original = parse_toml(record.case)["time"]["scheme"]
     if record.tableau is None or read_toml(path).get("time", {}).get("scheme") != original:
         return load_case(path, overrides)
-    copy = scratch / "tableau.toml"
-    copy.write_text(record.tableau, encoding="utf-8")
-    first = {"time.scheme": str(copy)}
-    both = [f"time.scheme={copy}", *overrides]
-    case = load_case(path, first | dict(overrides) if isinstance(overrides, Mapping) else both)
-    if case.options.scheme.name != str(copy):
+    tableau = scratch / "tableau.toml"
+    tableau.write_text(record.tableau, encoding="utf-8")
+    if isinstance(overrides, Mapping):
+        case = load_case(path, {"time.scheme": tableau, **overrides})
+    else:
+        case = load_case(path, [f"time.scheme={tableau}", *overrides])
+    if case.options.scheme.name != str(tableau):
         return case
     options = replace(case.options, scheme=replace(case.options.scheme, name=original))
     return replace(case, options=options, entries=case.entries | {"time.scheme": original})
@@ -80,10 +86,20 @@ def _refuse_changes(stored: Case, case: Case) -> None:
         before, now = (", ".join(each.problem.fields) for each in (stored, case))
         cause = f"the run to be resumed has {before}, in this order, and the case has {now}"
         raise InputError(f"{cause}; start a new run", "fields")
+    _refuse_other_shapes(stored, case)
     for key in old | new:
         if not _may_change(key, stored, case) and meaning(stored, key) != meaning(case, key):
             cause = f"{_change(stored, case, key)}, so the results would not fit together"
             raise InputError(f"{cause}. {_ADVICE}", key)
+
+
+def _refuse_other_shapes(stored: Case, case: Case) -> None:
+    """The files of one series must all hold the same."""
+    planes = {(each.axis, each.index) for each in (stored.slices, case.slices) if each}
+    changes = {"fields": stored.output_fields != case.output_fields, "slices": len(planes) > 1}
+    for key in (f"output.{name}" for name, changed in changes.items() if changed):
+        cause = f"{_change(stored, case, key)}, so the files of one series would not fit together"
+        raise InputError(f"{cause}; keep it, or start a new run", key)
 
 
 def _may_change(key: str, stored: Case, case: Case) -> bool:

@@ -1,0 +1,82 @@
+"""The lines with which a run opens, and which `check` prints."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from sifrk_mpi.case import Case
+from sifrk_mpi.model.equations import Equations
+from sifrk_mpi.model.stabilization import Range
+from sifrk_mpi.solver.options import Options
+from sifrk_mpi.solver.setup import Setup
+
+_LABEL_WIDTH = 12
+
+
+def describe(
+    case: Case, method: str, process_grid: Sequence[int], ranks_per_node: int
+) -> dict[str, str]:
+    """What is to be run, and how."""
+    problem, options, ranks = case.problem, case.options, math.prod(process_grid)
+    walls = ["/".join(dict.fromkeys(faces)) for faces in problem.grid.walls]
+    shown = ", ".join(walls) if len(set(walls)) > 1 else walls[0]
+    until = f", or until {case.stop_when}" if case.stop_when else ""
+    lines = {
+        "case": case.name,
+        "grid": f"{_product(problem.grid.points)}, {shown}, {options.precision}",
+        "fields": ", ".join(_field(problem, name) for name in problem.fields) * problem.is_system,
+        "time": f"{options.scheme.name}, {_steps(options)}, to t = {case.end:g}{until}",
+        "method": method + ", chosen by auto" * (options.method == "auto"),
+        "ranks": f"{ranks}, process grid {_product(process_grid)}",
+    }
+    return {label: text for label, text in lines.items() if text}
+
+
+def verdict(case: Case, setup: Setup) -> dict[str, str]:
+    """What the set-up has derived."""
+    problem, claim, lines = case.problem, setup.claim, {}
+    bounds, kappas = setup.bounds_by_field(problem), setup.kappa_by_field(problem)
+    if analysis := case.analysis:
+        level = f" > {analysis.level_within(bounds):z.7g}"
+        measured = f"{', '.join(analysis.columns[1:])} of {analysis.of}{level}"
+        lines["analysis"] = f"{measured}, at {len(case.analysis_times):,} times"
+    texts = {}
+    for name, places in problem.fields.items():
+        invariant = all(setup.stabilization.limits[k].invariant for k in places)
+        kind = "" if invariant else " as a working range"
+        texts[name] = f"{interval(bounds[name])}{kind}, kappa = {kappas[name]:z.7g}"
+    lines["bounds"] = by_field(problem, texts)
+    if claim.step_limit:
+        lines["step limit"] = f"{claim.step_limit:.6g}, up to which the bound is proved"
+    return lines | {"guaranteed": f"{'yes' if claim.guaranteed else 'no'}: {claim.reason}"}
+
+
+def by_field(problem: Equations, texts: Mapping[str, str]) -> str:
+    """A line for each field."""
+    return "\n".join(f"{name}: " * problem.is_system + text for name, text in texts.items())
+
+
+def interval(ends: Range) -> str:
+    return f"[{ends[0]:z.7g}, {ends[1]:z.7g}]"
+
+
+def aligned(lines: Mapping[str, str]) -> str:
+    rows = (f"{label:<{_LABEL_WIDTH}}{text}" for label, text in lines.items())
+    return "\n".join(row.replace("\n", "\n" + " " * _LABEL_WIDTH) for row in rows)
+
+
+def _field(problem: Equations, name: str) -> str:
+    places = problem.fields[name]
+    notes = [f"{len(places)} members"] * (name in problem.families)
+    notes += ["conserved"] * bool(problem.components[places[0]].mobility)
+    return f"{name} ({', '.join(notes)})" if notes else name
+
+
+def _steps(options: Options) -> str:
+    if options.tolerance is None:
+        return f"step {options.step:g}" + " after a ramp" * options.ramp
+    longest = f", steps up to {options.max_step:g}" if options.max_step else ""
+    return f"tolerance {options.tolerance:g}{longest}"
+
+
+def _product(counts: Sequence[int]) -> str:
+    return " x ".join(map(str, counts))
