@@ -4,7 +4,7 @@ A kernel runs once, on stand-ins that record its arithmetic. Compiling takes mil
 in memory and suits the rank's own processor, so ranks share neither files nor machine code.
 """
 
-from sifrk_mpi.jit.code import Callee, Code, Pointer, Reduction
+from sifrk_mpi.jit.code import Callee, Code, Pointer, Reduction, Variable
 from sifrk_mpi.jit.compiler import Given, Routine, bind
 from sifrk_mpi.jit.values import Value, maximum, minimum, transposed, where
 
@@ -16,6 +16,7 @@ __all__ = [
     "Reduction",
     "Routine",
     "Value",
+    "Variable",
     "bind",
     "maximum",
     "minimum",

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import platform
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from sifrk_mpi.jit.values import INDEX, LANE, REALS, Value, call, where
 Index = Value | int
 # Every routine takes its operands and two words, as FFTW's execute takes a plan and two arrays.
 SIGNATURE = ir.FunctionType(ir.VoidType(), [INDEX] * 3)
+_IS_X86 = platform.machine() in ("x86_64", "AMD64")
+_FLUSH_TO_ZERO = 1 << 15  # in the MXCSR register
 
 
 class Pointer:
@@ -65,6 +68,24 @@ class Callee:
         builder.call(builder.inttoptr(self.function.raw, SIGNATURE.as_pointer()), words)
 
 
+class Variable:
+    """A value that loops and branches may change. It lives in a register."""
+
+    def __init__(self, first: Value) -> None:
+        self._builder = builder = first.builder
+        with builder.goto_entry_block():
+            self._slot = builder.alloca(first.raw.type)
+        self.value = first
+
+    @property
+    def value(self) -> Value:
+        return Value(self._builder, self._builder.load(self._slot))
+
+    @value.setter
+    def value(self, new: Value) -> None:
+        self._builder.store(new.raw, self._slot)
+
+
 class Reduction:
     """Folds vectors, lane by lane, into a row of `LANES` float64 that lasts from call to call."""
 
@@ -97,6 +118,21 @@ class Code:
 
     def when(self, condition: Value) -> AbstractContextManager[None]:
         return self.builder.if_then(condition.raw)  # type: ignore[no-any-return]
+
+    @contextmanager
+    def flushing_subnormals(self) -> Iterator[None]:
+        """Within it, callees too give zero for a subnormal result, on which x86 may be slow."""
+        if not _IS_X86:
+            yield
+            return
+        builder = self.builder
+        with builder.goto_entry_block():
+            before, during = builder.alloca(LANE), builder.alloca(LANE)
+        call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), before)
+        builder.store(builder.or_(builder.load(before), LANE(_FLUSH_TO_ZERO)), during)
+        call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), during)
+        yield
+        call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), before)
 
     def ticks(self) -> Value:
         """The processor's cycle counter."""

@@ -28,6 +28,10 @@ def running_time() -> float:
     return perf_counter() - _compiling_seconds
 
 
+def vector_lanes(dtype: np.dtype[Any]) -> int:
+    return VECTOR_BYTES // dtype.itemsize
+
+
 @dataclass(frozen=True)
 class Given:
     """Stands for an argument that comes with each call: an index, or an address of `dtype`."""
@@ -42,6 +46,10 @@ class Routine:
         self.function, self.operands = function, operands
         self._owners = owners  # of the memory behind those two addresses
         self._call = _C_FUNCTION(function)
+
+    def keep(self, owner: object) -> None:
+        """Ties the life of something that the routine knows by its address to its own."""
+        self._owners = self._owners, owner
 
     def __call__(self, first: int = 0, second: int = 0) -> None:
         self._call(self.operands, first, second)

@@ -70,18 +70,6 @@ def log(x: Value) -> Value:
     return where((x > 0) & (x < math.inf), result, special)
 
 
-def phi(order: int, z: Value, exp_z: Value) -> Value:
-    """φ₀ = exp z, φ₁ = (φ₀ - 1)/z, φ₂ = (φ₁ - 1)/z; a series where those cancel."""
-    if order == 0:
-        return exp_z
-    result, reciprocal = exp_z, 1 / z
-    for k in range(order):
-        result = (result - 1 / math.factorial(k)) * reciprocal
-    terms = 14 if z.itemsize == 8 else 8
-    series = polynomial(z, [1 / math.factorial(n + order) for n in range(terms)])
-    return where(abs(z) < 0.5, series, result)
-
-
 def from_c_library(name: str, *arguments: Value) -> Value:
     """Any other function, lane by lane in float64."""
     first, builder = arguments[0], arguments[0].builder

@@ -1,6 +1,5 @@
 """Compiled formulas against NumPy's, at both vector widths."""
 
-import mpmath
 import numpy as np
 import pytest
 
@@ -8,7 +7,6 @@ from sifrk_mpi.engine.pointwise.formulas import look_up, trace
 from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.formula.tree import UFUNCS, evaluate
 from sifrk_mpi.jit import bind, compiler
-from sifrk_mpi.jit.functions import exp, phi
 
 pytestmark = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
@@ -53,14 +51,6 @@ def test_every_operation(dtype):
     texts += ["where(u < 0 or not u <= 1, u, 2*u)", "(u >= 0 and u != 1) + (u == 0) - (u > 1)"]
     for text in texts:
         assert_matches(text, u, ulps=8)
-
-
-@pytest.mark.parametrize("order", [1, 2])
-def test_phi_has_no_cancellation(dtype, order):
-    z = -np.append(0, np.geomspace(1e-12, 1e6, 400)).astype(dtype)
-    exact = [float(mpmath.hyp1f1(1, order + 1, float(x))) / order for x in z]
-    found = compiled(lambda x: phi(order, x, exp(x)), z)
-    np.testing.assert_allclose(found, exact, 8 * np.finfo(dtype).eps)
 
 
 def test_piecewise_polynomial(dtype):

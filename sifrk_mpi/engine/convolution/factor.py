@@ -1,0 +1,123 @@
+"""exp(θL) on a rank's block, between walls that hold 0, in two visits to memory.
+
+The first takes planes through x and y. The second takes columns through z, and hands each chunk
+on while it is still in the cache. Planes that other ranks need go first, and travel meanwhile.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+from mpi4py import MPI
+
+from sifrk_mpi.engine.clock import Clock
+from sifrk_mpi.engine.contract import Task
+from sifrk_mpi.engine.convolution.axis import Axis
+from sifrk_mpi.engine.convolution.halos import Halos
+from sifrk_mpi.engine.convolution.layout import Layout, Y, as_zyx, edges, splits
+from sifrk_mpi.engine.convolution.storage import Block
+from sifrk_mpi.model.grid import Box
+
+Visit = Callable[[Box], None]
+
+
+class _Sweep:
+    """One visit to memory, through some axes."""
+
+    def __init__(self, axes: list[Axis]) -> None:
+        self.axes = axes
+        self.chunks = min(axes, key=lambda axis: axis.index).chunks(whole_rows=len(axes) > 1)
+        self.early = 0  # After so many chunks, the next sweep's halos can leave.
+
+    @property
+    def halos(self) -> Halos:
+        assert self.axes[0].halos
+        return self.axes[0].halos
+
+
+class Factor:
+    def __init__(
+        self, task: Task, comm: MPI.Intracomm, process_grid: Sequence[int], clock: Clock
+    ) -> None:
+        grid, count, self._clock = task.grid, len(task.components), clock
+        split = splits(process_grid, grid.ndim)
+        ranks = comm.Create_cart(split)
+        cuts = zip(as_zyx(grid.points, 1), split, ranks.coords, strict=True)
+        self.box = tuple(slice(*edges(n, parts)[at : at + 2]) for n, parts, at in cuts)
+        self.layout = Layout(count, tuple(part.stop - part.start for part in self.box), task.dtype)
+        largest = Layout.largest(count, grid.points, split, task.dtype)
+        self.axes = [
+            Axis(task, index, ranks.Sub([n == index for n in range(3)]), self.layout, largest)
+            for index in range(3 - grid.ndim, 3)
+        ]
+        ranks.Free()
+        self._planned: tuple[tuple[int, ...], list[_Sweep]] = (), []
+
+    def visit(self, visit: Visit) -> None:
+        """The whole block, in the order of its memory."""
+        for chunk in self.layout.chunks((), self.layout.chunk_cells):
+            visit(chunk)
+
+    def apply(
+        self, span: float, source: Block, target: Block, before: Visit | None, after: Visit | None
+    ) -> None:
+        """Visits each cell `before` it is read from the source, and `after` it is in the target."""
+        for axis in self.axes:
+            axis.prepare(span)
+        sweeps = self._sweeps()
+        if sweeps[0].axes[0].trades:
+            if before:
+                self.visit(before)
+            self._send(sweeps[0], source)
+            before = None
+        for sweep, following in zip(sweeps, [*sweeps[1:], None], strict=True):
+            for done, chunk in enumerate(sweep.chunks, 1):
+                if before:
+                    before(chunk)
+                self._convolve(sweep.axes, source, target, chunk)
+                if after and not following:
+                    after(chunk)
+                if following and done == sweep.early:
+                    self._send(following, target)
+                elif following and done > sweep.early > 0:
+                    following.halos.progress()
+                    self._clock.charge("transposes")
+            source, before = target, None
+
+    def close(self) -> None:
+        while self.axes:
+            self.axes.pop().comm.Free()
+
+    def _sweeps(self) -> list[_Sweep]:
+        """Only the first axis of a sweep may have halos: the others' input does not exist yet."""
+        key = tuple(axis.reach.radius * axis.trades for axis in self.axes)
+        if key == self._planned[0]:
+            return self._planned[1]
+        groups = [[axis] for axis in self.axes[::-1]]
+        if len(groups) == 3:
+            z, y, x = self.axes
+            if not x.trades and y.room >= self.layout.strides[Y]:
+                groups = [[y, x] if y.trades else [x, y], [z]]
+        sweeps = [_Sweep(axes) for axes in groups]
+        for sweep, following in pairwise(sweeps):
+            if (axis := following.axes[0]).trades:
+                sweep.early = sum(map(axis.sends_from, sweep.chunks))
+                sweep.chunks.sort(key=axis.sends_from, reverse=True)
+        self._planned = key, sweeps
+        return sweeps
+
+    def _send(self, sweep: _Sweep, source: Block) -> None:
+        sweep.halos.start(source, sweep.axes[0].reach, sweep.chunks)
+        self._clock.charge("transposes")
+
+    def _convolve(self, axes: Sequence[Axis], source: Block, target: Block, chunk: Box) -> None:
+        first, *others = axes
+        halos, charge = first.halos if first.trades else None, self._clock.charge
+        halo = halos.wait() if halos else None
+        charge("transposes" if halos else "transforms")
+        first.convolve(source, target, chunk, halo)
+        for axis in others:
+            axis.convolve(target, target, chunk, None)
+        charge("transforms")
+        if halos:
+            halos.release()
+            charge("transposes")

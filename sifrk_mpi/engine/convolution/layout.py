@@ -1,0 +1,150 @@
+"""Which cells a rank holds, and how they lie in its memory. Needs no MPI.
+
+Here axes are counted as arrays have them, z, y, x, and a grid with fewer has axes of one cell.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sifrk_mpi.engine.memory import CACHE_LINE, padded
+from sifrk_mpi.errors import InputError
+from sifrk_mpi.model.grid import AXES, Box
+
+T = TypeVar("T")
+Z, Y, X = range(3)
+PANEL_BYTES = 8 * CACHE_LINE  # Memory is slow to give less of a row than this.
+CHUNK_BYTES = 2 * 2**20  # A chunk stays in the cache from one piece of work to the next.
+_LEAST_CHUNK_BYTES = 2**18  # of one component, to be worth a call from Python
+_LEAST_HALO_BYTES = 8 * 2**20
+_HALO_COST = (6, 6, 20)  # of a cut across z, y and x, in layers of cells' worth of work
+
+
+def as_zyx(values: Sequence[T], missing: T) -> tuple[T, ...]:
+    """From x, y, z order."""
+    return (missing,) * (3 - len(values)) + tuple(values[::-1])
+
+
+def splits(process_grid: Sequence[int], ndim: int) -> tuple[int, ...]:
+    """The ranks along z, y and x. A process grid leaves x out, unless x is split or alone."""
+    return as_zyx([1] * (ndim - len(process_grid)) + list(process_grid), 1)
+
+
+def edges(length: int, ranks: int) -> list[int]:
+    return [length * rank // ranks for rank in range(ranks + 1)]
+
+
+def choose_process_grid(
+    points: Sequence[int], ranks: int, requested: Sequence[int] | None = None
+) -> list[int]:
+    shape, ndim, size = as_zyx(points, 1), len(points), " x ".join(map(str, points))
+    usable = list(_usable(shape, ranks))
+    if not usable:
+        counts = range(min(ranks, math.prod(points)), 0, -1)
+        fewer = next(n for n in counts if any(_usable(shape, n)))
+        cause = f"a grid of {size} points cannot be split over {ranks} ranks"
+        raise InputError(f"{cause}; use {fewer}", "grid.points")
+    best = min(usable, key=lambda split: _cost(shape, split))
+    usual = max(ndim - 1, 1)
+    chosen = list(best[::-1][:ndim][-usual if best[X] == 1 else 0 :])
+    if requested is None:
+        return chosen
+    requested = list(requested)
+    if len(requested) not in (usual, ndim) or min(requested) < 1 or math.prod(requested) != ranks:
+        along = " and along ".join(AXES[ndim - usual : ndim])
+        cause = f"{requested} must list the ranks along {along}, for {ranks} in all"
+    elif splits(requested, ndim) not in usable:
+        cause = f"{requested} leaves a rank without any of the {size} points"
+    else:
+        return requested
+    raise InputError(f"{cause}; use {chosen}, or leave it out", "solver.process_grid")
+
+
+def _usable(shape: Sequence[int], ranks: int) -> Iterator[tuple[int, ...]]:
+    divisors = [n for n in range(1, ranks + 1) if ranks % n == 0]
+    for x, y in product(divisors, repeat=2):
+        z, left = divmod(ranks, x * y)
+        if not left and z <= shape[Z] and y <= shape[Y] and x <= shape[X]:
+            yield z, y, x
+
+
+def _cost(shape: Sequence[int], split: Sequence[int]) -> float:
+    block = [math.ceil(n / ranks) for n, ranks in zip(shape, split, strict=True)]
+    cuts = (_HALO_COST[axis] / block[axis] for axis in range(3) if split[axis] > 1)
+    return round(math.prod(block) * (1 + sum(cuts)), 3)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """An array of all components on a block of cells, as [component, z, y, x] with padding."""
+
+    components: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    @classmethod
+    def largest(
+        cls, components: int, points: Sequence[int], split: Sequence[int], dtype: np.dtype[Any]
+    ) -> "Layout":
+        lengths = zip(as_zyx(points, 1), split, strict=True)
+        return cls(components, tuple(math.ceil(n / ranks) for n, ranks in lengths), dtype)
+
+    @cached_property
+    def strides(self) -> tuple[int, ...]:
+        """Of z, y and x, in reals. Odd counts of cache lines spread a column over the cache."""
+        _, ny, nx = self.shape
+        row = padded(nx, self.dtype) if nx > self.panel else self.whole_lines(nx)
+        return padded(ny * row, self.dtype), row, 1
+
+    @cached_property
+    def pitch(self) -> int:
+        """From one component to the next."""
+        return padded(self.shape[Z] * self.strides[Z], self.dtype)
+
+    @property
+    def panel(self) -> int:
+        return PANEL_BYTES // self.dtype.itemsize
+
+    @property
+    def nbytes(self) -> int:
+        return self.components * self.pitch * self.dtype.itemsize
+
+    @property
+    def halo_bytes(self) -> int:
+        """What the halos of one axis may take at a time, however long the kernel is."""
+        return max(self.nbytes // 2, _LEAST_HALO_BYTES)
+
+    @property
+    def chunk_cells(self) -> int:
+        return max(CHUNK_BYTES // self.components, _LEAST_CHUNK_BYTES) // self.dtype.itemsize
+
+    def whole_lines(self, reals: int) -> int:
+        """Rounded up to cache lines."""
+        return reals + -reals % (CACHE_LINE // self.dtype.itemsize)
+
+    def offset(self, chunk: Box) -> int:
+        """Of the chunk's first cell, in bytes."""
+        z, y, x = chunk
+        reals = z.start * self.strides[Z] + y.start * self.strides[Y] + x.start
+        return int(reals * self.dtype.itemsize)
+
+    def chunks(self, whole: Sequence[int], lines: int) -> list[Box]:
+        """Boxes that span the axes `whole`. Their cross-section has at most `lines` cells with
+        padding, or else is one cell or one cache line.
+        """
+        cuts: list[list[slice]] = []
+        for axis in (X, Y, Z):
+            size = n = self.shape[axis]
+            if axis not in whole:
+                size = max(lines, 1)
+                if axis == X:
+                    unit = self.panel if size >= self.panel else self.whole_lines(1)
+                    size = n if size >= self.whole_lines(n) else max(size - size % unit, unit)
+                lines //= self.whole_lines(n) if axis == X else n
+            cuts.insert(0, [slice(at, min(at + size, n)) for at in range(0, n, size)])
+        return list(product(*cuts))

@@ -1,0 +1,113 @@
+"""Dirichlet walls whose values are not the centre's.
+
+With the harmonic field g that takes those values, a convolution becomes E v + (g - E g), where E
+has 0 on the walls. The second part is what the walls let in. It is kept to the cells within the
+kernel's reach of them, so that a zero further off stays exactly zero.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sifrk_mpi.engine.contract import Task
+from sifrk_mpi.engine.convolution.factor import Factor
+from sifrk_mpi.engine.convolution.layout import X, as_zyx
+from sifrk_mpi.engine.convolution.storage import Block
+from sifrk_mpi.engine.convolution.weights import images, period
+from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.initial.field import pieces
+from sifrk_mpi.model.equations import Component
+from sifrk_mpi.model.grid import Box
+
+_STEP = 0.2
+_BATCH = 2**18  # numbers in a table of nodes and modes
+
+
+class Lift:
+    def __init__(self, task: Task, centres: Sequence[float], factor: Factor) -> None:
+        self._factor, self._span = factor, 0.0
+        self.field, self.inflow = Block(factor.layout), Block(factor.layout)
+        self._faces = [held_faces(*each) for each in zip(task.components, centres, strict=True)]
+        self._shape = as_zyx(task.grid.points, 1)
+        for component, faces, cells in zip(
+            task.components, self._faces, self.field.cells, strict=True
+        ):
+            if faces:
+                _harmonic(component, faces, factor.box, cells)
+
+    def prepare(self, span: float) -> None:
+        """Sets `inflow` to g - exp(span L) g. Collective."""
+        if not math.isclose(span, self._span, rel_tol=1e-15):
+            self._span = span
+            self._factor.apply(span, self.field, self.inflow, None, self._subtract)
+
+    def _subtract(self, chunk: Box) -> None:
+        radii = {axis.index: axis.radii for axis in self._factor.axes}
+        for k, faces in enumerate(self._faces):
+            inflow = self.inflow.cells[k][chunk]
+            np.subtract(self.field.cells[k][chunk], inflow, out=inflow)
+            far = [slice(None)] * 3
+            for axis, side, _ in faces:
+                first = self._factor.box[axis].start + chunk[axis].start
+                edge = self._shape[axis] - radii[axis][k] if side else radii[axis][k]
+                ends = [far[axis].start, far[axis].stop]
+                ends[side] = max(edge - first, 0)
+                far[axis] = slice(*ends)
+            inflow[*far] = 0
+
+
+def held_faces(component: Component, centre: float) -> list[tuple[int, int, float]]:
+    """The array axis, the side and the v of each wall that lets something in."""
+    faces = component.grid.held_faces()
+    diffusivity = component.operator.diffusivity
+    return [(X - a, side, u - centre) for a, side, u in faces if u != centre and diffusivity[a]]
+
+
+class _Line:
+    """exp(sL) along one axis, by the Fourier series of the axis and its images."""
+
+    def __init__(self, length: int, walls: tuple[str, str], rate: float, part: slice) -> None:
+        self.length, self.rate, self._part = length, rate, part
+        repeat = period(length, walls)
+        self._cells, self._signs = images(np.arange(repeat), length, walls)
+        modes = np.arange(repeat // 2 + 1)
+        self.decay = 4 * rate * np.sin(np.pi * modes / repeat) ** 2
+        self.is_held = "dirichlet" in walls and rate > 0
+
+    def evolved(self, values: Array, times: Array) -> Array:
+        """[time, cell of the part]"""
+        if not self.is_held:
+            return np.ones((len(times), self._part.stop - self._part.start))
+        spectrum = np.fft.rfft(self._signs * values[self._cells])
+        spectrum[0] = 0  # Rounding would never decay there.
+        return np.fft.irfft(spectrum * np.exp(-np.outer(times, self.decay)))[:, self._part]
+
+
+def _harmonic(
+    component: Component, faces: Sequence[tuple[int, int, float]], box: Box, out: Array
+) -> None:
+    """g = ∫ exp(sL) b ds. The forcing b of a wall is a product of 1D vectors, and stays one."""
+    grid = component.grid
+    rates = np.divide(component.operator.diffusivity, np.square(grid.spacing)).tolist()
+    axes = as_zyx(grid.points, 1), as_zyx(grid.walls, ("periodic",) * 2), as_zyx(rates, 0.0), box
+    lines = [_Line(*each) for each in zip(*axes, strict=True)]
+    forcings = {axis: np.zeros(lines[axis].length) for axis, _, _ in faces}
+    for axis, side, value in faces:
+        forcings[axis][-side] += 2 * lines[axis].rate * value
+    held = [line for line in lines if line.is_held]
+    slowest, fastest = sum(line.decay[1] for line in held), sum(4 * line.rate for line in held)
+    # The trapezoidal rule in t, where s = exp(t - exp(-t)) / fastest, is exact to rounding.
+    t = np.arange(-19, math.log(45 * fastest / slowest) / _STEP + 1) * _STEP
+    nodes = np.exp(t - np.exp(-t)) / fastest
+    weights = _STEP * nodes * (1 + np.exp(-t))
+    batch = max(_BATCH // max(len(line.decay) for line in lines), 1)
+    for some in (slice(at, at + batch) for at in range(0, len(nodes), batch)):
+        ones = [line.evolved(np.ones(line.length), nodes[some]) for line in lines]
+        for axis, forcing in forcings.items():
+            factors = list(ones)
+            factors[axis] = lines[axis].evolved(forcing, nodes[some]) * weights[some, np.newaxis]
+            for piece in pieces(out.shape, _BATCH):
+                z, y, x = (factor[:, part] for factor, part in zip(factors, piece, strict=True))
+                for plane, along_z in zip(out[piece], z.T, strict=True):
+                    plane += (y.T * along_z) @ x

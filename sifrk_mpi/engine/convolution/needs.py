@@ -1,0 +1,34 @@
+"""The kernels of a task, and the memory that they need beside the arrays. Needs no MPI."""
+
+import math
+
+from sifrk_mpi.engine.contract import Task
+from sifrk_mpi.engine.convolution.layout import Layout, X
+from sifrk_mpi.engine.convolution.weights import kernel, period
+from sifrk_mpi.engine.memory import CACHE_LINE, padded
+from sifrk_mpi.formula.tree import Array
+
+
+def kernels(task: Task, axis: int, span: float) -> list[Array]:
+    """Each component's weights along an axis of the arrays."""
+    grid, own = task.grid, X - axis
+    repeat = period(grid.points[own], grid.walls[own])
+    rates = (each.operator.diffusivity[own] / grid.spacing[own] ** 2 for each in task.components)
+    return [kernel(span * rate, repeat, task.dtype, task.kernel_tail) for rate in rates]
+
+
+def buffer_pitch(layout: Layout) -> int:
+    """Of the rows of a panel."""
+    return padded(min(layout.shape[X], layout.panel), layout.dtype)
+
+
+def halo_bytes(task: Task, axis: int, largest: Layout) -> int:
+    """The memory for the halos of a split axis. The thinnest chunk fits, with any kernel."""
+    line = task.dtype.itemsize if axis == X else CACHE_LINE
+    layers = most_layers(task.grid.points[X - axis], math.inf)
+    return max(largest.halo_bytes, layers * largest.components * line)
+
+
+def most_layers(length: int, radius: float) -> int:
+    """That a rank receives and sends, however the axis is split."""
+    return int(min(6 * radius, 3 * length))

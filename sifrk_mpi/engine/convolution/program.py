@@ -1,0 +1,202 @@
+"""A plan's stages as a list of operations on numbered arrays, with few convolutions among them.
+
+exp(θL) is dear here, and sums are cheap. So a stage either applies it to each of its sources, and
+remembers the results for later stages, or nests each of its sums by Horner's rule.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import count
+
+import numpy as np
+
+from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.schemes.plan import NONLINEAR, Stage, StepPlan, Term
+
+LIFT = -2  # the array of the harmonic field g that takes the walls' values
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Operation:
+    target: int
+    sources: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Sum(Operation):
+    weights: Array
+    """[source, component]"""
+
+
+@dataclass(frozen=True)
+class Diffuse(Operation):
+    """exp(span L), between walls that hold `walls[component]` times their values."""
+
+    span: float
+    walls: Array
+
+
+@dataclass(frozen=True)
+class React(Operation):
+    """N or the flow, as a stage asks for it. Its one source is its target."""
+
+    stage: Stage
+
+
+@dataclass(frozen=True)
+class Program:
+    operations: list[Operation]
+    value: int
+    """The array of the last stage's value; or of its flow, if it has one."""
+    registers: dict[int, int]
+    arrays: int
+    """How many it needs. Its input is array 0."""
+
+    @property
+    def spans(self) -> list[float]:
+        return [each.span for each in self.operations if isinstance(each, Diffuse)]
+
+
+def program(plans: Sequence[StepPlan], lifted: bool, estimate: bool = False) -> Program:
+    """From each component's plan. With `estimate`, the last value is 0 on the walls."""
+    writer, stages = _Writer(plans, lifted), plans[0].stages
+    held, first = {0: 0}, stages[0]
+    if any(t.source == NONLINEAR for _, terms in ((0, first.value), *first.stores) for t in terms):
+        held[NONLINEAR] = writer.react(0, replace(first, abscissa=0.0))
+    for number, stage in enumerate(stages):
+        value, *stored = writer.sums([plan.stages[number] for plan in plans], held)
+        is_last = number == len(stages) - 1
+        held |= {register: each for (register, _), each in zip(stage.stores, stored, strict=True)}
+        whole = writer.with_walls(value, float(not (is_last and estimate)))
+        if is_last and stage.stores:
+            state = stage.stores[0][0]
+            held[state] = writer.with_walls(held[state], 1.0) if estimate else whole
+        value = held[NONLINEAR] = writer.react(whole, stage) if stage.flow or not is_last else whole
+    registers = {register: held[register] for register in (0, 1)} if estimate else {}
+    return _allocated(writer.operations, value, registers)
+
+
+def from_state(last: Stage) -> Stage:
+    """A splitting's last stage, once the flow's result has taken the state's place."""
+    (term,) = last.value
+    return replace(last, value=(replace(term, source=0),), stores=())
+
+
+@dataclass
+class _Nest:
+    """A sum in the making: the parts (array, weights) by the time that they have yet to diffuse."""
+
+    parts: dict[float, list[tuple[int, Array]]] = field(default_factory=dict)
+
+    def add(self, span: float, array: int, weights: Array) -> None:
+        span = next((known for known in self.parts if _same(known, span)), span)
+        self.parts.setdefault(span, []).append((array, weights))
+
+    @property
+    def convolutions(self) -> int:
+        return sum(span > 0 for span in self.parts)
+
+
+class _Writer:
+    """Gives each result a new number, and keeps track of how much of the lift it contains."""
+
+    def __init__(self, plans: Sequence[StepPlan], lifted: bool) -> None:
+        self.operations: list[Operation] = []
+        self._ones, self._numbers = np.ones(len(plans)), count(1)
+        self._shifts, self._kappas = np.transpose([(plan.shift, plan.kappa) for plan in plans])
+        self._lifted = lifted
+        self._walls = {0: self._ones, LIFT: self._ones}
+        self._aged: dict[int, dict[float, int]] = {}
+
+    def react(self, array: int, stage: Stage) -> int:
+        target = next(self._numbers)
+        self.operations.append(React(target, (array,), stage))
+        self._walls[target] = self._ones if stage.flow else self._kappas
+        return target
+
+    def with_walls(self, array: int, share: float) -> int:
+        """The schemes advance v - g. So a value lacks whatever of g its terms do not add up to."""
+        lacking = share - self._walls[array]
+        lacking[abs(lacking) < 1e-15] = 0
+        if not (self._lifted and lacking.any()):
+            return array
+        return self._sum([(array, self._ones), (LIFT, lacking)])
+
+    def sums(self, stages: Sequence[Stage], held: Mapping[int, int]) -> list[int]:
+        """The arrays of a stage's value and stores, from that stage of each component."""
+        rows = [(stage.value, *(terms for _, terms in stage.stores)) for stage in stages]
+        sums = list(zip(*rows, strict=True))
+        distinct = list(dict.fromkeys(sums))
+        nests = [self._nest(each, held) for each in distinct]
+        wanted = {(held[t.source], t.span) for each in distinct for t in each[0]}
+        unknown = sorted(pair for pair in wanted if self._oldest(*pair)[1])
+        if len(unknown) <= sum(nest.convolutions for nest in nests):
+            for array, span in unknown:
+                if (found := self._oldest(array, span))[1]:
+                    self._aged.setdefault(array, {})[span] = self._diffuse(*found)
+            nests = [self._nest(each, held) for each in distinct]
+        # All sums of a level come before its convolutions, so that one sweep forms them.
+        while unfinished := [nest for nest in nests if nest.convolutions]:
+            inner = [self._innermost(nest) for nest in unfinished]
+            for nest, (span, array, weights) in zip(unfinished, inner, strict=True):
+                rest = max(nest.parts, default=0.0)
+                nest.add(rest, self._diffuse(array, span - rest), weights)
+        arrays = [self._sum(nest.parts[0.0]) for nest in nests]
+        return [arrays[distinct.index(each)] for each in sums]
+
+    def _nest(self, terms: Sequence[Sequence[Term]], held: Mapping[int, int]) -> _Nest:
+        nest = _Nest()
+        for alike in zip(*terms, strict=True):
+            weights = np.array([t.weight for t in alike]) * np.exp(-self._shifts * alike[0].span)
+            array, span = self._oldest(held[alike[0].source], alike[0].span)
+            nest.add(span, array, weights)
+        return nest
+
+    def _innermost(self, nest: _Nest) -> tuple[float, int, Array]:
+        parts = nest.parts.pop(span := max(nest.parts))
+        return (span, *parts[0]) if len(parts) == 1 else (span, self._sum(parts), self._ones)
+
+    def _oldest(self, array: int, span: float) -> tuple[int, float]:
+        """The array, diffused as far towards `span` as is known already; and the time left."""
+        known = {0.0: array} | self._aged.get(array, {})
+        age = max(age for age in known if age < span or _same(age, span))
+        return known[age], 0.0 if _same(age, span) else span - age
+
+    def _diffuse(self, array: int, span: float) -> int:
+        target = next(self._numbers)
+        self.operations.append(Diffuse(target, (array,), span, self._walls[array]))
+        self._walls[target] = self._walls[array]
+        return target
+
+    def _sum(self, parts: Sequence[tuple[int, Array]]) -> int:
+        arrays, weights = zip(*parts, strict=True)
+        if len(parts) == 1 and (weights[0] == 1).all():
+            return int(arrays[0])
+        target = next(self._numbers)
+        self.operations.append(Sum(target, arrays, np.array(weights)))
+        self._walls[target] = np.sum([w * self._walls[array] for array, w in parts], axis=0)
+        return target
+
+
+def _same(a: float, b: float) -> bool:
+    return abs(a - b) <= _ROUNDING * a
+
+
+def _allocated(operations: list[Operation], value: int, registers: dict[int, int]) -> Program:
+    """A result takes the array of a source that nothing reads later, or else the first free one."""
+    last_read = {source: at for at, each in enumerate(operations) for source in each.sources}
+    last_read |= dict.fromkeys((value, *registers.values(), LIFT), len(operations))
+    places, placed, arrays = {0: 0, LIFT: LIFT}, list[Operation](), 1
+    for at, each in enumerate(operations):
+        sources = tuple(places[source] for source in each.sources)
+        places = {name: place for name, place in places.items() if last_read.get(name, 0) > at}
+        free = (place for place in (*sources, *range(arrays + 1)) if place not in places.values())
+        places[each.target] = target = next(free)
+        arrays = max(arrays, target + 1)
+        if isinstance(each, React) and sources != (target,):
+            placed.append(Sum(target, sources, np.ones((1, 1))))
+            sources = (target,)
+        placed.append(replace(each, target=target, sources=sources))
+    kept = {register: places[name] for register, name in registers.items()}
+    return Program(placed, places[value], kept, arrays)

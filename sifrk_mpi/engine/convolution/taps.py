@@ -1,0 +1,175 @@
+"""The kernels that convolve a chunk along one axis. No kernel depends on the radius.
+
+Both copy lines into a buffer, with margins from the mirror images and the halo, so they can work
+in place. A block of outputs stays in registers while the taps go by in small groups. The taps of
+a group lie one output apart, so that most of what is loaded serves each of them.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from sifrk_mpi.engine.convolution.layout import PANEL_BYTES
+from sifrk_mpi.engine.memory import CACHE_LINE
+from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.jit import Code, Pointer, Value, Variable, minimum, where
+from sifrk_mpi.jit.values import matched
+
+BLOCK, GROUP = 8, 3  # Sums, weights and the values in passing just fill 16 registers.
+Word = TypeVar("Word", int, Value)
+
+
+class Job(NamedTuple, Generic[Word]):
+    """A kernel's arguments: addresses, counts, and strides in reals."""
+
+    source: Word
+    target: Word
+    length: Word
+    stride: Word
+    outer: Word
+    """With `inner`, the lines of the chunk: along its two other axes, x last."""
+    outer_stride: Word
+    inner: Word
+    inner_stride: Word
+    halo: Word
+    """[layer, outer, inner]"""
+    layer_stride: Word
+    halo_stride: Word
+    margins: Word
+    """For each place before and after a line: its cell, or `length` + its layer of the halo."""
+    signs: Word
+    radius: Word
+    groups: Word
+    weights: Word
+    buffer: Word
+
+
+@cache
+def grouping(radius: int, apart: int) -> tuple[Array, Array]:
+    """The table `Job.groups`, and the taps in the order of `Job.weights`: small ones first.
+
+    The table holds where the groups of each size end, and then each group's first tap.
+    """
+    chains = (range(first, radius + 1, apart) for first in range(1, apart + 1))
+    groups = [chain[at : at + GROUP] for chain in chains for at in range(0, len(chain), GROUP)]
+    groups.sort(key=lambda group: (len(group), -group[0]))
+    ends = [sum(len(group) <= size for group in groups) for size in range(1, GROUP + 1)]
+    table = np.array([*ends, *(group[0] for group in groups)], np.int64)
+    return table, np.array([*(tap for group in groups for tap in group), 0])
+
+
+class _Lines:
+    """What both kernels do, on the job at `words`."""
+
+    def __init__(self, code: Code, words: Pointer, dtype: np.dtype[Any]) -> None:
+        self.code, self.dtype, self._words = code, dtype, words
+        self.job = Job(*(words[n] for n in range(len(Job._fields))))
+        self.width = code.vector_bytes // dtype.itemsize
+
+    def reals(self, address: Value) -> Pointer:
+        return Pointer(self.code, address, self.dtype)
+
+    def margins(self, outer: Value, inner: Value) -> Iterator[tuple[Value, Pointer, Value]]:
+        """A loop over the places beyond a line's ends, with what is seen there and its sign."""
+        job = self.job
+        own = self.reals(job.source) + (outer * job.outer_stride + inner * job.inner_stride)
+        halo = self.reals(job.halo) + (outer * job.halo_stride + inner)
+        for n in self.code.range(0, 2 * job.radius):
+            cell = self._words.moved_to(job.margins)[n]
+            near, far = own + cell * job.stride, halo + (cell - job.length) * job.layer_stride
+            seen = self.reals(where(cell < job.length, near.address, far.address))
+            place = n - job.radius + where(n < job.radius, 0, job.length)
+            yield place, seen, self.reals(job.signs)[n]
+
+    def convolved(self, centre: Pointer, tap: int, step: int) -> list[Value]:
+        """A block of vectors that lie `step` reals apart. Neighbouring taps lie `tap` apart."""
+        code, width, table = self.code, self.width, self._words.moved_to(self.job.groups)
+        zero = centre.load(0, width).constant(0)
+        sums, weights = [Variable(zero) for _ in range(BLOCK)], Variable(self.job.weights)
+        for size in range(1, GROUP + 1):
+            for group in code.range(table[size - 2] if size > 1 else 0, table[size - 1]):
+                reach, these = table[group + GROUP] * tap, self.reals(weights.value)
+                lower, upper = _Loads(centre + (0 - reach), step), _Loads(centre + reach, step)
+                factors = [matched(these[n], zero)[0] for n in range(size)]
+                for i, total in enumerate(sums):
+                    for n in reversed(range(size)):
+                        total.value += factors[n] * (lower[i - n] + upper[i + n])
+                weights.value = (these + size).address
+        middle, values = self.reals(weights.value)[0], _Loads(centre, step)
+        return [total.value + middle * values[i] for i, total in enumerate(sums)]
+
+    def store(self, target: Pointer, step: Value | int, block: Sequence[Value], n: Value) -> None:
+        """The first `n` of the block."""
+        with self.code.when(n > BLOCK - 1):
+            for i, vector in enumerate(block):
+                target.store(i * step, vector)
+        with self.code.when(n < BLOCK):
+            for i, vector in enumerate(block[:-1]):
+                with self.code.when(n > i):
+                    target.store(i * step, vector)
+
+
+class _Loads(dict[int, Value]):
+    """The vectors that lie multiples of `step` from a place. Each is loaded when first needed."""
+
+    def __init__(self, place: Pointer, step: int) -> None:
+        self._place, self._step = place, step
+
+    def __missing__(self, n: int) -> Value:
+        self[n] = self._place.load(n * self._step, self._place.width)
+        return self[n]
+
+
+def along_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any]) -> None:
+    """Along x, row by row."""
+    lines = _Lines(code, words, dtype)
+    job, width, unit = lines.job, lines.width, CACHE_LINE // dtype.itemsize
+    line = lines.reals(job.buffer)
+    with code.flushing_subnormals():
+        for outer in code.range(0, job.outer):
+            for inner in code.range(0, job.inner):
+                row = outer * job.outer_stride + inner * job.inner_stride
+                source, target = lines.reals(job.source) + row, lines.reals(job.target) + row
+                for x in code.range(0, job.length, unit):
+                    line.store(x, source.load(x, unit))
+                for place, seen, sign in lines.margins(outer, inner):
+                    line.store(place, sign * seen[0])
+                for x in code.range(0, job.length, BLOCK * width):
+                    for ahead in range(0, BLOCK * width, unit):
+                        source.prefetch(2 * job.inner_stride + x + ahead)
+                    left = (job.length - x + (width - 1)) // width
+                    lines.store(target + x, width, lines.convolved(line + x, 1, width), left)
+
+
+def across_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any], pitch: int) -> None:
+    """Along y or z, in panels a few cache lines wide. The buffer's rows lie `pitch` apart."""
+    lines = _Lines(code, words, dtype)
+    job, width, unit = lines.job, lines.width, CACHE_LINE // dtype.itemsize
+    panel, buffer = PANEL_BYTES // dtype.itemsize, lines.reals(job.buffer)
+    with code.flushing_subnormals():
+        for outer in code.range(0, job.outer):
+            for inner in code.range(0, job.inner, panel):
+                first, columns = outer * job.outer_stride + inner, minimum(job.inner - inner, panel)
+                source, target = lines.reals(job.source) + first, lines.reals(job.target) + first
+                following = where(inner + panel < job.inner, panel, job.outer_stride - inner)
+                for place, seen, sign in lines.margins(outer, inner):
+                    for x in code.range(0, columns, unit):
+                        buffer.store(place * pitch + x, sign * seen.load(x, unit))
+                copied = Variable(code.index(0))
+                for row in code.range(0, job.length, BLOCK):
+                    needed = minimum(row + BLOCK + job.radius, job.length)
+                    for new in code.range(copied.value, needed):
+                        for x in code.range(0, columns, unit):
+                            buffer.store(new * pitch + x, source.load(new * job.stride + x, unit))
+                    copied.value = needed
+                    for x in code.range(0, columns, width):
+                        # The vectors of a cache line share the fetching of the next panel.
+                        share = BLOCK * width // unit
+                        mine = row + (x & (unit - 1)) // width * share
+                        for n in range(share):
+                            source.prefetch((mine + n) * job.stride + x + following)
+                        block = lines.convolved(buffer + (row * pitch + x), pitch, pitch)
+                        out = target + (row * job.stride + x)
+                        lines.store(out, job.stride, block, job.length - row)

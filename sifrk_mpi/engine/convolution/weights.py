@@ -1,0 +1,81 @@
+"""The kernel of exp(θL) along one axis, and the mirror images that make its walls."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from sifrk_mpi.formula.tree import Array
+
+Walls = tuple[str, str]
+
+
+def period(length: int, walls: Walls) -> int:
+    """After how many cells an axis and its images repeat."""
+    return length * (1 if walls[0] == "periodic" else 2 if walls[0] == walls[1] else 4)
+
+
+def images(places: Array, length: int, walls: Walls) -> tuple[Array, Array]:
+    """The cell that is seen at each place of an endless axis, and its sign."""
+    turns, cells = np.divmod(places, length)
+    if walls[0] == "periodic":
+        return cells, np.ones_like(cells)
+    lower, upper = (int(wall == "dirichlet") for wall in walls)
+    flips = lower * (turns // 2) + upper * ((turns + 1) // 2)
+    return np.where(turns % 2, length - 1 - cells, cells), 1 - 2 * (flips % 2)
+
+
+@lru_cache(maxsize=64)
+def kernel(a: float, repeat: int, dtype: np.dtype[Any], tail: float | None = None) -> Array:
+    """w_0, …, w_R of exp(a δ²), on an axis that repeats after `repeat` cells: R ≤ repeat / 2.
+
+    None is negative, and w_0 + 2 Σ w_m is 1 far beyond the precision, so the mean has no trend.
+    """
+    if a == 0 or repeat == 1:
+        return np.ones(1, dtype)
+    # By then the longest wave has decayed to exp(-48).
+    weights = _bessel(min(a, 12 / math.sin(math.pi / repeat) ** 2))
+    weights = _cut(weights, max(tail or 0, float(np.finfo(dtype).eps) / 2))
+    return _rounded(_wrapped(weights, repeat), dtype)
+
+
+def _bessel(a: float) -> Array:
+    """exp(-2a) I_m(2a), from the ratios of neighbours. Their recurrence is stable downwards."""
+    ratios = [0.0]
+    for m in range(int(17 * math.sqrt(a)) + 24, 0, -1):
+        ratios.append(a / (m + a * ratios[-1]))
+    weights = np.cumprod([1.0, *ratios[:0:-1]])
+    return np.asarray(weights / (2 * weights.sum() - 1))
+
+
+def _cut(weights: Array, tail: float) -> Array:
+    """Leaves out at most `tail`. The last weight grows, so that the diffusivity stays the same."""
+    beyond = 2 * np.cumsum(weights[::-1])[::-1]
+    radius = max(int(np.count_nonzero(beyond[1:] > tail)), 1)
+    moments = 2 * weights * (np.arange(len(weights)) ** 2 - radius**2)
+    moments[0] /= 2
+    share = moments[radius:].sum() / -moments[:radius].sum()
+    kept = weights[: radius + 1] * (1 - share)
+    kept[-1] += (share + (1 - share) * beyond[radius + 1]) / 2
+    return np.asarray(kept)
+
+
+def _wrapped(weights: Array, repeat: int) -> Array:
+    if len(weights) <= repeat // 2 + 1:
+        return weights
+    offsets = np.arange(1 - len(weights), len(weights))
+    wrapped = np.bincount(offsets % repeat, weights[abs(offsets)])[: repeat // 2 + 1]
+    wrapped[-1] /= 2 - repeat % 2  # Half a period away, both sides see the same cell.
+    return wrapped
+
+
+def _rounded(weights: Array, dtype: np.dtype[Any]) -> Array:
+    """What rounding leaves of the sum goes to ever smaller weights, which hold finer digits."""
+    rounded, counts = weights.astype(dtype), np.full(len(weights), 2.0)
+    counts[0] = 1
+    for m in range(0, len(weights), len(weights) // 16 + 1):
+        missing = -math.fsum([-1, *(counts * rounded).tolist()]) / counts[m]
+        if abs(missing) < rounded[m] / 16:
+            rounded[m] += missing
+    return rounded
