@@ -61,8 +61,15 @@ def highest(tree: Node, box: Ranges, enough: float = -math.inf, closeness: float
             smooth = ~whole.broken & np.isfinite(spread).all(axis=0)
             axes = np.where(smooth, spread, widths / sides).argmax(axis=0)
             low, high = _split(low[:, left], high[:, left], axes[left])
-    ceiling = max(value, settled, ceilings[left].max(initial=-np.inf))
-    return Summit(value + 0.0, dict(zip(names, at.tolist(), strict=True)), float(ceiling) + 0.0)
+    top = max(value, settled, ceilings[left].max(initial=-np.inf))
+    return Summit(value + 0.0, dict(zip(names, at.tolist(), strict=True)), float(top) + 0.0)
+
+
+def ceiling(tree: Node, box: Ranges) -> float:
+    """A ceiling that is not negative. Where it is tight, it is shown without rounding errors."""
+    top = max(highest(tree, box, 0.0, 1e-12).ceiling, 0.0)
+    short = float(f"{top:.9g}")
+    return short if abs(short - top) <= 2e-12 * top else top
 
 
 def _split(low: Array, high: Array, axes: Array) -> tuple[Array, Array]:

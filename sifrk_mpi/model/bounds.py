@@ -33,8 +33,8 @@ def mass_conserving_bounds(f: Reaction, low: float, high: float) -> tuple[float,
         if all(wide_enough):
             return _symmetric_if_nearly(lower, upper)
         width = upper - lower
-        lower = lower if wide_enough[0] else _crossing(f, top, lower, -1, width)
-        upper = upper if wide_enough[1] else _crossing(f, bottom, upper, 1, width)
+        lower = lower if wide_enough[0] else crossing(f, top, lower, -1, width)
+        upper = upper if wide_enough[1] else crossing(f, bottom, upper, 1, width)
         if lower is None or upper is None:
             break
     cause = "has no bound when mass is conserved: on no interval around the data is f largest"
@@ -43,13 +43,11 @@ def mass_conserving_bounds(f: Reaction, low: float, high: float) -> tuple[float,
 
 
 def _stable_end(f: Reaction, start: float, direction: int, width: float) -> float | None:
-    zero = _crossing(f, 0.0, start, direction, width)
+    zero = crossing(f, 0.0, start, direction, width)
     return start if zero is None and direction * f.at(start) <= 0 else zero
 
 
-def _crossing(
-    f: Reaction, level: float, start: float, direction: int, width: float
-) -> float | None:
+def crossing(f: Reaction, level: float, start: float, direction: int, width: float) -> float | None:
     """The first place from `start` on where f - level turns from pushing outwards to inwards."""
 
     def push(s: Array) -> Array:  # mirrored, so that outwards is always upwards
@@ -91,4 +89,4 @@ def _narrow(push: Callable[[Array], Array], before: float, after: float) -> tupl
 def _symmetric_if_nearly(lower: float, upper: float) -> tuple[float, float]:
     """An odd f gets the centre 0 exactly, also if its formula rounds differently at ±u."""
     reach = max(-lower, upper)
-    return (-reach + 0.0, reach) if abs(lower + upper) <= 2e-15 * reach else (lower, upper)
+    return (-reach + 0.0, reach + 0.0) if abs(lower + upper) <= 2e-15 * reach else (lower, upper)

@@ -86,6 +86,10 @@ class Equations:
     families: frozenset[str] = frozenset()
     """The fields that have a `count`."""
     is_system: bool = False
+    density: Node | Function | None = None
+    """Of the energy, if the user gave it."""
+    members_alike: bool = True
+    """Whether exchanging the members of the families leaves the reactions as they are."""
     warnings: tuple[str, ...] = ()
     """About formulas that may not mean what their author thinks."""
 
@@ -93,6 +97,10 @@ class Equations:
     def counts(self) -> dict[str, int]:
         """The number of members of each family."""
         return {name: len(self.fields[name]) for name in self.fields if name in self.families}
+
+    def key(self, component: int, name: str) -> str:
+        """The case key `name` of that component's field."""
+        return name if name == "initial" else f"equation.{name}"
 
     def by_field(self, values: Array) -> dict[str, Array]:
         """Views of values[component, ...]. A family's keeps that first axis, for its members."""

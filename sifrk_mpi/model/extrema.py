@@ -40,7 +40,7 @@ class Reaction:
         return on_arrays(self.definition, "u", "equation.reaction")(u)
 
     def at(self, u: float) -> float:
-        return float(self(np.array([u], float))[0])
+        return float(self(np.array([u], float))[0]) + 0.0
 
     def highest(self, low: float, high: float, sign: int = 1) -> Peak:
         """The maximum of sign × f."""

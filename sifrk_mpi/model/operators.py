@@ -29,6 +29,10 @@ class Operator:
         """Eigenvalues, none positive. `angles` in [0, π], one array per axis, broadcast."""
         raise NotImplementedError
 
+    def equals(self, other: "Operator") -> bool:
+        mine, its = vars(self), vars(other)
+        return type(self) is type(other) and all(np.array_equal(mine[k], its[k]) for k in mine)
+
     def _summed(self, terms: Sequence[Array]) -> Any:
         factors = zip(self.diffusivity, self.spacing, terms, strict=True)
         return sum(d / h**2 * term for d, h, term in factors)

@@ -7,13 +7,23 @@ from numpy.polynomial import chebyshev, legendre
 from numpy.polynomial import polynomial as power_series
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.formula.calculus import horner, polynomial
-from sifrk_mpi.formula.tree import Array, Node
+from sifrk_mpi.formula.calculus import derivative, horner, plus, polynomial, times
+from sifrk_mpi.formula.tree import (
+    TRUTHS,
+    Array,
+    Node,
+    balanced,
+    build,
+    number,
+    substitute,
+    variable,
+)
 from sifrk_mpi.model.equations import Function
 from sifrk_mpi.model.extrema import Reaction
 from sifrk_mpi.model.terms import on_arrays
 
 _DEGREE = 5
+_GAUSS_POINTS = 12
 _PIECES = (64, 256, 1024, 4096)
 
 
@@ -53,6 +63,29 @@ def derived_potential(f: Reaction, low: float, high: float) -> Node | PiecewiseP
     coefficients = table.coefficients.copy()
     coefficients[0] += Reaction(table).highest(low, high, -1).value
     return replace(table, coefficients=coefficients)
+
+
+def integrated_potential(f: Node, origin: float) -> Node:
+    """The antiderivative in u that is zero at `origin`, of minus an f that has other names too.
+
+    It is Gauss's rule written as a formula, and exact if f is a polynomial in u.
+    """
+    slope, points = f, 0
+    while slope.constant != 0 and points < _GAUSS_POINTS and len(slope.steps) < 500:
+        slope, points = derivative(derivative(slope)), points + 1
+    pieces = any(
+        node.op in (*TRUTHS, "min", "max", "abs", "floor", "ceil") and "u" in node.names
+        for node, _ in f.steps
+    )
+    nodes, weights = legendre.leggauss(
+        _GAUSS_POINTS if pieces or slope.constant != 0 else max(points, 1)
+    )
+    span = plus(variable("u"), number(-origin))
+    terms = [
+        times(-weight / 2, substitute(f, {"u": plus(number(origin), times((node + 1) / 2, span))}))
+        for node, weight in zip(nodes.tolist(), weights.tolist(), strict=True)
+    ]
+    return build("*", span, balanced(plus, terms))
 
 
 def check_potential(given: Node | Function, f: Reaction, low: float, high: float) -> None:

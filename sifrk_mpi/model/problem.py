@@ -48,6 +48,7 @@ class Problem(Equations):
         self.potential = None
         if potential is not None:
             self.potential = terms.function(potential, ("u", *free), "potential")
+        self.density = self.potential
         self.source = terms.source(source)
         self.bounds = terms.bounds(bounds)
         self.kappa = None if kappa is None else terms.not_negative(kappa, "kappa")

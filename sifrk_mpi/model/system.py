@@ -74,8 +74,6 @@ class System(Equations):
         given = _checked_fields(fields)
         self._lay_out(given)
         self.initial = {name: field.initial for name, field in given.items()}
-        self.members_alike = True
-        """Whether exchanging the members of the families leaves the reactions as they are."""
         for name, field in given.items():
             self._check_form(field, f"fields.{name}", density is not None)
         self.by_energy = density is not None
@@ -87,14 +85,20 @@ class System(Equations):
                 for tree in self._trees(_or(field.reaction, 0), f"fields.{name}.reaction", name)
             ]
         else:
-            (self.density,) = self._trees(density, "energy.density", None)
-            forces = [times(-1, slope) for slope in gradient(self.density, self._names)]
+            self.density = tree = self._trees(density, "energy.density", None)[0]
+            forces = [times(-1, slope) for slope in gradient(tree, self._names)]
         self.components = tuple(
             self._component(name, field, place, forces[place])
             for name, field in given.items()
             for place in self.fields[name]
         )
         self.warnings = tuple(dict.fromkeys(self.warnings))
+
+    def key(self, component: int, name: str) -> str:
+        if name == "reaction" and self.by_energy:
+            return "energy.density"
+        field = next(field for field, places in self.fields.items() if component in places)
+        return f"fields.{field}.{name}"
 
     def _lay_out(self, given: Mapping[str, Field]) -> None:
         self.families = frozenset(name for name in given if given[name].count is not None)

@@ -1,0 +1,79 @@
+"""The parts of reactions that depend on x, y, z and t alone, as variables with a range.
+
+What holds for all values in those ranges holds at every place and time.
+"""
+
+import math
+from collections.abc import Sequence
+
+from sifrk_mpi.formula.calculus import times
+from sifrk_mpi.formula.search import highest
+from sifrk_mpi.formula.tree import Node, build, fold, rebuilt, substitute, together, variable
+from sifrk_mpi.model.grid import AXES, Grid
+from sifrk_mpi.model.limits import Range
+
+_AGE, _FOR_EVER = 1e15, 1e30  # A driver that still grows between these times has no limit.
+
+
+class Drivers:
+    def __init__(self, grid: Grid, end: float) -> None:
+        self._end = end
+        self._space = {
+            axis: (lower + h / 2, upper - h / 2)
+            for axis, lower, upper, h in zip(
+                AXES, grid.lower, grid.upper, grid.spacing, strict=False
+            )
+        }
+        self._names: dict[Node, str] = {}
+        self.ranges: dict[str, Range] = {}
+        self.until = math.inf
+        """The ranges hold up to this time."""
+        self.doubt: str | None = None
+        """Why some range is only a guess."""
+
+    def taken_from(self, trees: Sequence[Node]) -> list[Node]:
+        """The trees with a name in place of each largest such part."""
+
+        def visit(node: Node, args: list[tuple[Node, bool]]) -> tuple[Node, bool]:
+            is_field = node.op == "name" and node.value not in (*AXES, "t")
+            if not (is_field or node.op == "all" or any(has_field for _, has_field in args)):
+                return node, False
+            return rebuilt(node, [arg if has else self._named(arg) for arg, has in args]), True
+
+        return list(fold(together(trees), visit)[0].args)
+
+    def _named(self, tree: Node) -> Node:
+        if tree.constant is not None:
+            return tree
+        if tree not in self._names:
+            self._names[tree] = f"driver {len(self._names)}"
+            self.ranges[self._names[tree]] = self._range(tree)
+        return variable(self._names[tree])
+
+    def _range(self, tree: Node) -> Range:
+        sure, seen = self._reach(tree, _FOR_EVER)
+        if (
+            "t" in tree.names
+            and not _size(sure) <= 1.1 * _size(self._reach(tree, _AGE)[0]) < math.inf
+        ):
+            if self._end == math.inf:
+                self.doubt = "a part of the reaction may grow without limit in t, and no end is set"
+            self.until = self._end
+            sure, seen = self._reach(tree, self._end if self._end < math.inf else 1.0)
+        if _size(sure) < math.inf:
+            return sure
+        self.doubt = (
+            f"a part of the reaction in {', '.join(tree.names)} may be infinite or undefined"
+        )
+        return seen if _size(seen) < math.inf else (0.0, 0.0)
+
+    def _reach(self, tree: Node, end: float) -> tuple[Range, Range]:
+        """A range that is certain, and the one that was seen. Time is searched by its logarithm."""
+        tree = substitute(tree, {"t": build("expm1", variable("t"))})
+        box = self._space | {"t": (0.0, math.log1p(end))}
+        low, high = (highest(times(sign, tree), box, closeness=1e-2) for sign in (-1, 1))
+        return (0.0 - low.ceiling, high.ceiling), (0.0 - low.value, high.value)
+
+
+def _size(span: Range) -> float:
+    return max(map(abs, span))
