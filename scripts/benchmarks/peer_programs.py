@@ -48,7 +48,7 @@ def devito(method: str, task: Task) -> Run:
     n, most_steps = task.points, 2**17
     grid = dv.Grid(task.shape, extent=[(n - 1) * task.cell] * 3, dtype=np.float64)
     u = dv.TimeFunction(name="u", grid=grid, space_order=2)
-    a, b, c = (dv.Function(name=name, grid=grid, space_order=2) for name in "abc")
+    a, b, c = (dv.TimeFunction(name=k, grid=grid, space_order=2, time_order=0) for k in "abc")
     dt = dv.Function(name="step", dimensions=[grid.time_dim], shape=[most_steps], dtype=np.float64)
 
     def slope(v: Any) -> Any:
