@@ -5,9 +5,13 @@ import shlex
 import shutil
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from sifrk_mpi.cli.options import add_case, add_set
 from sifrk_mpi.errors import InputError
+
+if TYPE_CHECKING:
+    from sifrk_mpi.case import Case
 
 KINDS = {
     "strong": "Time the case's grid on each rank count.",
@@ -32,6 +36,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         add("--out", type=Path, metavar="DIR", help="a new folder, or a study to add runs to")
         add("--launcher", metavar="COMMAND", help="gets -n N appended (mpirun)")
         add("--slurm", action="store_true", help="submit one job for each rank count")
+        add("--compare", action="store_true", help="one study by each method, side by side")
 
     add = action("collect", "Make a study's table, CSV and plot from its runs.").add_argument
     add("folder", metavar="DIR", type=Path)
@@ -41,30 +46,59 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--latency", type=_positive, default=2, metavar="µs", help="of the network (2)")
     add("--bandwidth", type=_positive, default=25, metavar="GB/s", help="of one node's link (25)")
     add("--ranks-per-node", type=_count, default=32, metavar="N", help="(32)")
-    add("--copy-rate", type=_positive, default=5, metavar="GB/s", help="of a rank's transposes (5)")
+    add("--copy-rate", type=_positive, default=5, metavar="GB/s", help="of a rank's messages (5)")
 
 
 def execute(args: Namespace) -> int:
     if args.action == "collect":
         return 0 if _collect(args.folder) else 1
-    return _predict(args) if args.action == "predict" else _measure(args)
+    if args.action == "predict":
+        return _predict(args)
+    return _measure_each_method(args) if args.compare else _measure(args)
 
 
-def _measure(args: Namespace) -> int:
+def _measure_each_method(args: Namespace) -> int:
+    from sifrk_mpi.engine.methods import METHODS
+
+    folder = args.out or _new_folder(args.action)
+    studies = [
+        Namespace(
+            **vars(args) | {"out": folder / name, "set": [*args.set, f"solver.method={name}"]}
+        )
+        for name in METHODS
+    ]
+    for study in studies:
+        _planned(study)  # so that a refusal comes before any work
+    status = max(map(_measure, studies))
+    if args.slurm:
+        print(f"To compare the two then: sifrk-mpi scaling collect {shlex.quote(str(folder))}")
+    else:
+        _compare(folder)
+    return status
+
+
+def _planned(args: Namespace) -> tuple["Case", dict[int, list[str]]]:
+    """The case, and the overrides that make its run on each rank count."""
     from sifrk_mpi.case import load_case
-    from sifrk_mpi.engine.fourier.decomposition import sharing_allowed
     from sifrk_mpi.scaling import launch, plan
-    from sifrk_mpi.scaling.study import Slot, Study, start_or_join
 
-    launcher = _launcher(args)
     case = load_case(args.case, args.set)
     counts = sorted(set(args.ranks or plan.doubling(launch.available_ranks())))
     with case.origin.blame():
-        runs = {ranks: plan.overrides(case, args.action, ranks, args.steps) for ranks in counts}
+        return case, {n: plan.overrides(case, args.action, n, args.steps) for n in counts}
+
+
+def _measure(args: Namespace) -> int:
+    from sifrk_mpi.engine.fourier.decomposition import sharing_allowed
+    from sifrk_mpi.scaling import launch
+    from sifrk_mpi.scaling.study import Slot, Study, start_or_join
+
+    launcher = _launcher(args)
+    case, runs = _planned(args)
     shared_memory = sharing_allowed()
     folder = args.out or _new_folder(args.action)
     start_or_join(folder, Study(args.action, case.name, args.steps, shared_memory, case.settings))
-    slots = [Slot(folder, ranks) for ranks in counts]
+    slots = [Slot(folder, ranks) for ranks in runs]
     for slot in slots:
         slot.reserve()
 
@@ -111,10 +145,15 @@ def _new_folder(kind: str) -> Path:
 
 def _collect(folder: Path) -> bool:
     """Whether there was a run to plot."""
+    from sifrk_mpi.scaling.comparison import compared_studies
     from sifrk_mpi.scaling.plots import plot_study
     from sifrk_mpi.scaling.results import read_runs, table, write_csv
     from sifrk_mpi.scaling.study import read_study
 
+    if studies := compared_studies(folder):
+        collected = list(map(_collect, studies))
+        _compare(folder)
+        return any(collected)
     study = read_study(folder)
     runs, gaps = read_runs(folder)
     title = f"{study.kind.capitalize()} scaling of {study.name}"
@@ -127,17 +166,22 @@ def _collect(folder: Path) -> bool:
     return bool(runs)
 
 
+def _compare(folder: Path) -> None:
+    from sifrk_mpi.scaling.comparison import compare
+
+    print(f"The two methods\n{compare(folder)}")
+    print(folder / "comparison.csv", folder / "comparison.png", sep="\n")
+
+
 def _predict(args: Namespace) -> int:
-    from sifrk_mpi.scaling.cost import Machine
+    from sifrk_mpi.engine.cost import Machine
     from sifrk_mpi.scaling.forecast import forecast
-    from sifrk_mpi.scaling.study import read_study
 
     machine = Machine(
         latency=args.latency * 1e-6,
         bandwidth=args.bandwidth * 1e9,
         ranks_per_node=args.ranks_per_node,
         copy_rate=args.copy_rate * 1e9,
-        shared_memory=read_study(args.folder).shared_memory,
     )
     print(forecast(args.folder, machine))
     print(args.folder / "prediction.csv", args.folder / "prediction.png", sep="\n")

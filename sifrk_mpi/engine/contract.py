@@ -111,6 +111,11 @@ class Method(Protocol):
     def memory(self, task: Task, process_grid: Sequence[int], ranks_per_node: int) -> int:
         """Bytes that the engine takes at most, on the fullest rank."""
 
+    def traffic(self, task: Task, process_grid: Sequence[int], ranks_per_node: int) -> Traffic: ...
+
+    def compute_seconds(self, task: Task, process_grid: Sequence[int]) -> float:
+        """A step on the fullest rank without its messages, predicted for a typical core."""
+
     def start(
         self,
         task: Task,

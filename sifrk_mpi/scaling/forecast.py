@@ -2,12 +2,17 @@
 
 import csv
 from collections.abc import Sequence
+from dataclasses import astuple
 from pathlib import Path
 
+from sifrk_mpi.case import load_case
+from sifrk_mpi.engine.cost import Machine
+from sifrk_mpi.engine.methods import METHODS
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.scaling.cost import Machine, Prediction, predict, takeover
 from sifrk_mpi.scaling.plots import plot_prediction
+from sifrk_mpi.scaling.prediction import Model, Prediction, takeover
 from sifrk_mpi.scaling.results import Run, aligned, by, read_runs
+from sifrk_mpi.scaling.study import read_study
 
 SIDES = (1024, 2048, 4096)
 RANKS = tuple(2**power for power in range(6, 15))
@@ -15,13 +20,15 @@ RANKS = tuple(2**power for power in range(6, 15))
 
 def forecast(folder: Path, machine: Machine) -> str:
     """Write `prediction.csv` and `prediction.png` from the study's runs, and return the text."""
+    case = load_case(read_study(folder).settings)
     runs = [run for run in read_runs(folder)[0] if not run.oversubscribed]
     if not runs:
         raise InputError(f"{folder} has no finished run with a core for each rank to measure from")
     base = runs[0]
-    curves = {side: [predict(base, machine, [side] * 3, n) for n in RANKS] for side in SIDES}
+    model = Model(case.options.task(case.problem), base, machine)
+    curves = {side: [model.predict([side] * 3, n) for n in RANKS] for side in SIDES}
     assumptions = (
-        f"compute rates of the {base.ranks}-rank run on {by(base.points)}, {base.precision}; "
+        f"compute rates of the {base.ranks}-rank run on {by(base.points)}, {base.precision}, by {base.method}; "
         f"{machine.ranks_per_node} ranks a node, {machine.bandwidth / 1e9:g} GB/s a node, "
         f"latency {machine.latency * 1e6:g} µs, copies at {machine.copy_rate / 1e9:g} GB/s"
     )
@@ -29,50 +36,47 @@ def forecast(folder: Path, machine: Machine) -> str:
     plot_prediction(folder / "prediction.png", curves, assumptions)
     parts = [
         f"PREDICTION, not a measurement.\nFrom: {assumptions}.",
-        _table(curves),
+        _table(curves, next(name for name in METHODS if name != base.method)),
         "\n".join(_verdict(side, curve) for side, curve in curves.items()),
-        _check(runs, machine),
+        _check(runs[1:], model),
     ]
     return "\n\n".join(parts)
 
 
-def _table(curves: dict[int, list[Prediction]]) -> str:
-    header = ["ranks", *(title for n in curves for title in (f"{n}³ s/step", "transposes"))]
+def _table(curves: dict[int, list[Prediction]], rival: str) -> str:
+    header = ["ranks", *(title for n in curves for title in (f"{n}³ s/step", "messages", rival))]
     rows = [[str(ranks)] for ranks in RANKS]
     for curve in curves.values():
         for row, each in zip(rows, curve, strict=True):
-            seconds = each.seconds_per_step
-            row += [f"{seconds:.3g}", f"{each.transposes / seconds:.0%}"]
+            seconds, other = each.cost.seconds, f"{each.rival.seconds:.3g}" if each.rival else "-"
+            row += [f"{seconds:.3g}", f"{each.cost.messages / seconds:.0%}", other]
     return aligned([header, *rows])
 
 
 def _verdict(side: int, curve: Sequence[Prediction]) -> str:
     ranks = takeover(curve)
     if ranks is None:
-        return f"{side}³: computing outweighs the transposes up to {curve[-1].ranks} ranks"
-    return f"{side}³: the transposes take over at {ranks} ranks{' or fewer' * (ranks == RANKS[0])}"
+        return f"{side}³: computing outweighs the messages up to {curve[-1].ranks} ranks"
+    return f"{side}³: the messages take over at {ranks} ranks{' or fewer' * (ranks == RANKS[0])}"
 
 
-def _check(runs: Sequence[Run], machine: Machine) -> str:
-    base, *others = runs
+def _check(others: Sequence[Run], model: Model) -> str:
     if not others:
         return "The model is unchecked: the study has no second run with a core for each rank."
     rows = [["ranks", "grid", "measured s/step", "model s/step", "error"]]
     for run in others:
-        model = predict(base, machine, run.points, run.ranks).seconds_per_step
-        times = [f"{run.seconds_per_step:.3g}", f"{model:.3g}"]
-        rows += [
-            [str(run.ranks), by(run.points), *times, f"{model / run.seconds_per_step - 1:+.0%}"]
-        ]
+        seconds = model.predict(run.points, run.ranks).cost.seconds
+        times = [f"{run.seconds_per_step:.3g}", f"{seconds:.3g}"]
+        error = f"{seconds / run.seconds_per_step - 1:+.0%}"
+        rows.append([str(run.ranks), by(run.points), *times, error])
     return f"The model against the study's other runs:\n{aligned(rows)}"
 
 
 def _write_csv(path: Path, predictions: Sequence[Prediction]) -> None:
-    times = ("seconds_per_step", "compute", "transposes", "reductions")
+    times = ("seconds_per_step", "compute", "transposes", "reductions", "by_other_method")
     with path.open("w", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["points", "ranks", "process_grid", *(f"predicted_{t}" for t in times)])
-        writer.writerows(
-            [by(each.points), each.ranks, by(each.process_grid), *(getattr(each, t) for t in times)]
-            for each in predictions
-        )
+        for each in predictions:
+            seconds = each.cost.seconds, *astuple(each.cost), each.rival and each.rival.seconds
+            writer.writerow([by(each.points), each.ranks, by(each.process_grid), *seconds])

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 
 from sifrk_mpi.case import Case
-from sifrk_mpi.engine.fourier.decomposition import choose_process_grid
+from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial import File
+from sifrk_mpi.scaling.prediction import on_grid
 from sifrk_mpi.solver.options import DEFAULT_STEP
 
 
@@ -32,11 +32,12 @@ def overrides(case: Case, kind: str, ranks: int, steps: int) -> list[str]:
     grid = case.problem.grid
     assignments = [
         f"time.end={steps * (case.options.step or DEFAULT_STEP)!r}",
+        "time.ramp=false",
         "output.snapshots=[]",
     ]
     points = list(grid.points)
     if kind == "weak":
-        if isinstance(case.initial, File):
+        if case.initial_files:
             cause = "fits one grid only; for a weak study add --set 'initial.random=[-0.9, 0.9]'"
             raise InputError(cause, "initial.file")
         # The box grows with the grid, so the spacing and the work per point stay as they are.
@@ -45,7 +46,9 @@ def overrides(case: Case, kind: str, ranks: int, steps: int) -> list[str]:
         sides = zip(grid.lower, grid.upper, factors, strict=True)
         upper = [low + (high - low) * factor for low, high, factor in sides]
         assignments += [f"grid.points={points}", f"grid.upper={upper}"]
-    choose_process_grid(points, ranks)
+    task = case.options.task(case.problem)
+    method = choose_method(case.options.method, task, ranks, ranks)
+    method.process_grid(on_grid(task, points), ranks, None)
     return assignments
 
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, PercentFormatter
 
-from sifrk_mpi.scaling.cost import Prediction
+from sifrk_mpi.scaling.prediction import Prediction
 from sifrk_mpi.scaling.results import STEP_PHASES, Gap, Run
 
 DPI = 90
@@ -56,19 +56,37 @@ def plot_prediction(path: Path, curves: Mapping[int, Sequence[Prediction]], note
     time, share = figure.subplots(1, 2)
     for side, curve in curves.items():
         ranks = [each.ranks for each in curve]
-        seconds = np.array([each.seconds_per_step for each in curve])
+        seconds = np.array([each.cost.seconds for each in curve])
         (line,) = time.plot(ranks, seconds, label=f"{side}³")
-        time.plot(ranks, [each.compute for each in curve], ":", color=line.get_color())
-        share.plot(ranks, [each.transposes for each in curve] / seconds)
+        time.plot(ranks, [each.cost.compute for each in curve], ":", color=line.get_color())
+        share.plot(ranks, [each.cost.messages for each in curve] / seconds)
+        rivals = [each.rival.seconds if each.rival else np.nan for each in curve]
+        time.plot(ranks, rivals, "--", color=line.get_color())
     time.plot([], ":", color="grey", label="computing alone")
+    if not np.isnan(rivals).all():
+        time.plot([], "--", color="grey", label="by the other method")
     time.set(title="Predicted seconds per step", yscale="log")
     time.legend(frameon=False)
     share.axhline(0.5, linestyle="--", color="grey")
-    share.set(title="Predicted share of the transposes", ylim=(0, 1))
+    share.set(title="Predicted share of the messages", ylim=(0, 1))
     share.yaxis.set_major_formatter(PercentFormatter(1))
     for axes in (time, share):
         _rank_axis(axes, ranks)
     _save(figure, path, "Prediction from a cost model, not a measurement", f"From: {note}")
+
+
+def plot_comparison(path: Path, runs: Mapping[str, Sequence[Run]]) -> None:
+    figure = Figure(figsize=(6, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for method, series in runs.items():
+        seconds = [run.seconds_per_step for run in series]
+        axes.plot([run.ranks for run in series], seconds, "o-", label=method)
+    every = [run for series in runs.values() for run in series]
+    axes.set(ylabel="seconds per step", yscale="log")
+    axes.legend(frameon=False)
+    _rank_axis(axes, sorted({run.ranks for run in every}) or [1])
+    crowded = sorted({run.ranks for run in every if run.oversubscribed})
+    _save(figure, path, "The two methods", f"more ranks than cores: {crowded}" * bool(crowded))
 
 
 def _measured(axes: Axes, runs: Sequence[Run], values: Sequence[float]) -> None:
