@@ -6,12 +6,13 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py_fft import fftw
 from plain_pfft import PlainPFFT
-from timing import WORLD, Step, allen_cahn, alone, race, say, stepper
+from timing import WORLD, Step, allen_cahn, alone, coupled, race, say, stepper
 
 FLORY_HUGGINS = "0.4*log((1 - u)/(1 + u)) + 1.6*u"
 # Whole fields that a step moves to or from memory: per stage the work array is read and written
 # by both sweeps and the state is read; the state is written once.
 FIELD_PASSES = 11
+COSTED = ("history", "Flory-Huggins", "Neumann", "strang", "strang with history")
 
 
 def plain(points: tuple[int, ...], comm: MPI.Intracomm) -> Step:
@@ -41,7 +42,7 @@ def main(n: int) -> None:
         "Neumann": {"boundary": "neumann"},
         "messages": {"transpose": "messages"},
     }
-    solver = allen_cahn(points)
+    solver, splitting = allen_cahn(points), allen_cahn(points, scheme="strang")
     rivals = {
         "plain, 1 rank": alone(lambda comm: plain(points, comm)),
         "engine, 1 rank": alone(lambda comm: stepper(allen_cahn(points, comm))),
@@ -50,8 +51,12 @@ def main(n: int) -> None:
         "plain": plain(points, WORLD),
         "engine": stepper(solver),
         "history": stepper(solver, history=True),
+        "strang": stepper(splitting),
+        "strang with history": stepper(splitting, history=True),
+        "2 fields": stepper(coupled(points, 2)),
+        "16 fields": stepper(coupled(points, 16)),
     } | {name: stepper(allen_cahn(points, **options)) for name, options in variants.items()}
-    t = race(rivals, rounds=9)
+    t = race(rivals, rounds=7)
 
     say(f"{n}³, sifrk22; {ranks} ranks unless stated; ms per step")
     for name, seconds in t.items():
@@ -64,7 +69,8 @@ def main(n: int) -> None:
         "parallel efficiency": one / engine / ranks,
         "parallel efficiency, messages": one / t["messages"] / ranks,
         "speed of float32": engine / t["float32"],
-        **{f"cost of {name}": t[name] / engine for name in ("history", "Flory-Huggins", "Neumann")},
+        **{f"cost of {name}": t[name] / engine for name in COSTED},
+        **{f"cost of {n} fields, per field": t[f"{n} fields"] / n / engine for n in (2, 16)},
         "step over its FFTs in cache": one / t["FFTs in cache, 1 rank"],
         "step over its memory traffic": one / traffic,
         "step over the sum of the two": one / (traffic + t["FFTs in cache, 1 rank"]),

@@ -9,7 +9,7 @@ from unittest import mock
 
 from mpi4py import MPI
 
-from sifrk_mpi import Grid, Problem, Random, Solver
+from sifrk_mpi import Field, Grid, Problem, Random, Solver, System
 
 WORLD = MPI.COMM_WORLD
 Step = Callable[[], object] | None  # None on ranks that sit a rival out
@@ -21,12 +21,19 @@ def allen_cahn(
     reaction: str = "u - u**3",
     boundary: str = "periodic",
     transpose: str = "shared",
+    step: float = 0.01,
     **options: Any,
 ) -> Solver:
     """The paper's coarsening problem."""
     problem = Problem(Grid(points, -0.5, 0.5, boundary), 1e-4, reaction)
     with mock.patch.dict(os.environ, SIFRK_MPI_TRANSPOSE=transpose):
-        return Solver(problem, Random(-0.9, 0.9), step=0.01, comm=comm, **options)
+        return Solver(problem, Random(-0.9, 0.9), step=step, comm=comm, **options)
+
+
+def coupled(points: tuple[int, ...], count: int) -> Solver:
+    """Vector Allen-Cahn: that problem for `count` fields, each of which needs all the others."""
+    u = Field(count=count, diffusivity=1e-4, reaction="u*(1 - sum(u^2))", initial=Random(-0.2, 0.2))
+    return Solver(System(Grid(points, -0.5, 0.5), {"u": u}), scheme="sifrk22", step=0.01)
 
 
 def stepper(solver: Solver, history: bool = False) -> Step:

@@ -1,18 +1,20 @@
 """The cost model's prediction for large jobs, as text, CSV and a plot."""
 
 import csv
+import os
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 
 from sifrk_mpi.case import load_case
+from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.cost import Machine
 from sifrk_mpi.engine.methods import METHODS
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.scaling.plots import plot_prediction
 from sifrk_mpi.scaling.prediction import Model, Prediction, takeover
 from sifrk_mpi.scaling.results import Run, aligned, by, read_runs
-from sifrk_mpi.scaling.study import read_study
+from sifrk_mpi.scaling.study import Study, read_study
 
 SIDES = (1024, 2048, 4096)
 RANKS = tuple(2**power for power in range(6, 15))
@@ -20,15 +22,16 @@ RANKS = tuple(2**power for power in range(6, 15))
 
 def forecast(folder: Path, machine: Machine) -> str:
     """Write `prediction.csv` and `prediction.png` from the study's runs, and return the text."""
-    case = load_case(read_study(folder).settings)
+    study = read_study(folder)
     runs = [run for run in read_runs(folder)[0] if not run.oversubscribed]
     if not runs:
         raise InputError(f"{folder} has no finished run with a core for each rank to measure from")
     base = runs[0]
-    model = Model(case.options.task(case.problem), base, machine)
+    model = Model(_task(study, base), base, machine)
     curves = {side: [model.predict([side] * 3, n) for n in RANKS] for side in SIDES}
     assumptions = (
-        f"compute rates of the {base.ranks}-rank run on {by(base.points)}, {base.precision}, by {base.method}; "
+        f"compute rates of the {base.ranks}-rank run on {by(base.points)}, {base.precision}, "
+        f"by {base.method}; "
         f"{machine.ranks_per_node} ranks a node, {machine.bandwidth / 1e9:g} GB/s a node, "
         f"latency {machine.latency * 1e6:g} µs, copies at {machine.copy_rate / 1e9:g} GB/s"
     )
@@ -38,9 +41,21 @@ def forecast(folder: Path, machine: Machine) -> str:
         f"PREDICTION, not a measurement.\nFrom: {assumptions}.",
         _table(curves, next(name for name in METHODS if name != base.method)),
         "\n".join(_verdict(side, curve) for side, curve in curves.items()),
-        _check(runs[1:], model),
+        _check(runs[1:], model if study.shared_memory else _one_rank_a_node(model)),
     ]
     return "\n\n".join(parts)
+
+
+def _task(study: Study, base: Run) -> Task:
+    """A tableau's file may be gone by now, but its cost is that of its stages."""
+    own_tableau = os.path.isabs(study.settings["time"]["scheme"])
+    stand_in = [f"time.scheme=sifrk{max(round(base.stages), 2)}2"] * own_tableau
+    case = load_case(study.settings, stand_in)
+    return case.options.task(case.problem)
+
+
+def _one_rank_a_node(model: Model) -> Model:
+    return replace(model, machine=replace(model.machine, ranks_per_node=1))
 
 
 def _table(curves: dict[int, list[Prediction]], rival: str) -> str:

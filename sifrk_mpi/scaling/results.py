@@ -26,6 +26,7 @@ class Run:
     process_grid: list[int]
     precision: str
     oversubscribed: bool
+    stages: float
     method: str
     seconds_per_step: float
     phases: dict[str, float]
@@ -75,6 +76,7 @@ def _read(slot: Slot) -> Run | Gap:
         process_grid=summary["process_grid"],
         precision=summary["precision"],
         oversubscribed=summary["oversubscribed"],
+        stages=summary["stage_evaluations"] / steps,
         method=summary.get("method", "fft"),
         seconds_per_step=summary["seconds_per_step"],
         phases={phase: summary["phases"][phase] / steps for phase in STEP_PHASES},

@@ -83,7 +83,18 @@ def test_weak_runs_keep_the_spacing_and_each_ranks_share(ranks):
     grown = load_case("demo", given + plan.overrides(base, "weak", ranks, steps=7))
     assert math.prod(grown.problem.grid.points) == ranks * 64 * 48 * 40
     assert grown.problem.grid.spacing == pytest.approx(base.problem.grid.spacing, rel=1e-14)
-    assert grown.snapshot_times == (0, 7 * base.step)
+    assert grown.snapshot_times == (0, 7 * base.options.step)
+
+
+def test_the_two_methods_are_compared(tmp_path):
+    options = ["--compare", "--ranks=2", "--set=time.scheme=strang", "--out=study"]
+    result = cli("scaling", "strong", *SMALL, *options, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    (row,) = read_rows(tmp_path / "study/comparison.csv")
+    for method in ("fft", "convolution"):
+        summary = json.loads((tmp_path / "study" / method / "ranks-2/summary.json").read_text())
+        assert summary["method"] == method
+        assert float(row[f"seconds_per_step_{method}"]) == summary["seconds_per_step"]
 
 
 def test_cube_stays_a_cube():
@@ -115,6 +126,7 @@ def test_speedup_and_efficiency_of_both_kinds(tmp_path):
         (["strong", "--launcher=nowhere"], "no program 'nowhere'"),
         (["strong", "--set=solver.process_grid=[1, 2]"], "one rank count only"),
         (["weak", "--set=initial.file=start.npy"], "one grid only"),
+        (["strong", "--compare", "--set=time.scheme=etdrk2"], "solver.method"),
         (["weak", "--out=.."], "not empty"),
         (["collect", "."], "not the folder of a scaling study"),
     ],
