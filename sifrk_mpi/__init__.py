@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from sifrk_mpi.errors import InputError, SolverError, SolverWarning
     from sifrk_mpi.initial import File, Random
+    from sifrk_mpi.job.api import run
     from sifrk_mpi.model.grid import Grid
     from sifrk_mpi.model.problem import Problem
     from sifrk_mpi.model.system import Field, System
@@ -31,11 +32,13 @@ __all__ = [
     "State",
     "System",
     "open_results",
+    "run",
 ]
 
 _MODULES = {
     "errors": ("InputError", "SolverError", "SolverWarning"),
     "initial": ("File", "Random"),
+    "job.api": ("run",),
     "model.grid": ("Grid",),
     "model.problem": ("Problem",),
     "model.system": ("Field", "System"),

@@ -48,7 +48,7 @@ CONTESTS = {
         Task("allen-cahn", 3, 256, 1 / 256, 10), 32, ERRORS,
         {
             OURS: FAST | {"sifrk22": slice(1)},
-            "Devito": STENCIL | {"Euler, ramp": COARSE, "Heun, ramp": FINE, "RK4, ramp": FINE},
+            "Devito": STENCIL | {"Heun, ramp": FINE, "RK4, ramp": FINE},
             "exponax": {"ETDRK4, ramp": ALL},
             "evoxels": {"Euler": slice(1), "RK4": FINE},
             "py-pde": {"Euler": slice(1), "RK4": FINE},
@@ -57,7 +57,7 @@ CONTESTS = {
     ),
     "fine": Contest(
         Task("allen-cahn", 3, 256, 1 / 1024, 10), 128, ERRORS,
-        {OURS: FAST, "Devito": {"Euler": slice(1), "Heun": ALL}},
+        {OURS: FAST, "Devito": {"Euler": COARSE, "Heun": slice(2, None)}},
         {OURS: 80, "Devito": 4600},
     ),
     "spinodal-2d": Contest(
