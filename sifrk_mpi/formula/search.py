@@ -18,7 +18,7 @@ _MOST_WORK = 4000  # operations times levels
 
 class Summit(NamedTuple):
     value: float
-    """The greatest that was seen."""
+    """The greatest that was seen, if a look was needed."""
     at: dict[str, float]
     ceiling: float
     """No value exceeds it. It is infinite if the formula may be undefined or unbounded."""
@@ -33,8 +33,10 @@ def highest(tree: Node, box: Ranges, enough: float = -math.inf, closeness: float
     ends = np.array([box[name] for name in names], float).reshape(-1, 2)
     low: Array = ends[:, :1]
     high: Array = ends[:, 1:]
-    slopes, sides = gradient(tree, names), np.where(high > low, high - low, 1)
     value, at, settled = -math.inf, (low + high)[:, 0] / 2, -math.inf
+    if (top := float(enclose_all([tree], box)[0].high) + 0.0) <= enough:
+        return Summit(value, dict(zip(names, at.tolist(), strict=True)), top)
+    slopes, sides = gradient(tree, names), np.where(high > low, high - low, 1)
     with np.errstate(all="ignore"):
         for _ in range(min(max(_MOST_WORK // len(tree.steps), 3), 60)):
             cells = dict(zip(names, zip(low, high, strict=True), strict=True))

@@ -11,6 +11,7 @@ from sifrk_mpi.errors import InputError
 from sifrk_mpi.formula.calculus import divided, plus
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.density import checked_density
+from sifrk_mpi.model.domain import require_finite
 from sifrk_mpi.model.drivers import Drivers
 from sifrk_mpi.model.equations import Component, Equations
 from sifrk_mpi.model.extrema import ROUNDING
@@ -38,10 +39,10 @@ class _Study:
         if len(self.trees) < len(self.components):
             cause = "can use x, y, z or t only if the reaction is a formula too"
             raise InputError(cause, "equation.potential")
-        self.data = [(float(low) + 0.0, float(high) + 0.0) for low, high in extent.ranges]
+        data = [(float(low) + 0.0, float(high) + 0.0) for low, high in extent.ranges]
         self.reach = [
             hull([span, *((value, value) for value in each.wall_values)])
-            for each, span in zip(self.components, self.data, strict=True)
+            for each, span in zip(self.components, data, strict=True)
         ]
         self.drivers = Drivers(problem.grid, end)
         self.reactions = self.drivers.taken_from(
@@ -56,7 +57,7 @@ class _Study:
             if not self.components[problem.fields[name][0]].wall_values
         }
         self.cells = Cells(self.components, self.reactions, self.reach, radii, self.drivers.ranges)
-        self._require_finite()
+        require_finite(problem, self.reactions, self.cells, self.reach)
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -188,25 +189,6 @@ class _Study:
                 yield "with conserve_mass, the proof covers only one field with a reaction in u"
         if self.drivers.doubt:
             yield self.drivers.doubt
-
-    def _require_finite(self) -> None:
-        """Refuses a value of the data at which a reaction fails, whatever the other fields are."""
-        start, key = self.cells.start, self.problem.key
-        for k, (each, span) in enumerate(zip(self.components, self.reach, strict=True)):
-            if not max(map(abs, span)) < 1e90:
-                cause = f"the data of {each.name} reach {max(span, key=abs):g}"
-                raise InputError(f"{cause}, too large to compute with", key(k, "initial"))
-        own = np.eye(len(start), dtype=bool).repeat(2, axis=1)[:, None]
-        states = np.where(own, np.ravel(self.reach), start[..., None])
-        finite = np.isfinite(self.cells.slopes(np.dstack([states, start])))
-        failed = np.flatnonzero(~finite.all(axis=0).any(axis=0))
-        if failed.size:
-            reaction = key(int(finite[..., failed[0]].sum(axis=1).argmin()), "reaction")
-            k, side = divmod(int(failed[0]) % (2 * len(start)), 2)
-            name, value = self.components[k].name, self.reach[k][side]
-            where = "initial" if value in self.data[k] else "boundary_values"
-            cause = f"{name} reaches {value:g}, where {reaction} is not finite"
-            raise InputError(f"{cause}; keep the data where it is", key(k, where))
 
 
 def _conserved_rate(component: Component, curvature: float) -> float:

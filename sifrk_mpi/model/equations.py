@@ -100,7 +100,8 @@ class Equations:
 
     def key(self, component: int, name: str) -> str:
         """The case key `name` of that component's field."""
-        return name if name == "initial" else f"equation.{name}"
+        tables = {"initial": "", "boundary_values": "grid."}
+        return tables.get(name, "equation.") + name
 
     def by_field(self, values: Array) -> dict[str, Array]:
         """Views of values[component, ...]. A family's keeps that first axis, for its members."""

@@ -19,7 +19,7 @@ from sifrk_mpi.model.limits import Range
 
 # Faces that push each other outwards may never quite stop, so later rounds keep fewer digits.
 _DIGITS = (None, None, 3, 2, 2, 2, 2, 2, *[1] * 8)
-_MOST_FACES = 800
+_MOST_FACES, _MANY = 800, 16
 _MOST_GROWTH = 100  # A box this many times the working range is of no use.
 
 
@@ -73,7 +73,7 @@ class Region:
     def kappa(self, unknown: Unknown) -> float:
         """The least κ found for which u + f/κ keeps the region."""
         fall = times(-1, derivative(unknown.reaction, unknown.name))
-        kappa = ceiling(fall, self.box)
+        kappa = self._ceiling(fall)
         if kappa == math.inf:
             raise Unproved(f"the reaction of {unknown.name} may have an infinite slope")
         if unknown.growth is None:
@@ -89,7 +89,7 @@ class Region:
 
     def rise(self, unknown: Unknown) -> float:
         """max ∂f/∂u."""
-        return ceiling(derivative(unknown.reaction, unknown.name), self.box)
+        return self._ceiling(derivative(unknown.reaction, unknown.name))
 
     def backward_step(self) -> float:
         """The longest ω found for which u - ω f keeps the region."""
@@ -98,6 +98,13 @@ class Region:
                 return 0.0
         steepest = max(map(self.rise, self._unknowns))
         return 1 / steepest if steepest else math.inf
+
+    def _ceiling(self, tree: Node) -> float:
+        """With many unknowns a rough one has to do, or the work would grow with their square."""
+        rough = float(enclose_all([tree], self.box)[0].high)
+        if len(self._unknowns) > _MANY and rough < math.inf:
+            return max(rough, 0.0) + 0.0
+        return ceiling(tree, self.box)
 
     def _set(self, unknown: Unknown, span: Range) -> None:
         self.box[unknown.name] = span

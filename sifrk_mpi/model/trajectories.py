@@ -4,7 +4,7 @@ Nothing here is proved. The results are rounded, so that every machine derives t
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ _IMPLICIT = 0.55  # near the trapezoidal rule, which neither feeds nor damps an 
 class Estimate(NamedTuple):
     ranges: list[Range]
     falls: list[float]
-    """Each component's max(-∂f/∂u)."""
+    """Each component's max(-∂f/∂u), once the start is past."""
     rate: float
     """The largest eigenvalue, in size, of the reactions that are not of conserved fields."""
 
@@ -42,7 +42,7 @@ class Cells:
         low, high = np.array([*ranges, *drivers.values()]).T[..., None]
         shares = _shares(len(low), 24 if len(components) <= 16 else 6)
         self.start, driven = np.split((1 - shares) * low + shares * high, [len(ranges)])
-        self._drivers = dict(zip(drivers, driven[..., None], strict=True))
+        self.drivers = dict(zip(drivers, driven[..., None], strict=True))
         for places, radius in radii.items():
             members = self.start[places.start : places.stop]
             norms = np.linalg.norm(members, axis=0)
@@ -53,7 +53,7 @@ class Cells:
         variables = {each.name: row for each, row in zip(self._components, states, strict=True)}
         slopes = np.empty_like(states)
         with np.errstate(all="ignore"):
-            for k, values in enumerate(self._evaluate(variables | self._drivers)):
+            for k, values in enumerate(self._evaluate(variables | self.drivers)):
                 slopes[k] = values
         return slopes
 
@@ -61,48 +61,53 @@ class Cells:
         with np.errstate(all="ignore"):
             states, falls, rates = map(np.array, zip(*self._steps(), strict=True))
             kept = _ordinary(states, rates)
-        ranges = [_rounded(row[kept].min(), row[kept].max()) for row in states.swapaxes(0, 1)]
-        steepest = [_short(row[kept].max(initial=0)) for row in falls.swapaxes(0, 1)]
+        # The data's corners may start with a violent transient, which says little of the run.
+        late = kept & (np.cumsum(kept, axis=0) > kept.sum(axis=0) / 2)
+        late &= kept[-1] | ~kept[-1].any()
+        ranges = []
+        for component, row in zip(self._components, states.swapaxes(0, 1), strict=True):
+            values = row[late if component.mobility else kept]
+            ranges.append(_rounded(values.min(), values.max()))
+        steepest = [_short(row[late].max(initial=0)) for row in falls.swapaxes(0, 1)]
         return Estimate(ranges, steepest, _short(rates[kept].max()))
 
-    def _steps(self) -> list[tuple[Array, Array, Array]]:
+    def _steps(self) -> Iterator[tuple[Array, Array, Array]]:
         """Linearly implicit steps, each cell at its own pace: the states, falls and rates."""
-        u, count = self.start.copy(), min(max(_MOST_WORK // self._work, _LEAST_STEPS), _MOST_STEPS)
+        count = min(max(_MOST_WORK // self._work, _LEAST_STEPS), _MOST_STEPS)
         free = [k for k, each in enumerate(self._components) if not each.mobility]
         keeps_mass = any(each.mobility or each.conserve_mass for each in self._components)
-        identity, low, high = np.eye(len(u)), u.min(axis=1), u.max(axis=1)
-        record = []
+        u, sizes = self.start, abs(self.start).max(axis=1, keepdims=True)
+        widths = np.ptp(u, axis=1, keepdims=True) + 1e-6 * np.where(sizes, sizes, sizes.max() or 1)
+        scale = widths + 0 * u
         for step in range(count):
-            f, jacobian = self._linearised(u, high - low)
+            f, jacobian = self._linearised(u, scale)
             values = np.linalg.eigvals(jacobian)
             own = values if len(free) == len(u) else np.linalg.eigvals(jacobian[:, free][..., free])
             rates = np.where(np.isfinite(f).all(axis=0), abs(own).max(axis=1, initial=0), np.nan)
-            record.append((u, -np.diagonal(jacobian, 0, 1, 2).T, rates))
-            if step == 0 or (keeps_mass and step % (count // 4 + 1) == 0):
-                level = self._coexistence(u)
-                h = 0.1 / np.where(values.any(axis=1), abs(values).max(axis=1), 1.0)
+            yield u, -np.diagonal(jacobian, 0, 1, 2).T, rates
+            fastest = abs(values).max(axis=1)
+            if step == 0 or (keeps_mass and step % (count // 5 + 1) == 0):
+                level, h = self._coexistence(u), 0.1 / np.where(fastest, fastest, 1.0)
             # A mode that grows or turns must be resolved; one that only decays need not be.
             lively = np.where(values.real > -abs(values.imag), abs(values), 0).max(axis=1)
-            h = np.minimum(h, 0.5 / lively)
-            inverse = h[:, None, None] * np.linalg.inv(
-                identity - _IMPLICIT * h[:, None, None] * jacobian
-            )
-            change = np.einsum("cij,jc->ic", inverse, f - level)
-            defect = self.slopes((u + change)[..., None])[..., 0] - f
-            defect -= np.einsum("cij,jc->ic", jacobian, change)
-            scale = (high - low)[:, None] + abs(change) + 1e-9 * abs(u) + 1e-300
-            error = (abs(np.einsum("cij,jc->ic", inverse, defect)) / scale).max(axis=0) / _TOLERANCE
+            h = np.minimum(h, np.minimum(0.5 / lively, 1e100))
+            spans = h[:, None, None]
+            inverse = spans * np.linalg.inv(np.eye(len(u)) - _IMPLICIT * spans * jacobian)
+            change = _applied(inverse, f - level)
+            defect = self.slopes((u + change)[..., None])[..., 0] - f - _applied(jacobian, change)
+            error = (abs(_applied(inverse, defect)) / (scale + abs(change))).max(
+                axis=0
+            ) / _TOLERANCE
             error[~(np.isfinite(error) & (abs(u + change) < 1e100).all(axis=0))] = np.inf
             u = np.where(error <= 2, u + change, u)
-            low, high = np.minimum(low, u.min(axis=1)), np.maximum(high, u.max(axis=1))
-            h = np.minimum(h * np.clip(0.9 / np.sqrt(error), 0.1, 3), 1e6 / abs(values).max(axis=1))
-            h = np.minimum(h, 1e100)
-        return record
+            scale = np.maximum(scale, abs(u - self.start))
+            h = np.minimum(
+                h * np.clip(0.9 / np.sqrt(error), 0.1, 3), 1e9 / abs(jacobian).max(axis=(1, 2))
+            )
 
-    def _linearised(self, u: Array, widths: Array) -> tuple[Array, Array]:
+    def _linearised(self, u: Array, scale: Array) -> tuple[Array, Array]:
         """f, and its Jacobian as [cell, row, column]."""
-        size = np.maximum(abs(u), widths[:, None])
-        nudge = 1e-7 * np.where(size > 0, size, 1.0)
+        nudge = 1e-7 * np.maximum(abs(u), scale)
         f = self.slopes(u[..., None] + nudge[..., None] * np.eye(len(u), len(u) + 1, 1)[:, None])
         jacobian = (f[..., 1:] - f[..., :1]).swapaxes(0, 1) / nudge.T[:, None]
         return f[..., 0], np.where(abs(jacobian) < 1e100, jacobian, 0.0)
@@ -110,17 +115,25 @@ class Cells:
     def _coexistence(self, u: Array) -> Array:
         """What is taken off f so that a field whose mass is fixed parts into its two phases.
 
-        It is f's mean on the way from the field's lowest cell to its highest: Maxwell's rule.
+        It is the slope of the energy from the field's lowest cell to its highest: Maxwell's rule.
         """
         level, shares = np.zeros((len(u), 1)), (np.arange(16) + 0.5) / 16
+        weights = np.array([each.energy_weight for each in self._components])
         for k, component in enumerate(self._components):
             if component.mobility or component.conserve_mass:
-                way = np.outer(u[:, u[k].argmin()], 1 - shares) + np.outer(
-                    u[:, u[k].argmax()], shares
-                )
-                f = self.slopes(np.repeat(way[:, None], u.shape[1], axis=1))[k]
-                level[k] = f[np.isfinite(f)].mean() if np.isfinite(f).any() else 0.0
+                low, high = u[:, u[k].argmin()], u[:, u[k].argmax()]
+                way = np.outer(low, 1 - shares) + np.outer(high, shares)
+                f = self.slopes(np.repeat(way[:, None], u.shape[1], axis=1))
+                f = np.nan_to_num(f.reshape(len(u), -1), posinf=0, neginf=0)
+                level[k] = f[k].mean()
+                if component.mobility and u is not self.start and high[k] > low[k]:
+                    slope = (weights * (high - low)) @ f.mean(axis=1) / (high[k] - low[k])
+                    level[k] = np.clip(slope, *level[k] + 4 * np.ptp(f[k]) * np.array([-1, 1]))
         return level
+
+
+def _applied(matrices: Array, vectors: Array) -> Array:
+    return np.asarray(np.einsum("cij,jc->ic", matrices, vectors))
 
 
 def _shares(axes: int, count: int) -> Array:
@@ -136,16 +149,13 @@ def _shares(axes: int, count: int) -> Array:
 
 def _ordinary(states: Array, rates: Array) -> Array:
     """[step, cell]. A cell that runs away counts only while it is near the data."""
-    early = 2 * len(states) // 3
-    distance = abs(states - states[0])
-    grows = (distance[-1] > 4 * distance[:early].max(axis=0)).any(axis=0)
-    runs_away = (
-        grows | (rates[-1] > 4 * rates[:early].max(axis=0)) | (distance[-1] > 1e90).any(axis=0)
-    )
+    early, distance = 2 * len(states) // 3, abs(states - states[0])
+    wanders = (distance[-1] > np.minimum(1.2 * distance[:early].max(axis=0), 1e90)).any(axis=0)
+    explodes = rates[-1] > 4 * rates[:early].max(axis=0)
     size = abs(states[0]).max(axis=1, keepdims=True)
-    near = (distance <= 10 * np.where(size > 0, size, 1.0)).all(axis=1)
-    near &= rates <= (30 * np.nanmax(rates[0]) or np.inf)
-    return np.asarray(np.isfinite(rates) & (np.logical_and.accumulate(near) | ~runs_away))
+    far = wanders & (distance > 10 * np.where(size, size, 1.0)).any(axis=1)
+    far |= explodes & (rates > (30 * np.nanmax(rates[0]) or np.inf))
+    return np.asarray(np.isfinite(rates) & ~np.logical_or.accumulate(far))
 
 
 def _short(value: float) -> float:
