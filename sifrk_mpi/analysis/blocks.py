@@ -62,6 +62,14 @@ def part_of(padded: Array, tile: Box | None = None, halo: int = 0) -> Array:
     return padded[tuple(slice(part.start + HALO - halo, part.stop + HALO + halo) for part in tile)]
 
 
+def moved(box: Box, by: Box, sign: int) -> Box:
+    """With sign 1, a part of `by` in the grid's indices; with -1, the other way round."""
+    return tuple(
+        slice(part.start + sign * origin.start, part.stop + sign * origin.start)
+        for part, origin in zip(box, by, strict=True)
+    )
+
+
 def tiles(shape: tuple[int, ...], cells: int) -> Iterator[Box]:
     """Compact boxes of at most `cells` cells that cover an array."""
     sides = list(shape)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.analysis.blocks import padded_shape, part_of
+from sifrk_mpi.analysis.blocks import moved, padded_shape, part_of
 from sifrk_mpi.analysis.definition import Analysis
 from sifrk_mpi.formula.tree import Array, evaluate
 from sifrk_mpi.initial.field import box_shape, pieces
@@ -45,7 +45,7 @@ class Sample:
         """Takes in values[component, ...] on a part of the rank's box."""
         with np.errstate(all="ignore"):
             for piece in pieces(values.shape[1:], PIECE_CELLS):
-                self._add_piece(_moved(piece, box, 1), values[:, *piece])
+                self._add_piece(moved(piece, box, 1), values[:, *piece])
 
     def _add_piece(self, box: Box, values: Array) -> None:
         analysis, problem, shape = self._analysis, self._analysis.problem, box_shape(box)
@@ -68,7 +68,7 @@ class Sample:
         self.inside += int(np.count_nonzero(inside))
         self.low, self.high = np.minimum(self.low, of.min()), np.maximum(self.high, of.max())
         if self.held is not None:
-            target = part_of(self.held, _moved(box, self._box, -1))
+            target = part_of(self.held, moved(box, self._box, -1))
             target[...] = held
             if target.dtype.kind == "f":  # rounding must not take a cell out of the phase
                 target[inside & (target == 0)] = np.finfo(target.dtype).tiny
@@ -89,10 +89,3 @@ def _leading(members: list[Array]) -> tuple[Array, Array]:
         leaders[ahead] = np.copysign(number, member[ahead])
         np.maximum(best, size, out=best)
     return total, leaders
-
-
-def _moved(box: Box, by: Box, sign: int) -> Box:
-    return tuple(
-        slice(part.start + sign * origin.start, part.stop + sign * origin.start)
-        for part, origin in zip(box, by, strict=True)
-    )

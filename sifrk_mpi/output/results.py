@@ -3,48 +3,67 @@
 import json
 import os
 from functools import cached_property
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from sifrk_mpi.analysis.stored import StoredAnalysis
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.grid import Grid
+from sifrk_mpi.model.grid import AXES, Grid
+from sifrk_mpi.output.header import check_format, field_names, open_hdf5
 from sifrk_mpi.output.history import read_history
-from sifrk_mpi.output.layout import FORMAT_VERSION, Layout
-
-
-def open_hdf5(path: Path) -> h5py.File:
-    """Open a finished file. It never changes, and some cluster mounts refuse locks."""
-    return h5py.File(path, "r", locking=False)
+from sifrk_mpi.output.layout import Layout
+from sifrk_mpi.text import brief, nearest
 
 
 class Snapshot:
-    """The field at one time. Index it like an array [z, y, x]: only that part is read."""
+    """A field at one time. Index it like an array [z, y, x]: only that part is read.
 
-    def __init__(self, path: Path) -> None:
+    Of several fields, pick one by its name first. A family's array is [member, z, y, x].
+    """
+
+    def __init__(self, path: Path, field: str | None = None) -> None:
         self.path = path
         try:
             with open_hdf5(path) as file:
+                check_format(path, file.attrs.get("format_version", 1))
                 self.time = float(file.attrs["time"])
                 self.step = int(file.attrs["step"])
-                self.shape: tuple[int, ...] = file["u"].shape
-                self.dtype: np.dtype[Any] = file["u"].dtype
+                self.fields = field_names(file)
+                if field is not None and field not in self.fields:
+                    hint = nearest(field, self.fields)
+                    raise InputError(f"{path} holds no field {brief(field)}; {hint}")
+                self.fields = self.fields if field is None else [field]
+                datasets = [file[name] for name in self.fields]
+                self.shape: tuple[int, ...] = min((each.shape for each in datasets), key=len)
+                self.dtype: np.dtype[Any] = datasets[0].dtype
+                self.plane: tuple[int, float] | None = None
+                """Of a slice: the axis that it cuts, with x as 0, and where."""
+                if "axis" in file.attrs:
+                    axis = AXES.index(np.asarray(file.attrs["axis"], str).item())
+                    self.plane = axis, float(file.attrs["position"])
         except (OSError, KeyError, RuntimeError) as error:
             raise InputError(f"{path} cannot be read; move it away ({error})") from None
         self.ndim = len(self.shape)
 
     def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, str):
+            return Snapshot(self.path, index)
+        name, *others = self.fields
+        if others:
+            cause = f"holds {', '.join(self.fields)}; pick one first, as snapshot[{name!r}]"
+            raise InputError(f"{self.path} {cause}")
         with open_hdf5(self.path) as file:
-            return file["u"][index]
+            return file[name][index]
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         return np.asarray(self[...], dtype)
 
     def __repr__(self) -> str:
-        return f"Snapshot(time={self.time}, shape={self.shape})"
+        return f"Snapshot(time={self.time}, fields={self.fields}, shape={self.shape})"
 
 
 class Results:
@@ -57,11 +76,17 @@ class Results:
         keys = ("points", "lower", "upper", "boundary", "boundary_values")
         self.grid = Grid(**{key: self.summary[key] for key in keys})
         self._paths = list(self._layout.snapshots().values())
+        self._slice_paths = list(self._layout.slices().values())
 
     @cached_property
     def times(self) -> list[float]:
         """The snapshots' times, rising."""
         return [Snapshot(path).time for path in self._paths]
+
+    @cached_property
+    def slices(self) -> list[Snapshot]:
+        """The stored planes, oldest first. Each keeps the axis that it cuts, with one cell."""
+        return [Snapshot(path) for path in self._slice_paths]
 
     @cached_property
     def history(self) -> dict[str, NDArray[Any]]:
@@ -72,13 +97,44 @@ class Results:
             raise InputError(f"{self._layout.history} is damaged: {error}") from None
 
     @cached_property
+    def analysis(self) -> StoredAnalysis:
+        """The columns of analysis.csv by name; none if there is no such file."""
+        return StoredAnalysis(self.folder)
+
+    @cached_property
     def case_text(self) -> str:
         path = self._layout.case
         return path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
 
+    @property
+    def fields(self) -> dict[str, dict[str, Any]]:
+        """What the summary says of each field, also of a scalar equation's `u`."""
+        released = {"bounds_claimed": True, "count": None}
+        keys = ("bounds", "bounds_claimed", "kappa", "extremes")
+        own = {key: self.summary[key] for key in keys if key in self.summary}
+        return dict(self.summary.get("fields", {"u": released | own}))
+
     def snapshot(self, index: int) -> Snapshot:
         """The snapshot at `times[index]`; -1 is the newest."""
         return Snapshot(self._paths[index])
+
+    def to_xarray(self, slices: bool = False, **options: Any) -> Any:
+        """The snapshots, or the slices, as a Dataset that reads only what is used.
+
+        `options` go to `xarray.open_dataset`, such as `chunks` for Dask.
+        """
+        if find_spec("xarray") is None:
+            raise ImportError("to_xarray needs xarray; install it with `pip install xarray`")
+        from sifrk_mpi.output.labelled import open_series
+
+        frames = self.slices if slices else [Snapshot(path) for path in self._paths]
+        if not frames:
+            raise InputError(f"{self.folder} holds no {'slices' if slices else 'snapshots'}")
+        return open_series(self.folder, frames, self.grid, **options)
+
+    def __repr__(self) -> str:
+        state = f"{self.summary['status']} at t = {self.summary['time']:g}"
+        return f"<Results in {self.folder}: {state}, {len(self._paths)} snapshots>"
 
 
 def open_results(folder: str | os.PathLike[str]) -> Results:
@@ -97,9 +153,3 @@ def read_summary(layout: Layout) -> dict[str, Any]:
         raise InputError(f"{layout.summary} is damaged, or not from this program") from None
     check_format(layout.summary, version)
     return summary
-
-
-def check_format(path: Path, version: int) -> None:
-    if version > FORMAT_VERSION:
-        cause = f"this program reads up to format {FORMAT_VERSION}; upgrade it"
-        raise InputError(f"{path} has format {version}, but {cause}")
