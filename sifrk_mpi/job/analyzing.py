@@ -1,0 +1,179 @@
+"""The analysis of a run's stored snapshots."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from sifrk_mpi.analysis import Analysis, Measured, measure
+from sifrk_mpi.analysis.blocks import moved
+from sifrk_mpi.analysis.store import STEM, Store, make_room
+from sifrk_mpi.case import Case, load_case
+from sifrk_mpi.case.overrides import assignments
+from sifrk_mpi.errors import InputError
+from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.initial.field import box_shape, pieces
+from sifrk_mpi.job.request import Console
+from sifrk_mpi.model.grid import Box
+from sifrk_mpi.output.atomic import publish
+from sifrk_mpi.output.collective import on_each, on_root, on_this_host
+from sifrk_mpi.output.folder import Folder
+from sifrk_mpi.output.header import open_hdf5
+from sifrk_mpi.output.layout import Layout
+from sifrk_mpi.output.results import Snapshot, open_results
+from sifrk_mpi.text import brief, plain
+
+CHUNK_VALUES = 2**20
+
+
+def analyze(
+    folder: Path, overrides: Sequence[str], out: Path | None, comm: MPI.Intracomm, console: Console
+) -> None:
+    """Collective. Nothing is written until all is measured, and the folder is held only then."""
+    study = on_root(comm, lambda: _Study(folder, overrides, out, console))
+    box = _own_box(study.analysis.problem.grid.shape, comm)
+    rows: list[Measured] = []
+    told: set[str] = set()
+    for snapshot in study.snapshots:
+        reader = _Reader(study, snapshot, comm)
+        chunks = reader.chunks(box)
+        rows.append(measure(study.analysis, chunks, box, snapshot.time, study.bounds, comm))
+        on_each(comm, reader.raise_any_fault)
+        for warning in rows[-1].warnings:
+            if warning not in told:
+                told.add(warning)
+                console.warn(f"at t = {snapshot.time:g}, {warning}")
+        console.progress(snapshot.step, snapshot.time, study.snapshots[-1].time or 1.0)
+    on_root(comm, lambda: study.write(rows, console))
+
+
+class _Study:
+    """What is to be done, checked."""
+
+    def __init__(
+        self, folder: Path, overrides: Sequence[str], out: Path | None, console: Console
+    ) -> None:
+        results = open_results(folder)
+        for key, _ in assignments(overrides):
+            if plain(key.partition(".")[0]) != "analysis":
+                cause = f"can change only the keys of [analysis], not {brief(key)}"
+                raise InputError(f"analyze {cause}: the snapshots are already made", "--set")
+        case = _stored_case(folder, overrides)
+        self.analysis = case.analysis or Analysis(case.problem)
+        self.bounds = {name: field["bounds"] for name, field in results.fields.items()}
+        self.level = self.analysis.level_within(self.bounds)
+        self.snapshots = [results.snapshot(index) for index in range(len(results.times))]
+        if "analysis.every" in case.origin.overridden:
+            self.snapshots = [each for each in self.snapshots if _among(each, case.analysis_times)]
+            if missing := len(case.analysis_times) - len(self.snapshots):
+                console.warn(f"analysis.every: {missing} of its times have no snapshot")
+        if not self.snapshots:
+            raise InputError(f"{folder} holds no snapshot to analyze")
+        self.datasets, self.leaders = _sources(case, self.analysis)
+        if self.leaders:
+            console.warn(f"only {self.leaders} is stored, so every cell counts as part of a grain")
+        for snapshot in self.snapshots:
+            for name in [self.leaders] if self.leaders else self.datasets.values():
+                if snapshot[name].shape[-results.grid.ndim :] != case.problem.grid.shape:
+                    raise InputError(f"{snapshot.path} has another grid than the case")
+        self.target = out or folder
+        # A job with no analysis of its own never touches these files, so it may go on meanwhile.
+        self._must_claim = bool(out or _stored_case(folder, ()).analysis)
+        self._claimed(console).close()
+
+    def write(self, rows: Sequence[Measured], console: Console) -> None:
+        with self._claimed(console):
+            kept = make_room(self.target)
+            store = Store(self.target, self.analysis, publish, made_by="analyze")
+            store.start()
+            for row in rows:
+                store.append(row)
+            store.sync()
+        last = ", ".join(f"{name} {value:.6g}" for name, value in rows[-1].row.items())
+        console.say(f"{len(rows)} snapshots of {self.analysis.of} at the level {self.level:g}")
+        console.say(f"the last: {last}")
+        console.say(f"wrote {self.target / STEM}.csv and .h5" + f"; {kept}" * bool(kept))
+
+    def _claimed(self, console: Console) -> ExitStack:
+        held = ExitStack()
+        if self._must_claim:
+            held.callback(Folder(self.target, console.say).release)
+        return held
+
+
+class _Reader:
+    """A rank that cannot read goes on with what it has, since the others would wait for it."""
+
+    def __init__(self, study: _Study, snapshot: Snapshot, comm: MPI.Intracomm) -> None:
+        self._study, self._path, self._comm = study, snapshot.path, comm
+        self._fault: Exception | None = None
+
+    def chunks(self, box: Box) -> Iterator[tuple[Box, Array]]:
+        study, problem = self._study, self._study.analysis.problem
+        count, in_phase = len(problem.components), 2 * abs(study.level) + 1
+        try:
+            with open_hdf5(self._path) as file:
+                for piece in pieces(box_shape(box), max(CHUNK_VALUES // count, 1)):
+                    part, values = moved(piece, box, 1), np.zeros((count, *box_shape(piece)))
+                    by_field = problem.by_field(values)
+                    for field, name in study.datasets.items():
+                        by_field[field][...] = file[name][..., *part]
+                    if study.leaders:
+                        leaders = file[study.leaders][part]
+                        for number, place in enumerate(study.analysis.family or (), 1):
+                            values[place][leaders == number] = in_phase
+                    yield part, values
+        except (OSError, KeyError, RuntimeError) as error:
+            self._fault = error
+
+    def raise_any_fault(self) -> None:
+        if self._fault:
+            cause = f"cannot be read{on_this_host(self._comm)} ({self._fault})"
+            raise InputError(f"{self._path} {cause}")
+
+
+def _stored_case(folder: Path, overrides: Sequence[str]) -> Case:
+    """Without its scheme, whose file may be gone."""
+    return load_case(Layout(folder).case, ["time.scheme=none", *overrides])
+
+
+def _among(snapshot: Snapshot, times: Sequence[float]) -> bool:
+    return any(math.isclose(snapshot.time, time, rel_tol=1e-12) for time in times)
+
+
+def _sources(case: Case, analysis: Analysis) -> tuple[dict[str, str], str | None]:
+    """The dataset of each field that is needed; or else the one with a family's leading member."""
+    problem, places = case.problem, set(analysis.components)
+    needed = [name for name, own in problem.fields.items() if places.intersection(own)]
+    if case.output_fields is None:
+        return {name: name for name in needed}, None
+    stored = {tree: name for name, tree in case.output_fields.items()}
+    plain_fields = {
+        name: problem.parse(name, name) for name in needed if name not in problem.families
+    }
+    datasets = {name: stored[tree] for name, tree in plain_fields.items() if tree in stored}
+    if len(datasets) == len(needed):
+        return datasets, None
+    grains_alone = analysis.family and not any(tree.names for tree in analysis.integrals.values())
+    if grains_alone and (leaders := stored.get(problem.parse(f"argmax({analysis.of})", "of"))):
+        return {}, leaders
+    absent = ", ".join(name for name in needed if name not in datasets)
+    raise InputError(
+        f"needs {absent}, but the snapshots hold only {', '.join(case.output_fields)}, by"
+        " output.fields; measure during the run with an [analysis] section",
+        "analysis",
+    )
+
+
+def _own_box(shape: tuple[int, ...], comm: MPI.Intracomm) -> Box:
+    """Rows stay whole unless there are too few of them: they are what a file gives fastest."""
+    split, left = [], comm.size
+    for length in shape[:-1]:
+        split.append(max(n for n in range(1, min(length, left) + 1) if left % n == 0))
+        left //= split[-1]
+    split.append(left)
+    cuts = zip(shape, map(int, np.unravel_index(comm.rank, split)), split, strict=True)
+    return tuple(slice(n * at // parts, n * (at + 1) // parts) for n, at, parts in cuts)
