@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
 from sifrk_mpi.report.pictures import MUTED, saved
@@ -40,16 +41,47 @@ def history_chart(
         axes.set_ylim(0, 1.1 * top)
     if len(curves) + len(bounds) > 1:
         axes.legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
-    return saved(figure, "svg", metadata={"Date": None, "Creator": None})
+    return _svg(figure)
 
 
-def profiles(x: NDArray[Any], curves: Curves) -> bytes:
-    figure, axes = _frame(10.5, 4, "x")
-    colours = colormaps["viridis"](np.linspace(0.85, 0, len(curves)))
-    for (label, values), colour in zip(curves.items(), colours, strict=True):
+def profiles(across: str, x: NDArray[Any], curves: Curves) -> bytes:
+    figure, axes = _frame(10.5, 4, across)
+    for (label, values), colour in zip(curves.items(), _by_time(len(curves)), strict=True):
         axes.plot(x, values, color=colour, label=label, marker="." if len(x) < 30 else None)
     figure.legend(frameon=False, loc="outside right upper")
-    return saved(figure, "svg", metadata={"Date": None, "Creator": None})
+    return _svg(figure)
+
+
+def power_law(
+    time: NDArray[Any], values: NDArray[Any], ends: NDArray[Any], line: NDArray[Any], slope: float
+) -> bytes:
+    figure, axes = _frame(5.2, 3.0, "time")
+    rows = envelope(values)
+    axes.loglog(time[rows], values[rows], ".-" if len(rows) < 60 else "-", color=LINE_COLOURS[0])
+    axes.loglog(ends, line, "--", color=LINE_COLOURS[1], label=f"∝ $t^{{{slope:z.2f}}}$")
+    axes.legend(frameon=False)
+    _label_plainly(axes)
+    return _svg(figure)
+
+
+def log_curves(
+    across: str,
+    curves: Mapping[str, tuple[NDArray[Any], NDArray[Any]]],
+    decades: int = 20,
+    steps: bool = False,
+) -> bytes:
+    """One curve for each time, down to so many `decades` below the highest value."""
+    figure, axes = _frame(5.2, 3.0, across)
+    for (label, (x, y)), colour in zip(curves.items(), _by_time(len(curves)), strict=True):
+        rows, style = envelope(y), "steps-post" if steps else "default"
+        marker = "." if len(rows) < 30 else None
+        axes.loglog(x[rows], y[rows], color=colour, label=label, drawstyle=style, marker=marker)
+    top = max(y.max() for _, y in curves.values())
+    if axes.get_ylim()[0] < top / 10**decades:
+        axes.set_ylim(top / 10**decades, 3 * top)
+    figure.legend(frameon=False, loc="outside right upper", handlelength=1, fontsize="small")
+    _label_plainly(axes)
+    return _svg(figure)
 
 
 def envelope(values: NDArray[Any]) -> NDArray[np.intp]:
@@ -63,6 +95,24 @@ def envelope(values: NDArray[Any]) -> NDArray[np.intp]:
         for pick in (np.argmin, np.argmax)
     ]
     return np.unique([0, *extremes, len(values) - 1])
+
+
+def _by_time(count: int) -> Any:
+    return colormaps["viridis"](np.linspace(0.85, 0, count))
+
+
+def _label_plainly(axes: Axes) -> None:
+    """A short log axis gets plain numbers, and few enough that they do not overlap."""
+    for axis in (axes.xaxis, axes.yaxis):
+        low, high = axis.get_view_interval()
+        if high < 300 * low:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 6 * low else MaxNLocator(5))
+            axis.set_major_formatter("{x:g}")
+        axis.set_minor_locator(NullLocator())
+
+
+def _svg(figure: Figure) -> bytes:
+    return saved(figure, "svg", metadata={"Date": None, "Creator": None})
 
 
 def _frame(width: float, height: float, across: str) -> tuple[Figure, Axes]:

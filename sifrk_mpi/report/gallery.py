@@ -1,104 +1,140 @@
 """The report's sections about the snapshots: profiles in 1D, slices, and the interface in 3D."""
 
-import numpy as np
-from matplotlib.colors import to_hex
+from collections.abc import Iterator, Sequence
 
-from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.output.results import Results
+import numpy as np
+from matplotlib.figure import Figure
+
+from sifrk_mpi.model.grid import AXES, Grid
+from sifrk_mpi.output.results import Results, Snapshot
 from sifrk_mpi.report import charts, pictures
 from sifrk_mpi.report.markup import Html, figure, image, note, section, tag
+from sifrk_mpi.report.subjects import Grains, Subject, Values, holding, spread, subjects
 
 MOST_SLICED = 120
 MOST_PROFILES = 12
 MOST_RENDERED = 5
+MOST_SOLIDS = 4
 PROFILE_CELLS = 4096
 
-Limits = tuple[float, float]
+
+def snapshot_sections(results: Results) -> Iterator[Html]:
+    grid, frames = results.grid, [results.snapshot(index) for index in range(len(results.times))]
+    if not frames:
+        yield section("Snapshots", note("No snapshot has been written yet."))
+        return
+    drawn = list(subjects(results, frames))
+    for place, subject in enumerate(drawn):
+        own = holding(frames, subject.field)
+        of = f" of {subject.name}" * (len(drawn) > 1)
+        if grid.ndim == 1:
+            yield section(f"Snapshots{of}", *profiles(subject, own, grid, 0))
+            continue
+        if grid.ndim == 3 and place < MOST_SOLIDS:
+            shown = spread(own, MOST_RENDERED if len(drawn) == 1 or place == 0 else 2)
+            if isinstance(subject, Grains):
+                yield section(f"Grains{of}", *_grains(subject, shown, grid))
+            else:
+                yield section(f"Interface{of}", *_interface(subject, shown, grid))
+        most = max(MOST_SLICED // len(drawn) ** 2, 6)
+        yield section(f"Snapshots{of}", *_slices(subject, own, grid, most))
 
 
-def snapshot_sections(results: Results, limits: Limits) -> list[Html]:
-    if len(results.times) == 0:
-        return [section("Snapshots", note("No snapshot has been written yet."))]
-    if results.grid.ndim == 1:
-        return [_profiles(results)]
-    interface = [_interface(results, limits)] if results.grid.ndim == 3 else []
-    return [*interface, _slices(results, limits)]
+def selection(shown: Sequence[Snapshot], frames: Sequence[Snapshot]) -> str:
+    fewer = len(shown) < len(frames)
+    return f" Shown: {len(shown)} of {len(frames):,} times, evenly spread." * fewer
 
 
-def _spread(count: int, most: int) -> list[int]:
-    """Up to `most` evenly spread indices, with the first and the last among them."""
-    return [round(i) for i in np.linspace(0, count - 1, min(count, most))]
+def profiles(subject: Subject, frames: Sequence[Snapshot], grid: Grid, axis: int) -> list[Html]:
+    """Of frames that have more than one cell along `axis` alone."""
+    shown, line = spread(frames, MOST_PROFILES), pictures.thinned(grid.points[axis], PROFILE_CELLS)
+    cells = tuple(line if each == axis else 0 for each in range(grid.ndim))[::-1]
+    curves = {f"t = {frame.time:g}": subject.read(frame, cells) for frame in shown}
+    chart = charts.profiles(AXES[axis], grid.coordinates()[axis].ravel()[line], curves)
+    what = f"{'The leading member of ' * isinstance(subject, Grains)}{subject.name}"
+    what += f" against {AXES[axis]}"
+    return [note(f"{what}.", selection(shown, frames)), image(chart, "svg+xml", what)]
 
 
-def _selection(shown: list[int], results: Results) -> str:
-    total = len(results.times)
-    return f" Shown: {len(shown)} of {total:,} snapshots, evenly spread." * (len(shown) < total)
-
-
-def _profiles(results: Results) -> Html:
-    grid, shown = results.grid, _spread(len(results.times), MOST_PROFILES)
-    cells = pictures.thinned(grid.points[0], PROFILE_CELLS)
-    x = grid.lower[0] + (np.arange(cells.start, cells.stop, cells.step) + 0.5) * grid.spacing[0]
-    curves = {f"t = {results.times[i]:g}": results.snapshot(i)[cells] for i in shown}
-    chart = image(charts.profiles(x, curves), "svg+xml", "u against x at each time")
-    return section("Snapshots", note("u against x.", _selection(shown, results)), chart)
-
-
-def _interface(results: Results, limits: Limits) -> Html:
-    level = sum(limits) / 2
-    *earlier, last = _spread(len(results.times), MOST_RENDERED)
-    views, phase = [], 0
-    for index in (last, *earlier):
-        volume = pictures.read_volume(results.snapshot(index))
-        phase = phase or pictures.smaller_phase(volume, level)
-        pixels = 800 if index == last or len(earlier) == 1 else 380
-        view = pictures.interface_figure(volume, results.grid, limits, phase, pixels)
-        data = pictures.saved(view, "webp", pil_kwargs={"quality": 88})
-        caption = f"t = {results.times[index]:g}"
-        caption += "" if volume.min() <= level < volume.max() else ", no interface"
-        views.append(figure(image(data, "webp", f"3D view of the interface, {caption}"), caption))
-    text = (
-        f"The surface u = {level:g}, with the side u {'>' if phase > 0 else '<'} {level:g} solid."
+def plane(subject: Subject, frame: Snapshot, grid: Grid, fixed: int | None, pixels: int) -> Html:
+    """A picture through the middle of the axis `fixed`."""
+    across, up = (axis for axis in range(grid.ndim) if axis != fixed)
+    cells = [
+        frame.shape[-1 - axis] // 2 if axis == fixed else pictures.thinned(points, pixels)
+        for axis, points in enumerate(grid.points)
+    ]
+    sides = pictures.drawn_sides(grid)
+    width, height = sides[[across, up]] / (sides[[across, up]].max() if frame.plane else 1)
+    return image(
+        subject.png(frame, tuple(cells[::-1])),
+        "png",
+        f"{subject.name} in the {AXES[across]}–{AXES[up]} plane, t = {frame.time:g}",
+        style=f"aspect-ratio:{width / height:.4f};width:{100 * width:.2f}%",
     )
-    if volume.shape != results.grid.shape:
-        text += f" Drawn from {' × '.join(map(str, volume.shape[::-1]))} evenly spaced cells."
-    earlier_views = tag("div", *views[1:], class_="earlier")
-    return section("Interface", note(text), tag("div", earlier_views, views[0], class_="views"))
 
 
-def _slices(results: Results, limits: Limits) -> Html:
-    grid, shown = results.grid, _spread(len(results.times), MOST_SLICED)
+def _interface(subject: Values, frames: Sequence[Snapshot], grid: Grid) -> list[Html]:
+    level, name = sum(subject.limits) / 2, subject.name
+    views, phase = [], 0
+    for frame, pixels in _newest_first(frames):
+        volume = subject.read(frame, pictures.VOLUME_CELLS)
+        phase = phase or pictures.smaller_phase(volume, level)
+        view = pictures.interface_figure(volume, grid, subject.limits, phase, pixels)
+        caption = f"t = {frame.time:g}"
+        caption += "" if volume.min() <= level < volume.max() else ", no interface"
+        views.append(_captioned(view, "interface", caption))
+    side = f"{name} {'>' if phase > 0 else '<'} {level:g}"
+    text = f"The surface {name} = {level:g}, with the side {side} solid."
+    return [note(text, _thinning(volume.shape, grid)), _arranged(views)]
+
+
+def _grains(subject: Grains, frames: Sequence[Snapshot], grid: Grid) -> list[Html]:
+    views = []
+    for frame, pixels in _newest_first(frames):
+        leaders, solid = subject.numbers(frame, pictures.GRAIN_CELLS)
+        view = pictures.grains_figure(leaders, solid, grid, pixels)
+        views.append(_captioned(view, "grains", f"t = {frame.time:g}"))
+    text = "Each grain has the colour of its member."
+    return [note(text, _thinning(leaders.shape, grid)), _arranged(views)]
+
+
+def _newest_first(frames: Sequence[Snapshot]) -> list[tuple[Snapshot, int]]:
+    """With the pixels that each gets."""
+    *earlier, last = frames
+    return [(last, 800), *((frame, 800 if len(earlier) == 1 else 380) for frame in earlier)]
+
+
+def _captioned(view: Figure, what: str, caption: str) -> Html:
+    data = pictures.saved(view, "webp", pil_kwargs={"quality": 88})
+    return figure(image(data, "webp", f"3D view of the {what}, {caption}"), caption)
+
+
+def _arranged(views: Sequence[Html]) -> Html:
+    return tag("div", tag("div", *views[1:], class_="earlier"), views[0], class_="views")
+
+
+def _thinning(shape: tuple[int, ...], grid: Grid) -> str:
+    cells = " × ".join(map(str, shape[::-1]))
+    return f" Drawn from {cells} evenly spaced cells." * (shape != grid.shape)
+
+
+def _slices(subject: Subject, frames: Sequence[Snapshot], grid: Grid, most: int) -> list[Html]:
+    shown = spread(frames, most)
     pixels = 512 if len(shown) <= 24 else 256
     cards = []
-    for index in shown:
-        snapshot, time = results.snapshot(index), f"t = {results.times[index]:g}"
-        planes = []
-        for across, up, fixed in _planes(grid):
-            cells = [
-                grid.points[axis] // 2 if axis == fixed else pictures.thinned(points, pixels)
-                for axis, points in enumerate(grid.points)
-            ]
-            width, height = pictures.drawn_sides(grid)[[across, up]]
-            names = f"{'xyz'[across]}–{'xyz'[up]}"
-            picture = image(
-                pictures.slice_png(snapshot[tuple(cells[::-1])], limits),
-                "png",
-                f"u in the {names} plane, {time}",
-                style=f"aspect-ratio:{width / height:.4f};width:{100 * width:.2f}%",
-            )
-            planes.append(figure(picture, names) if grid.ndim == 3 else picture)
-        cards.append(tag("div", tag("h3", time), tag("div", *planes), class_="snapshot"))
-    return section(
-        "Snapshots",
-        note(_orientation(grid), _selection(shown, results)),
-        _colour_bar(limits),
+    for frame in shown:
+        if grid.ndim == 3:
+            cuts = ((2, "x–y"), (1, "x–z"), (0, "y–z"))
+            planes = [figure(plane(subject, frame, grid, at, pixels), name) for at, name in cuts]
+        else:
+            planes = [plane(subject, frame, grid, None, pixels)]
+        time = tag("h3", f"t = {frame.time:g}")
+        cards.append(tag("div", time, tag("div", *planes), class_="snapshot"))
+    return [
+        note(_orientation(grid), selection(shown, frames)),
+        subject.legend(),
         tag("div", *cards, class_=f"slices axes{grid.ndim}"),
-    )
-
-
-def _planes(grid: Grid) -> list[tuple[int, int, int | None]]:
-    """For each slice, the axis that runs across it, the one that runs up, and the fixed one."""
-    return [(0, 1, 2), (0, 2, 1), (1, 2, 0)] if grid.ndim == 3 else [(0, 1, None)]
+    ]
 
 
 def _orientation(grid: Grid) -> str:
@@ -112,9 +148,3 @@ def _orientation(grid: Grid) -> str:
         "Slices through the middle of the box. In each, the first axis runs to the right"
         f" and the second upwards ({box})."
     )
-
-
-def _colour_bar(limits: Limits) -> Html:
-    stops = ",".join(to_hex(pictures.COLOURS(place)) for place in np.linspace(0, 1, 11))
-    bar = tag("span", style=f"background:linear-gradient(to right,{stops})")
-    return tag("p", f"u = {limits[0]:.4g}", bar, f"{limits[1]:.4g}", class_="colour-bar")

@@ -1,41 +1,33 @@
 """The report's page: what the run was, the bound's verdict, its history, its cost and its case."""
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.output.atomic import replace_text
-from sifrk_mpi.output.results import Results, open_results
+import numpy as np
+
+from sifrk_mpi.output.results import Results
 from sifrk_mpi.report.charts import history_chart
+from sifrk_mpi.report.film import film_sections
 from sifrk_mpi.report.gallery import snapshot_sections
-from sifrk_mpi.report.markup import Html, image, note, section, tag
+from sifrk_mpi.report.markup import Html, cards, note, section, sentence, tag
+from sifrk_mpi.report.measures import analysis_sections
+from sifrk_mpi.report.verdict import verdict
 
 STYLE = Path(__file__).with_name("style.css")
 # The page runs no script and loads nothing, and the browser is told to hold it to that.
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+METHODS = {"fft": "FFT"}
 STATUS_TEXT = {
-    "finished": "The run reached its end at {}.",
+    "finished": "The run finished at {}.",
     "running": "When this page was made, the run was at {} and still going, or had been killed.",
     "stopped": "The run stopped early at {}. The resume command continues it.",
     "failed": "The run failed after {}.",
 }
 
 
-def write_report(folder: str | os.PathLike[str]) -> Path:
-    """Write `report.html` into an output folder, and return its path."""
-    results = open_results(folder)
-    target = Path(folder) / "report.html"
-    page = _page(Path(folder).resolve().name, results)
-    try:
-        replace_text(target, page)
-    except OSError as error:
-        raise InputError(f"{target} cannot be written: {error.strerror}") from None
-    return target
-
-
-def _page(name: str, results: Results) -> str:
+def page(results: Results) -> str:
+    name = results.folder.resolve().name
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -50,8 +42,10 @@ def _page(name: str, results: Results) -> str:
     main = tag(
         "main",
         _header(name, results),
-        _verdict(results),
-        *snapshot_sections(results, _colour_limits(results)),
+        verdict(results),
+        *analysis_sections(results),
+        *film_sections(results),
+        *snapshot_sections(results),
         _history(results),
         _phases(results.summary),
         section("Case", tag("pre", results.case_text)),
@@ -66,9 +60,12 @@ def _header(name: str, results: Results) -> Html:
     time = history["time"].max(initial=summary["time"])
     steps = history["step"].max(initial=summary["steps"])
     seconds, memory = summary["seconds_per_step"], summary["peak_memory_bytes"]
+    limit = summary.get("step_limit")
     facts = {
         "Grid": " × ".join(map(str, results.grid.points)),
         "Scheme": f"{summary['scheme']}, {summary['precision']}",
+        "Method": METHODS.get(method := summary.get("method", "fft"), method),
+        "Bound proved up to a step of": limit and f"{limit:.4g}",
         "Steps": f"{int(steps):,}",
         "Ranks": f"{summary['ranks']}" + ", oversubscribed" * summary["oversubscribed"],
         "Time per step": seconds and _duration(seconds),
@@ -82,59 +79,28 @@ def _header(name: str, results: Results) -> Html:
             "p",
             tag("span", status, class_=f"status {status}"),
             STATUS_TEXT.get(status, "{}").format(f"t = {time:g}"),
-            f" {_sentence(summary['message'])}" if summary["message"] else "",
+            f" {sentence(summary['message'])}" if summary["message"] else "",
         ),
         tag("dl", *listed),
     )
 
 
-def _verdict(results: Results) -> Html:
-    summary = results.summary
-    (low, high), (least, most) = summary["bounds"], summary["extremes"]
-    guaranteed, exceeded = summary["bound_guaranteed"], summary["bound_exceeded"]
-    bounds, excess = f"[{low:.7g}, {high:.7g}]", max(low - least, most - high)
-    if exceeded:
-        title = f"u left {bounds}" + ", although the bound is proved" * guaranteed
-        finding = f"outside by {excess:.3g}"
-    else:
-        title = f"u is {'guaranteed' if guaranteed else 'not guaranteed'} to stay in {bounds}"
-        finding = "inside the bounds" + " up to rounding" * (excess > 0)
-    return tag(
-        "section",
-        tag("h2", title),
-        tag("p", _sentence(summary["bound_reason"])),
-        tag("p", f"The values measured lie between {least:.7g} and {most:.7g}: {finding}."),
-        *(tag("p", _sentence(text), class_="warning") for text in summary["warnings"]),
-        id="bound",
-        class_=f"verdict {'broken' if exceeded else 'kept' if guaranteed else 'open'}",
-    )
-
-
-def _colour_limits(results: Results) -> tuple[float, float]:
-    low, high = results.summary["bounds"]
-    if results.summary["bound_exceeded"]:
-        low, high = (
-            min(low, results.summary["extremes"][0]),
-            max(high, results.summary["extremes"][1]),
-        )
-    return (low, high) if low < high else (low - 1, high + 1)
-
-
 def _history(results: Results) -> Html:
-    history, bounds = results.history, results.summary["bounds"]
-    time = history["time"]
-    charts = {
-        "Energy": history_chart(time, {"energy": history["energy"]}),
-        "Max norm against the bound": history_chart(
-            time, {"max |u|": history["max_norm"]}, [max(map(abs, bounds))]
-        ),
-        "Step size": history_chart(time[1:], {"step": history["dt"][1:]}, from_zero=True),
-        "Range and mean of u": history_chart(
-            time, {column: history[column] for column in ("min", "max", "mean")}, bounds
-        ),
-    }
-    cards = [tag("div", tag("h3", key), image(svg, "svg+xml", key)) for key, svg in charts.items()]
-    return section("History", tag("div", *cards, class_="charts"))
+    history, time = results.history, results.history["time"]
+    charts = []
+    if np.isfinite(history.get("energy", np.nan)).any():
+        charts.append(("Energy", history_chart(time, {"energy": history["energy"]})))
+    if "max_norm" in history and (u := results.fields.get("u", {})).get("bounds_claimed"):
+        chart = history_chart(time, {"max |u|": history["max_norm"]}, [max(map(abs, u["bounds"]))])
+        charts.append(("Max norm against the bound", chart))
+    steps = history_chart(time[1:], {"step": history["dt"][1:]}, from_zero=True)
+    charts.append(("Step size", steps))
+    for name, field in results.fields.items():
+        prefix = f"{name}_" * (f"{name}_min" in history)
+        curves = {column: history[prefix + column] for column in ("min", "max", "mean")}
+        bounds = field["bounds"] if field["bounds_claimed"] else ()
+        charts.append((f"Range and mean of {name}", history_chart(time, curves, bounds)))
+    return section("History", cards(charts))
 
 
 def _phases(summary: Mapping[str, Any]) -> Html:
@@ -158,10 +124,3 @@ def _duration(seconds: float) -> str:
         if seconds >= size:
             return f"{seconds / size:.3g} {unit}"
     return f"{seconds * 1000:.3g} ms"
-
-
-def _sentence(text: str) -> str:
-    """With a full stop, and a capital unless it starts with a name such as sifrk22 or κ."""
-    word = text.partition(" ")[0]
-    capital = word.isascii() and word.isalpha() and word not in ("f", "u", "kappa")
-    return (text[0].upper() + text[1:] if capital else text).rstrip(".") + "."

@@ -5,19 +5,20 @@ from io import BytesIO
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import LinearSegmentedColormap, hsv_to_rgb
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image
 
 from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.report.raycast import CORNERS, project, render
+from sifrk_mpi.report.raycast import CORNERS, View, project, render
 
 COLOURS = LinearSegmentedColormap.from_list(
     "phases", ["#d9772b", "#f5c98b", "#f7f6f2", "#7cc4e0", "#17508f"]
 )
 MUTED = "#64707d"
 VOLUME_CELLS = 256  # along each axis, at most
+GRAIN_CELLS = 192
 LONGEST_ASPECT = 8
 DPI = 140
 
@@ -36,19 +37,36 @@ def drawn_sides(grid: Grid) -> NDArray[np.float64]:
 
 def slice_png(values: NDArray[Any], limits: tuple[float, float]) -> bytes:
     """A 2D array with its first row at the bottom."""
-    levels = np.nan_to_num(np.interp(values[::-1], limits, (0, 255))).round()
-    picture = Image.fromarray(levels.astype(np.uint8))
-    picture.putpalette(COLOURS(np.arange(256), bytes=True)[:, :3].tobytes())
+    levels = np.nan_to_num(np.interp(values, limits, (0, 255))).round()
+    return _png(levels, COLOURS(np.arange(256)))
+
+
+def grains_png(numbers: NDArray[Any]) -> bytes:
+    return _png(numbers, grain_colours(np.arange(256)))
+
+
+def grain_colours(numbers: NDArray[Any]) -> NDArray[Any]:
+    """RGBA. Hues are a golden angle apart, which tells any count of members apart. 0 is pale."""
+    each = np.arange(256)
+    hsv = each * 0.381966 % 1, 0.42 + 0.17 * (each % 3), 0.96 - 0.11 * (each % 4)
+    colours = np.insert(hsv_to_rgb(np.stack(hsv, axis=-1)), 3, 1, axis=-1)
+    colours[0] = COLOURS(0.5)
+    return np.asarray(colours[numbers % 256])
+
+
+def _png(indices: NDArray[Any], palette: NDArray[Any]) -> bytes:
+    picture = Image.fromarray(indices[::-1].astype(np.uint8))
+    picture.putpalette((255 * palette[:, :3]).astype(np.uint8).tobytes())
     file = BytesIO()
     picture.save(file, "png")
     return file.getvalue()
 
 
-def read_volume(snapshot: Any) -> NDArray[np.float32]:
-    z, y, x = (thinned(cells, VOLUME_CELLS) for cells in snapshot.shape)
+def read_volume(snapshot: Any, most: int = VOLUME_CELLS, *member: int) -> NDArray[np.float32]:
+    z, y, x = (thinned(cells, most) for cells in snapshot.shape[-3:])
     # Whole rows come from HDF5 several times faster than every n-th value of them.
     planes = range(z.start, z.stop, z.step)
-    return np.stack([snapshot[plane, y, :][:, x].astype(np.float32) for plane in planes])
+    return np.stack([snapshot[*member, plane, y, :][:, x].astype(np.float32) for plane in planes])
 
 
 def smaller_phase(volume: NDArray[Any], level: float) -> int:
@@ -63,6 +81,17 @@ def interface_figure(
     sides, half = drawn_sides(grid), (limits[1] - limits[0]) / 2
     view = render((volume - (limits[0] + half)) * (phase / half), sides, pixels)
     colour = COLOURS(0.5 + phase * np.where(view.cut, 0.25 + 0.23 * view.value, 0.19))
+    return _boxed(view, colour, sides, pixels)
+
+
+def grains_figure(numbers: NDArray[Any], solid: NDArray[Any], grid: Grid, pixels: int) -> Figure:
+    """The body where `solid` is positive, in the colours of the cells' `numbers`."""
+    sides = drawn_sides(grid)
+    view = render(solid, sides, pixels)
+    return _boxed(view, grain_colours(numbers.ravel()[view.cell]), sides, pixels)
+
+
+def _boxed(view: View, colour: NDArray[Any], sides: NDArray[Any], pixels: int) -> Figure:
     colour[..., :3] = colour[..., :3] * view.light[..., None] + view.gloss[..., None]
     colour[..., 3] = view.covered
 
@@ -84,7 +113,7 @@ def interface_figure(
     ):
         axes.annotate(
             name,
-            tuple(project(middle * sides)),
+            tuple(project(np.multiply(middle, sides))),
             shift,
             textcoords="offset points",
             color=MUTED,

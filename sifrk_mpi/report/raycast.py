@@ -33,6 +33,8 @@ class View:
     value: Array
     light: Array
     gloss: Array
+    cell: Array
+    """The flat index of the cell that is seen."""
 
 
 def project(points: Array) -> Array:
@@ -67,7 +69,10 @@ def render(field: Array, sides: Array, pixels: int) -> View:
         whole[covered] = values
         return whole.reshape(counts[::-1])
 
-    pictures = map(picture, (np.ones_like(cut), cut, volume.sample(points), light, gloss))
+    cell = np.ravel_multi_index(
+        tuple((points / volume.cell).astype(int)[::-1]), field.shape, "clip"
+    )
+    pictures = map(picture, (np.ones_like(cut), cut, volume.sample(points), light, gloss, cell))
     return View((low[0], high[0], low[1], high[1]), *pictures)
 
 

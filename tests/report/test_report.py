@@ -120,9 +120,14 @@ def test_long_curves_keep_their_spikes():
 
 
 def test_1d_run_that_leaves_its_bounds(still_run):
-    page = report(still_run(1, "0", "--set=equation.source=5", "--set=equation.bounds=[-1, 1]"))
-    assert "u against x" in page and "<h2>u left [-1, 1]</h2>" in page
-    assert "between 0 and 2: outside by 1." in page
+    folder = still_run(1, "0", "--set=equation.source=5", "--set=equation.bounds=[-1, 1]")
+    page = report(folder)
+    assert "u against x" in page and "<h2>No bound is claimed for u</h2>" in page
+    summary = json.loads((folder / "summary.json").read_text())
+    del summary["bounds_claimed"]  # as version 0.1 wrote it
+    (folder / "summary.json").write_text(json.dumps(summary | {"bound_exceeded": True}))
+    page = report(folder)
+    assert "<h2>u left [-1, 1]</h2>" in page and "between 0 and 2: outside by 1." in page
 
 
 def test_2d_run_while_going_and_after_a_stop(tmp_path):
