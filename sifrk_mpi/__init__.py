@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from sifrk_mpi.model.grid import Grid
     from sifrk_mpi.model.problem import Problem
     from sifrk_mpi.model.system import Field, System
-    from sifrk_mpi.output.results import Results, open_results
+    from sifrk_mpi.report import Results, open_results
     from sifrk_mpi.solver.solver import Solver
     from sifrk_mpi.solver.state import State
 
@@ -42,7 +42,7 @@ _MODULES = {
     "model.grid": ("Grid",),
     "model.problem": ("Problem",),
     "model.system": ("Field", "System"),
-    "output.results": ("Results", "open_results"),
+    "report": ("Results", "open_results"),
     "solver.solver": ("Solver",),
     "solver.state": ("State",),
 }
