@@ -1,7 +1,7 @@
 """Run a case three times with ever shorter steps, and measure how far the results lie apart."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from time import monotonic
 
@@ -17,6 +17,7 @@ from sifrk_mpi.job.memory import field_bytes, shortage
 from sifrk_mpi.job.request import Console
 from sifrk_mpi.job.richardson import Differences
 from sifrk_mpi.solver.options import Options
+from sifrk_mpi.solver.setup import Setup
 from sifrk_mpi.solver.solver import Solver
 from sifrk_mpi.solver.together import raise_together, ranks_per_node
 
@@ -24,6 +25,8 @@ REFINEMENTS = (1.0, 0.5, 0.25)
 NORMS = ("rms", "max")
 _PROGRESS_SECONDS = 0.5
 _LEAST_TOLERANCE = 100  # in units of rounding
+
+_Distances = dict[str, dict[str, float]]
 
 
 @dataclass(frozen=True)
@@ -73,17 +76,26 @@ def converge(
             runs.append(_march(solver, case.end, console))
             distances.append(_distances(solver, previous))
 
-    # The distances of the first run are from zero, and so give the solution's size.
-    sizes, coarse, fine = distances
+    substep = setup.pace.substep if options.scheme.splits else math.inf
+    return Study(runs, _differences(case, setup, runs[-1], distances), substep)
+
+
+def _differences(
+    case: Case, setup: Setup, last: Run, distances: Sequence[_Distances]
+) -> dict[str, dict[str, Differences]]:
+    """The first run's distances are from zero, and so give the solution's size."""
+    (sizes, coarse, fine), options = distances, last.options
     unit = max(float(np.finfo(options.dtype).eps), _omitted(options))
     differences: dict[str, dict[str, Differences]] = {norm: {} for norm in NORMS}
     for name, places in case.problem.fields.items():
         size = max(sizes["max"][name], *(abs(setup.stabilization.limits[k].centre) for k in places))
+        plain = [k for k in places if not case.problem.components[k].mobility]
+        swamped = any(setup.pace.kappas[k] * last.longest_step > 1 for k in plain)
         for norm in NORMS:
-            rounding = unit * size * (10 + runs[-1].steps) * (10 if norm == "max" else 1)
+            rounding = unit * size * (10 + last.steps) * (10 if norm == "max" else 1)
             pair = coarse[norm][name], fine[norm][name]
-            differences[norm][name] = Differences(*pair, rounding, options.scheme.order)
-    return Study(runs, differences, setup.pace.substep if options.scheme.splits else math.inf)
+            differences[norm][name] = Differences(*pair, rounding, options.scheme.order, swamped)
+    return differences
 
 
 def _first_options(case: Case, comm: MPI.Intracomm) -> Options:
@@ -121,7 +133,7 @@ def _march(solver: Solver, end: float, console: Console) -> Run:
     return Run(solver.options, solver.step_count, longest, monotonic() - started)
 
 
-def _distances(solver: Solver, previous: Array) -> dict[str, dict[str, float]]:
+def _distances(solver: Solver, previous: Array) -> _Distances:
     """Of the solution from `previous`, by norm and field. The solution then takes its place."""
     squares, largest = np.zeros((2, len(previous)))
     for box, values in solver.chunks():

@@ -15,7 +15,7 @@ def findings(study: Study, end: float, error: float | None) -> str:
     scheme = study.runs[0].options.scheme
     orders = f"{rms.order:.2f} observed (in the max norm {largest.order:.2f})"
     lines = {
-        "order": f"{'not observed' if rms.ends_in_rounding else orders};"
+        "order": f"{'not observed' if rms.ends_in_rounding or math.isnan(rms.order) else orders};"
         f" {scheme.name} is of order {scheme.order}",
         "errors": f"estimates at t = {end:g}, of the time steps alone and not of the grid",
     }
@@ -35,7 +35,9 @@ def doubts(study: Study) -> Iterator[str]:
     elif rms.ends_in_rounding:
         yield "the last two runs differ by rounding only, so no order shows; try a longer step"
     elif not rms.asymptotic:
-        if rms.errors is None:
+        if rms.errors is None and rms.swamped:
+            finding = "κτ is above 1 in all three, so the error is unknown"
+        elif rms.errors is None:
             finding = "their differences do not fall, so the error is unknown"
         else:
             finding = (

@@ -18,6 +18,8 @@ class Differences:
     rounding: float
     """What rounding alone may put between two runs."""
     nominal_order: int
+    swamped: bool = False
+    """Whether κτ > 1 in every run. Stabilization can then drive them all to one wrong state."""
 
     @property
     def order(self) -> float:
@@ -29,6 +31,10 @@ class Differences:
 
     @property
     def ends_in_rounding(self) -> bool:
+        return self._agree and not self.swamped
+
+    @property
+    def _agree(self) -> bool:
         """`rounding` is generous, so differences that fall as they should are believed below it."""
         return self.fine <= self.rounding / (100 if self.asymptotic else 1)
 
@@ -41,7 +47,7 @@ class Differences:
         """Each the sum of the differences from its run on; None if those do not fall."""
         if self.ends_in_rounding:
             return max(self.coarse, self.fine), self.fine, self.fine
-        if not self.order >= _LEAST_ORDER:
+        if self._agree or not self.order >= _LEAST_ORDER:
             return None
         last = self.fine / (2 ** min(self.order, self.nominal_order) - 1)
         return self.coarse + self.fine + last, self.fine + last, last

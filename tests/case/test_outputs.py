@@ -16,7 +16,12 @@ TABLES = {
 
 @pytest.mark.parametrize(
     ("plane", "axis", "index", "position"),
-    [("", 2, 2, 0), (", X = 0.2", 0, 7, 0.25), (", y = 0.5", 1, 3, 0.375), (", y=-0.5", 1, 0, -0.375)],
+    [
+        ("", 2, 2, 0),
+        (", X = 0.2", 0, 7, 0.25),
+        (", y = 0.5", 1, 3, 0.375),
+        (", y=-0.5", 1, 0, -0.375),
+    ],
 )
 def test_slices(plane, axis, index, position):
     slices = load_case(TABLES, [f"output.slices={{ every = 0.3{plane} }}"]).slices
@@ -69,7 +74,9 @@ def test_mistakes(assignment, message):
 
 def test_the_grid_follows_its_file_and_the_filled_in_case_does_not_need_it(tmp_path):
     scan, voxel = tmp_path / "scan.tif", {"spacing": 4, "unit": "um", "axes": "ZYX"}
-    tifffile.imwrite(scan, np.zeros((5, 6, 8), "u1"), imagej=True, resolution=(2, 2), metadata=voxel)
+    tifffile.imwrite(
+        scan, np.zeros((5, 6, 8), "u1"), imagej=True, resolution=(2, 2), metadata=voxel
+    )
     np.save(tmp_path / "plain.npy", np.zeros((3, 2)))
     tables = {"grid": {"lower": [0, -1, 0]}, "initial": {"file": scan}, "time": {"end": 1}}
     case = load_case(tables)
