@@ -1,6 +1,7 @@
 """A case as its author gave it, as one flat table of known keys such as `fields.a.initial.seed`."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from sifrk_mpi.text import brief, nearest, plain
 from sifrk_mpi.text.toml import MAX_NESTING
 
 MAX_PATH_LENGTH = 4096
+_FILE_ENDING = re.compile(r"\.(?![ed]\d+$)[a-z]\w*$", re.IGNORECASE)
 
 Entries = dict[str, Any]
 
@@ -46,10 +48,11 @@ def leaves(path: str, value: Any) -> Iterator[tuple[str, Any]]:
             raise InputError("is empty; a field needs at least its initial data", path)
         for name, item in value.items():
             yield from leaves(below(path, name), item)
-    elif path.count(".") == 2 and not isinstance(value, list | bool):
-        yield f"{path}.expression", value
     elif path.count(".") == 2:
-        raise InputError(f"needs a table such as {{ random = [0, 1] }}, not {brief(value)}", path)
+        if isinstance(value, list | bool) or _FILE_ENDING.search(str(value)[-10:]):
+            forms = 'a table such as { random = [0, 1] } or { file = "scan.tif" }, or an expression'
+            raise InputError(f"needs {forms}, not {brief(value)}", path)
+        yield f"{path}.expression", value
     else:
         heading = "fields.NAME" if path.startswith("fields") else path
         raise InputError(f"must be a section: a line [{heading}], then its keys", path)

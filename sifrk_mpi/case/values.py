@@ -104,6 +104,9 @@ def walls(value: Any, parameters: Parameters, key: str) -> Any:
     """A kind of wall for all axes, or by axis a kind or a pair of kinds."""
 
     def faces(kinds: Any, parameters: Parameters, key: str) -> str | list[str]:
+        if isinstance(kinds, str) and re.search("[/,]", kinds):
+            cause = 'write a pair of kinds as { x = ["dirichlet", "neumann"] }'
+            raise InputError(f"{cause}, not {brief(kinds)}", key)
         if not isinstance(kinds, list):
             return choose(kinds, BOUNDARIES, key)
         if len(kinds) != 2:
@@ -173,7 +176,7 @@ def named(reader: Reader, example: str) -> Reader:
 
 def stored_fields(value: Any, parameters: Parameters, key: str) -> dict[str, str]:
     """Expressions by name; a list of fields stores each under its own."""
-    if isinstance(value, list):
+    if isinstance(value, list | str):
         value = {name: name for name in words(value, parameters, key)}
     table: dict[str, str] = named(text, '{ grain = "argmax(eta)" }')(value, parameters, key)
     if not table:

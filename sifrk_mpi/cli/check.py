@@ -20,7 +20,7 @@ def execute(args: Namespace) -> int:
     from sifrk_mpi.job.demands import check_demands
     from sifrk_mpi.job.estimate import disk_bytes, dry_setup, step_count, stored_series
     from sifrk_mpi.job.memory import bytes_per_rank, node_limit
-    from sifrk_mpi.job.opening import aligned, by_field, describe, interval, verdict
+    from sifrk_mpi.job.opening import aligned, by_field, describe, interval, traffic_text, verdict
     from sifrk_mpi.output.sizes import size_text
 
     case = load_case(args.case, args.set)
@@ -35,6 +35,9 @@ def execute(args: Namespace) -> int:
     problem, per_rank = case.problem, bytes_per_rank(case, method, process_grid, per_node)
 
     lines = describe(case, method.name, process_grid, per_node)
+    if 1 < ranks == per_node:
+        apart = traffic_text(method.traffic(task, process_grid, 1)) or "none"
+        lines["messages"] = f"none leave one node; see --nodes. With a node for each rank: {apart}"
     if steps := step_count(case, setup.pace):
         lines["steps"] = f"about {steps:,}"
     lines["memory"] = f"{size_text(per_rank)} per rank, {size_text(per_node * per_rank)} per node"

@@ -4,8 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 
 from sifrk_mpi.case import Case
+from sifrk_mpi.engine.contract import Traffic
+from sifrk_mpi.engine.methods import METHODS, advice
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.stabilization import Range
+from sifrk_mpi.output.sizes import size_text
 from sifrk_mpi.solver.options import Options
 from sifrk_mpi.solver.setup import Setup
 
@@ -20,6 +23,7 @@ def describe(
     walls = ["/".join(dict.fromkeys(faces)) for faces in problem.grid.walls]
     shown = ", ".join(walls) if len(set(walls)) > 1 else walls[0]
     until = f", or until {case.stop_when}" if case.stop_when else ""
+    task, used = options.task(problem), METHODS[method]
     lines = {
         "case": case.name,
         "grid": f"{_product(problem.grid.points)}, {shown}, {options.precision}",
@@ -27,6 +31,8 @@ def describe(
         "time": f"{options.scheme.name}, {_steps(options)}, to t = {case.end:g}{until}",
         "method": method + ", chosen by auto" * (options.method == "auto"),
         "ranks": f"{ranks}, process grid {_product(process_grid)}",
+        "messages": traffic_text(used.traffic(task, process_grid, ranks_per_node)),
+        "advice": advice(used, task, ranks, ranks_per_node),
     }
     return {label: text for label, text in lines.items() if text}
 
@@ -48,6 +54,17 @@ def verdict(case: Case, setup: Setup) -> dict[str, str]:
     if claim.step_limit:
         lines["step limit"] = f"{claim.step_limit:.6g}, up to which the bound is proved"
     return lines | {"guaranteed": f"{'yes' if claim.guaranteed else 'no'}: {claim.reason}"}
+
+
+def traffic_text(traffic: Traffic) -> str:
+    """Empty if nothing leaves a node."""
+    if not traffic.messages:
+        return ""
+    sent = f"{traffic.messages:,} of {size_text(traffic.bytes / traffic.messages)}"
+    return (
+        f"{sent} from a rank to other nodes in each exchange, {size_text(traffic.bytes)} in all;"
+        f" exchanges in a step: {traffic.exchanges}"
+    )
 
 
 def by_field(problem: Equations, texts: Mapping[str, str]) -> str:

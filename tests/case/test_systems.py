@@ -136,6 +136,8 @@ def test_set(load, assignments, field, initial):
         ('"0.1*i"', '"z"', r"fields\.eta\.initial\.expression: "),
         ('"d"\n', '"i"\n', r"fields\.A\.diffusivity: "),
         ("{ random = [0.9, 1.1] }", "[0, 1]", r"fields\.A\.initial: needs a table"),
+        ("{ random = [0.9, 1.1] }", '"scan.tif"', r"fields\.A\.initial: .*file = "),
+        ('["Dirichlet", "neumann"]', "dirichlet/neumann", r"grid\.boundary: write a pair"),
         ("initial.noise = 0.01", "initial.seed = 1", r"fields\.eta\.initial\.seed: goes with"),
         ('"Dirichlet", ', "", r"grid\.boundary: .*lower and upper face"),
         ('"Dirichlet"', '"periodic"', r"grid\.boundary: "),

@@ -15,7 +15,7 @@ from sifrk_mpi import open_results
 from sifrk_mpi.case import builtin_cases
 from sifrk_mpi.job import terminal
 
-UNITS = {"MiB": 2**20, "GiB": 2**30, "TiB": 2**40}
+UNITS = {"KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40}
 
 
 def size_before(words, text):
@@ -69,6 +69,26 @@ def test_check_judges_a_huge_grid_without_allocating_it():
     assert 2 < size_before(" per rank", result.stdout) / (8 * 8192**3 / 16384) < 6
     ended(here("check", *sets(time_scheme="ssp22")), 0, "guaranteed  no")
     ended(here("check", *sets(time_step=0.5, grid_points=30000)), 0, "this machine allows")
+
+
+def test_check_counts_the_messages_between_nodes():
+    # Each of two ranks keeps half of its half of the 64 x 64 x 33 complex modes.
+    result = here("check", *sets(grid_points=64), "--ranks", "2", "--nodes", "2")
+    assert size_before(" in all", result.stdout) == pytest.approx(64 * 64 * 33 * 16 / 4, rel=0.05)
+    ended(here("check", *sets(grid_points=64), "--ranks", "2"), 0, "none leave one node")
+
+
+def test_check_tells_of_a_run_what_the_run_then_does(tmp_path):
+    settings = sets(time_scheme="ifrk44", time_ramp=True, equation_diffusivity=2)
+    settings += sets(analysis_every=0.3, output_precision="float32", output_slices="{every=0.1}")
+    said, result = here("check", TINY, *settings), here("run", TINY, "--out", tmp_path, *settings)
+    ended(said, 0, "step limit  0.333333", "12 slices of 120 bytes", "4 snapshots of 840 bytes")
+    opening = result.stdout.partition("\noutput")[0].splitlines()
+    assert len(opening) > 7 and set(opening) < set(said.stdout.splitlines())
+    steps = int(re.search(r"about (\d+)", said.stdout)[1])
+    assert steps == pytest.approx(open_results(tmp_path).summary["steps"], rel=0.1)
+    stored = sum(path.stat().st_size for path in tmp_path.rglob("*") if path.is_file())
+    assert stored <= size_before(": 4 snapshots", said.stdout) < 3 * stored
 
 
 @pytest.mark.parametrize(
