@@ -7,7 +7,18 @@ from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from typing import NoReturn
 
-from sifrk_mpi.cli import check, converge, init, report, resume, run, scaling, schemes, version
+from sifrk_mpi.cli import (
+    analyze,
+    check,
+    converge,
+    init,
+    report,
+    resume,
+    run,
+    scaling,
+    schemes,
+    version,
+)
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.job.launcher import launched_rank
 from sifrk_mpi.job.request import BAD_INPUT, FAILED
@@ -20,13 +31,14 @@ COMMANDS = {
     "converge": converge,
     "init": init,
     "schemes": schemes,
+    "analyze": analyze,
     "report": report,
     "scaling": scaling,
 }
-ON_ALL_RANKS = (run, resume, converge)
+ON_ALL_RANKS = (run, resume, converge, analyze)
 DESCRIPTION = """\
-Solve u_t = L u + f(u), the Allen-Cahn equation and its relatives, on any number
-of MPI ranks, with schemes that keep u within its bounds.
+Solve u_t = L u + f(u) and systems of such fields (Allen-Cahn, Cahn-Hilliard,
+grain growth) on any number of MPI ranks, with schemes that keep the bounds.
 Without a command it runs the case `demo`, and takes the options of `run`."""
 EXAMPLES = """\
 examples:

@@ -87,7 +87,8 @@ def _refuse_changes(stored: Case, case: Case) -> None:
         cause = f"the run to be resumed has {before}, in this order, and the case has {now}"
         raise InputError(f"{cause}; start a new run", "fields")
     _refuse_other_shapes(stored, case)
-    for key in old | new:
+    # A key that was typed differently is the cause of any others that follow from it.
+    for key in sorted(old | new, key=lambda key: old.get(key) == new.get(key)):
         if not _may_change(key, stored, case) and meaning(stored, key) != meaning(case, key):
             cause = f"{_change(stored, case, key)}, so the results would not fit together"
             raise InputError(f"{cause}. {_ADVICE}", key)

@@ -61,7 +61,10 @@ def true_errors(exact, file, changes):
 
 
 def table(said):
-    return [[float(word) for word in row.split()] for row in re.findall(r"(?m)^\d.*", said)]
+    return [
+        [float(word.replace(",", "")) for word in row.split()]
+        for row in re.findall(r"(?m)^\d.*", said)
+    ]
 
 
 @pytest.mark.parametrize(
