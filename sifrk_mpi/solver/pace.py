@@ -3,16 +3,21 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from sifrk_mpi.formula.tree import Node
+from sifrk_mpi.guard.pulses import Pulses
 from sifrk_mpi.model.equations import Component
+from sifrk_mpi.model.grid import AXES
 from sifrk_mpi.model.stabilization import Stabilization
 from sifrk_mpi.schemes.plan import StepPlan
 from sifrk_mpi.schemes.scheme import Scheme
-from sifrk_mpi.solver.options import Options
+from sifrk_mpi.solver.options import DEFAULT_STEP, Options
 
 _LEAST_GROWTH = 1e-3  # or a ramp under a very slow reaction would take millions of steps
+_SEEN_DECAY = 4  # e-foldings between two stages, through which an estimate still sees
 
 
 @dataclass(frozen=True)
@@ -29,8 +34,8 @@ class Pace:
     ramp: tuple[float, float] | None
     """The first step, and the ratio of a later one to its time."""
     tolerances: tuple[float, ...] | None
-    foresight: Callable[[float], float] | None = None
-    """The longest adaptive step from a time on that passes over no pulse of a source."""
+    foresight: Callable[[float, float], float] | None = None
+    """Shortens an adaptive step from a time on, so that it passes over no pulse of a source."""
 
     def fixed_step(self, time: float) -> float:
         """It depends on the time alone, so a resumed run takes the same steps."""
@@ -67,13 +72,25 @@ def set_pace(
     if max(kappas) and not scheme.keeps_steady_states:
         # Beyond this both of the estimate's formulas collapse onto the centre, and agree.
         longest = min(longest, scheme.stages / max(kappas))
-    # No estimate sees what has decayed before its first stage, so no first step may be longer.
-    quickest = max(rate, fastest, *kappas)
-    first = 2 / quickest if quickest else 1.0
-    first = min(first / 8 if step is None or options.ramp else first, step or math.inf, longest)
+    # No estimate sees what has decayed before its stages, so the first step must be shorter.
+    if options.ramp or not scheme.stabilized:
+        first = 2 / (max(rate, fastest, *kappas) or 2)
+        first = min(first / 8 if step is None or options.ramp else first, step or math.inf)
+    else:
+        # What L smooths away matters only where something keeps driving it.
+        driven = any(map(_is_driven, components)) and not scheme.exact_for_constants
+        quickest = max(rate, *kappas, fastest / _SEEN_DECAY * driven) / scheme.stages
+        first = min(step or DEFAULT_STEP, 1 / quickest if quickest else math.inf)
     widths = (high - low for low, high in (each.bounds for each in stabilization.limits))
     tolerances = tuple(in_units(options.tolerance, width) for width in widths)
-    return Pace(scheme, kappas, first, substep, longest, None, tolerances)
+    pulses = Pulses(components, stabilization)
+    foresight = partial(pulses.longest_step, negligible=tolerances) if pulses else None
+    return Pace(scheme, kappas, min(first, longest), substep, longest, None, tolerances, foresight)
+
+
+def _is_driven(component: Component) -> bool:
+    in_space = isinstance(component.reaction, Node) and set(component.reaction.names) & set(AXES)
+    return bool(component.source is not None or component.wall_values or in_space)
 
 
 def in_units(tolerance: float, width: float) -> float:

@@ -2,16 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 from sifrk_mpi.engine.contract import Method, Reader
+from sifrk_mpi.engine.methods import METHODS
+from sifrk_mpi.errors import InputError
+from sifrk_mpi.guard.guard import Changes, Guard, Settings
+from sifrk_mpi.guard.miniature import TinyEngine
+from sifrk_mpi.guard.rehearsal import Staging
+from sifrk_mpi.guard.rounding import Edges, check_float32
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.problem import on_arrays
 from sifrk_mpi.model.stabilization import Extent, Range, Stabilization, stabilize
-from sifrk_mpi.schemes.accuracy import bulk_warning
 from sifrk_mpi.solver.claim import Claim, claim_bound, flow_substep
-from sifrk_mpi.solver.options import Options
+from sifrk_mpi.solver.options import Options, checked_options
 from sifrk_mpi.solver.pace import Pace, set_pace
+from sifrk_mpi.solver.progress import Progress
+from sifrk_mpi.solver.stepping import Stepper
+from sifrk_mpi.solver.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -20,6 +29,7 @@ class Setup:
     claim: Claim
     pace: Pace
     warnings: list[str]
+    edges: Edges
 
     def bounds_by_field(self, problem: Equations) -> dict[str, Range]:
         bounds = [limits.bounds for limits in self.stabilization.limits]
@@ -32,6 +42,20 @@ class Setup:
         kappas = self.pace.kappas
         return {name: max(kappas[k] for k in places) for name, places in problem.fields.items()}
 
+    def warned(self, *warnings: str | None) -> "Setup":
+        return replace(self, warnings=[*dict.fromkeys(filter(None, [*self.warnings, *warnings]))])
+
+    def lasting(self, end: float, options: Options) -> "Setup":
+        """Without the claim of the bound, if rounding may break it by that time."""
+        step = options.max_step if options.tolerance else options.step
+        if not (self.claim.guaranteed and step and end < math.inf):
+            return self
+        drift = self.edges.drift(self.stabilization, options.precision, step, end / step)
+        if not drift:
+            return self
+        setup = replace(self, claim=Claim(False, drift, self.claim.step_limit))
+        return setup.warned(drift) if options.precision == "float32" else setup
+
 
 def prepare(
     problem: Equations,
@@ -41,13 +65,56 @@ def prepare(
     readers: Sequence[Reader],
     span: tuple[float, float] = (0.0, math.inf),
     data_warnings: Sequence[str] = (),
+    looks: Sequence[float] = (),
 ) -> Setup:
-    """Bounds, κ, the verdict on the bound and the step sizes.
+    """Bounds, κ, the verdict on the bound, the step sizes, and the guard's warnings.
 
     `readers` give the data at the start of the times `span`, and `extent` is that of time 0.
+    `looks` are the times at which the solution is stored. Without readers, nothing is rehearsed.
     """
+    edges = Edges(problem, stabilize(problem, extent, span[1]), extent)
+    if options.precision == "float32":
+        check_float32(problem, edges.held)
+    setup = _set_up(problem, options, method, edges).lasting(span[1], options)
+    setup = setup.warned(*problem.warnings, *data_warnings, *edges.held.warnings)
+    if not readers:
+        return setup
+    guard = guard_of(problem, options, method, extent, readers, span[0], setup)
+    alarm = guard.alarm(span[1], looks)
+    return setup.warned(guard.data_warning, alarm.text if alarm else None)
+
+
+def guard_of(
+    problem: Equations,
+    options: Options,
+    method: Method,
+    extent: Extent,
+    readers: Sequence[Reader],
+    start: float,
+    setup: Setup,
+) -> Guard:
+    def stage(changes: Changes) -> Staging | None:
+        """The keys of [time] and [solver] are the names of the options."""
+        given: dict[str, Any] = vars(options) | {"method": method.name}
+        given |= {key.partition(".")[2]: value for key, value in changes.items()}
+        try:
+            changed = checked_options(problem, **given)
+        except InputError:
+            return None
+        chosen = METHODS.get(changed.method)
+        if not chosen or (changes and chosen.refusal(changed.task(problem))):
+            return None
+        return _staging(_set_up(problem, changed, chosen, setup.edges), chosen)
+
+    step = None if options.tolerance else options.step
+    names = options.scheme.name, step, options.tolerance, options.max_step, options.precision
+    return Guard(problem, extent, readers, start, Settings(*names), _staging(setup, method), stage)
+
+
+def _set_up(problem: Equations, options: Options, method: Method, edges: Edges) -> Setup:
     scheme, components = options.scheme, problem.components
-    stabilization = stabilize(problem, extent, span[1])
+    # The FFT needs the centre at the walls' value, and would keep no zeros anyway.
+    stabilization = edges.held if scheme.stabilized else edges.centred(method.keeps_zeros)
     kappas = tuple(
         limits.kappa if scheme.stabilized or each.mobility else 0.0
         for each, limits in zip(components, stabilization.limits, strict=True)
@@ -55,9 +122,26 @@ def prepare(
     claim = claim_bound(components, stabilization, options, kappas)
     substep = flow_substep(stabilization, options)
     pace = set_pace(components, stabilization, options, kappas, substep, claim.longest_step)
-    warnings = list(dict.fromkeys([*problem.warnings, *data_warnings, *stabilization.warnings]))
-    if options.tolerance is None and not problem.is_system:
-        (limits,), f = stabilization.limits, on_arrays(components[0].reaction, "u", "")
-        if warning := bulk_warning(scheme, pace.step, kappas[0], f, limits.bounds, limits.centre):
-            warnings.append(warning)
-    return Setup(stabilization, claim, pace, warnings)
+    return Setup(stabilization, claim, pace, [], edges)
+
+
+def _staging(setup: Setup, method: Method) -> Staging:
+    pace, claim = setup.pace, setup.claim
+    substeps = pace.step / pace.substep if pace.scheme.splits else 0
+    driver = partial(_Understudy, pace)
+    return Staging(setup.stabilization, driver, method.keeps_zeros, substeps, claim.guaranteed)
+
+
+class _Understudy:
+    """Takes the real run's steps on the guard's tiny engine."""
+
+    def __init__(self, pace: Pace, engine: TinyEngine, time: float) -> None:
+        self._timeline = Timeline(pace.step, time)
+        self._stepper = Stepper(engine, pace, Progress(self._timeline), float)
+
+    def step(self, until: float) -> float:
+        self._stepper.advance(until, measure=False)
+        return self._timeline.time
+
+    def go_to(self, time: float) -> None:
+        self._timeline.anchor, self._timeline.taken = time, 0

@@ -21,10 +21,11 @@ from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.grid import Box
 from sifrk_mpi.schemes.scheme import Scheme
 from sifrk_mpi.solver.interrupts import deferred, interrupting_signals
+from sifrk_mpi.solver.lookout import Lookout
 from sifrk_mpi.solver.options import Options, checked_options
 from sifrk_mpi.solver.progress import Progress, restored, saved
 from sifrk_mpi.solver.readout import Readout
-from sifrk_mpi.solver.setup import prepare
+from sifrk_mpi.solver.setup import guard_of, prepare
 from sifrk_mpi.solver.start import initial_data
 from sifrk_mpi.solver.state import State, gathered, not_finite
 from sifrk_mpi.solver.stepping import Stepper
@@ -72,8 +73,7 @@ class Solver:
             process_grid=process_grid,
         )
         self._start(problem, initial, options, MPI.COMM_WORLD if comm is None else comm)
-        for warning in self.warnings if self.comm.rank == 0 else ():
-            warnings.warn(warning, SolverWarning, stacklevel=2)
+        self._warn(self.warnings, stacklevel=3)
 
     @classmethod
     def for_run(
@@ -84,10 +84,13 @@ class Solver:
         comm: MPI.Intracomm,
         end: float,
         restart: Mapping[str, Any] | None = None,
+        looks: Sequence[float] = (),
     ) -> Self:
-        """A solver whose caller knows the end, and passes the `warnings` on itself."""
+        """A solver whose caller knows the end and the stored times, and passes `warnings` on."""
         solver = cls.__new__(cls)
         solver._start(problem, initial, options, comm, end, restart)
+        solver.setup = solver.setup.warned(solver._lookout.warning(end, looks))
+        solver._foreseen = math.inf
         return solver
 
     def _start(
@@ -116,15 +119,18 @@ class Solver:
                 self._extent = extent or data.extent
                 span = progress.timeline.time if progress else 0.0, end
                 self.setup = prepare(
-                    problem, options, self._method, self._extent, data.readers, span, data.warnings
+                    problem, options, self._method, self._extent, (), span, data.warnings
                 )
                 engine = self._method.start(task, self.setup.stabilization, comm, self.process_grid)
                 self._engine: Engine = self._resources.enter_context(closing(engine))
                 engine.load(data.readers)
+                known = problem, options, self._method, self._extent, data.readers, span[0]
+                self._lookout = Lookout(partial(guard_of, *known, self.setup), span[0], comm)
                 data.raise_any_fault()
         except InputError:  # Every rank has raised it.
             self.close()
             raise
+        self.setup, self._foreseen = self.setup.warned(self._lookout.data_warning), span[0]
         self.box, self.timings = engine.box, engine.clock.seconds
         self.timings.update(dict.fromkeys(self.timings, 0.0))
         self._progress = progress or Progress(Timeline(self.setup.pace.step))
@@ -204,6 +210,7 @@ class Solver:
         if every < 1:
             raise InputError(f"must be 1 or more, not {every}", "every")
         signals = interrupting_signals()
+        self._foresee(until)
         while self.time < until:
             due = (self.step_count + 1) % every == 0
             with deferred(signals):
@@ -216,6 +223,7 @@ class Solver:
         """Takes one step towards `until`. With `measure`, `state` is found in passing."""
         if not until > self.time:
             raise InputError(f"must be later than {self.time:g}, not {until}", "until")
+        self._foresee(until)
         with self._working():
             self._state = None
             sums = self._stepper.advance(until, measure)
@@ -260,6 +268,22 @@ class Solver:
         # Closing is collective. After an error on one rank alone it would wait for ever.
         if kind is None or self.comm.size == 1 or issubclass(kind, SolverError):
             self.close()
+
+    def _foresee(self, until: float) -> None:
+        """Only now is it known how far the run goes."""
+        if until <= self._foreseen:
+            return
+        if self._refusal:
+            raise self._refusal
+        with deferred(interrupting_signals()):
+            known, found = len(self.warnings), self._lookout.warning_up_to(until, self.time)
+            self.setup = self.setup.lasting(until, self.options).warned(found)
+            self._foreseen = until
+            self._warn(self.warnings[known:], stacklevel=4)
+
+    def _warn(self, texts: Sequence[str], stacklevel: int) -> None:
+        for text in texts if self.comm.rank == 0 else ():
+            warnings.warn(text, SolverWarning, stacklevel=stacklevel)
 
     @contextmanager
     def _working(self) -> Iterator[None]:

@@ -15,6 +15,7 @@ from sifrk_mpi.solver.pace import Pace
 from sifrk_mpi.solver.progress import Progress
 
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.2, 5.0
+_HONEST_KAPPA_STEP = 4  # Up to this κτ, an estimate is taken as it is.
 
 
 class Steppable(Protocol):
@@ -62,12 +63,14 @@ class Stepper:
         pace, timeline = self._pace, self._progress.timeline
         while True:
             time = timeline.time
-            longest = min(pace.longest, pace.foresight(time) if pace.foresight else math.inf)
-            timeline.set_step(min(timeline.step, longest))
-            dt = timeline.next_step(until, longest)
+            timeline.set_step(min(timeline.step, pace.longest))
+            dt = timeline.next_step(until, pace.longest)
+            if pace.foresight and (clear := pace.foresight(time, dt)) < dt:
+                timeline.set_step(dt := clear)
             errors = self._engine.attempt(self._counted_plans(dt), time, dt)
-            # A stabilized step of κτ > 1 moves as far as one of 1/κ, and so does its estimate.
-            error = float(np.max(errors * np.maximum(np.multiply(pace.kappas, dt), 1) / tolerances))
+            # A step of a large κτ moves no further than one of 1/κ, and nor does its estimate.
+            frozen = np.maximum(np.multiply(pace.kappas, dt / _HONEST_KAPPA_STEP), 1)
+            error = float(np.max(errors * frozen / tolerances))
             error = self._largest(error if math.isfinite(error) else math.inf)
             if error <= 1:
                 timeline.advance(dt, until)

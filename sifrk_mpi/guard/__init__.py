@@ -1,0 +1,1 @@
+"""Predicts before a run whether its answer will be wrong. No MPI."""

@@ -1,0 +1,257 @@
+"""Warns of a run whose answer is predicted to be wrong, with settings that were seen to cure it."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sifrk_mpi.engine.contract import Reader
+from sifrk_mpi.guard.hazards import Unstable, far_data, pulse_between_steps, unstable_region
+from sifrk_mpi.guard.miniature import Budget
+from sifrk_mpi.guard.misfit import Misfit
+from sifrk_mpi.guard.pulses import Pulses
+from sifrk_mpi.guard.rehearsal import Outcome, Rehearsal, Staging
+from sifrk_mpi.guard.samples import Sample, draw_samples
+from sifrk_mpi.guard.slopes import FunctionFailed
+from sifrk_mpi.model.equations import Equations
+from sifrk_mpi.model.stabilization import Extent
+
+WRONG, CURED = 0.03, 0.003  # misfits
+_WORK, _CURE_WORK = 100_000, 240_000  # operations, for the user's settings and for all cures
+_MANY_SUBSTEPS = 10_000
+
+Changes = Mapping[str, Any]
+"""New values, by the case's keys."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Those of the user's that a warning speaks of."""
+
+    scheme: str
+    step: float | None
+    """None if the steps are adaptive."""
+    tolerance: float | None
+    max_step: float | None
+    precision: str
+
+    def __str__(self) -> str:
+        steps = f"a step of {self.step:g}" if self.step else f"a tolerance of {self.tolerance:g}"
+        return f"{self.scheme} with {steps}"
+
+
+@dataclass(frozen=True)
+class Alarm:
+    text: str
+    since: float
+    """The time from which the answer is wrong."""
+
+
+class Guard:
+    """`stage` sets the run up with some changes, or gives None if they cannot be combined."""
+
+    def __init__(
+        self,
+        problem: Equations,
+        extent: Extent,
+        readers: Sequence[Reader],
+        start: float,
+        settings: Settings,
+        staging: Staging,
+        stage: Callable[[Changes], Staging | None],
+    ) -> None:
+        self._problem, self._extent, self._start = problem, extent, start
+        self._settings, self._stage = settings, stage
+        self._staging, rate = staging, staging.stabilization.rate
+        self._samples: list[Sample] = []
+        self.data_warning: str | None = None
+        with np.errstate(all="ignore"), suppress(FunctionFailed):
+            self._samples = draw_samples(problem.components, readers, extent.ranges, rate, start)
+            self.data_warning = None if start else far_data(problem, extent)
+
+    def alarm(self, end: float, looks: Sequence[float] = ()) -> Alarm | None:
+        """For a run to `end` that stores its solution at the times `looks`."""
+        if not (self._samples and end > self._start):
+            return None
+        with np.errstate(all="ignore"):
+            return self._alarm([self._start, *(t for t in looks if self._start < t < end), end])
+
+    def _alarm(self, times: list[float]) -> Alarm | None:
+        staging = self._staging
+        unstable = self._unstable(staging, times[-1])
+        if unstable:  # Beyond that, the reference's own rounding has grown too.
+            horizon = self._start + 0.7 * unstable.seconds
+            times = [*(time for time in times if time < horizon), horizon]
+        sample, outcome = self._worst(staging, times, self._samples, Budget(_WORK), WRONG)
+        wrong = outcome.misfit if outcome.misfit and outcome.misfit.score > WRONG else None
+        swamps = unstable and not self._keeps(staging, unstable)
+        if wrong:
+            cause, since = self._misfit_text(wrong), wrong.time
+        elif unstable and swamps:
+            cause, since = self._unstable_text(unstable), self._start + unstable.seconds
+        else:
+            return self._other_alarm(times, outcome)
+        samples = [sample, *(each for each in self._samples if each is not sample)]
+        return Alarm(f"{cause}. {self._advice(times, samples, outcome, unstable)}", since)
+
+    def _worst(
+        self,
+        staging: Staging,
+        times: Sequence[float],
+        samples: Sequence[Sample],
+        budget: Budget,
+        enough: float,
+    ) -> tuple[Sample, Outcome]:
+        """Rehearses the samples in turn, until a misfit is above `enough`."""
+        outcomes = []
+        for done, sample in enumerate(samples):
+            share = Budget(allowed := budget.left / min(len(samples) - done, 2))
+            outcome = Rehearsal(self._problem, self._extent, sample, staging, times, share).outcome(
+                enough
+            )
+            budget.left -= allowed - max(share.left, 0)
+            outcomes.append((sample, outcome))
+            if _score(outcome) > enough:
+                break
+        return max(outcomes, key=lambda each: _score(each[1]))
+
+    def _unstable(self, staging: Staging, end: float) -> Unstable | None:
+        eps = float(np.finfo(self._settings.precision).eps)
+        found = None
+        with suppress(FunctionFailed):
+            box = self._samples[0]
+            found = unstable_region(self._problem, staging.stabilization, box, self._start, eps)
+        return found if found and self._start + found.seconds < end else None
+
+    @staticmethod
+    def _keeps(staging: Staging, unstable: Unstable) -> bool:
+        limits = staging.stabilization.limits[unstable.component]
+        gap = abs(limits.centre - unstable.value)
+        return staging.keeps_zeros and gap <= 1e-12 * (limits.bounds[1] - limits.bounds[0])
+
+    def _advice(
+        self,
+        times: Sequence[float],
+        samples: Sequence[Sample],
+        outcome: Outcome,
+        unstable: Unstable | None,
+    ) -> str:
+        budget = Budget(_CURE_WORK)
+        for changes in self._candidates(outcome, times, unstable is not None):
+            staging = self._stage(changes)
+            if not staging and not unstable:
+                staging = self._stage(changes := {**changes, "solver.method": "fft"})
+            if not staging or staging.substeps > _MANY_SUBSTEPS:
+                continue
+            if unstable and not self._keeps(staging, unstable):
+                continue
+            share = Budget(allowed := min(budget.left, _WORK))
+            _, cured = self._worst(staging, times, samples, share, CURED)
+            if cured.misfit and cured.misfit.score <= CURED:
+                sets = " ".join(f"--set {key}={_shown(value)}" for key, value in changes.items())
+                return f"These settings were rehearsed too, and cure it: {sets}"
+            if (left := budget.left - allowed + share.left) < _WORK / 4:
+                break
+            budget.left = left
+        if unstable:
+            return (
+                "No settings were found that keep that state. Give the data there a small, "
+                "deliberate distance from it, or end the run before rounding shows"
+            )
+        return (
+            "No settings that were rehearsed cure it; try etdrk4 with far shorter steps, "
+            "and compare runs with `sifrk-mpi converge`"
+        )
+
+    def _candidates(
+        self, outcome: Outcome, times: Sequence[float], keep_zeros: bool
+    ) -> Iterator[Changes]:
+        """Cheap ones first, and among those first the one that keeps the bound."""
+        settings, span = self._settings, times[-1] - times[0]
+        natural = min(span / 20, 0.25 / outcome.stiffness if outcome.stiffness else math.inf)
+        method = {"solver.method": "convolution"} if keep_zeros else {}
+        fourth = "ifrk44" if keep_zeros else "etdrk4"
+        if settings.tolerance:
+            tolerance = _rounded(min(settings.tolerance, 1e-4 * outcome.scales.min()))
+            limits = [{}, {"time.max_step": _rounded(natural)}]
+            for scheme, tighter, limit in ((fourth, 1, 0), (fourth, 1e-3, 1), ("strang", 1e-3, 1)):
+                tolerances = {"time.tolerance": _rounded(tolerance * tighter)}
+                yield {"time.scheme": scheme, **tolerances, **limits[limit], **method}
+            return
+        assert settings.step
+        usual = min(settings.step, span)
+        step = _rounded(min(usual, natural))
+        trials = [("strang", _rounded(usual)), ("strang", step), (fourth, step)]
+        trials += [(fourth, _rounded(step / 5**n)) for n in range(1, 5)]
+        for scheme, step in dict.fromkeys(trials):
+            if (scheme, step, method) != (settings.scheme, settings.step, {}):
+                yield {"time.scheme": scheme, "time.step": step, **method}
+
+    def _other_alarm(self, times: Sequence[float], outcome: Outcome) -> Alarm | None:
+        settings, staging, start, end = self._settings, self._staging, times[0], times[-1]
+        pulses = Pulses(self._problem.components, staging.stabilization)
+        if settings.step and outcome.skipped:
+            visible = 2 * WRONG * outcome.scales
+            time = pulse_between_steps(pulses, outcome.skipped, settings.step, visible)
+            if time is not None:
+                return Alarm(
+                    f"near t = {time:.4g} the equation has a pulse that steps of {settings.step:g} "
+                    "may miss. Adaptive steps find it: --set time.scheme=etdrk4 "
+                    f"--set time.tolerance={_rounded(1e-4 * outcome.scales.min()):g}",
+                    time,
+                )
+        if not (settings.step or settings.max_step) and pulses.are_hidden_from_view(start, end):
+            return Alarm(
+                "adaptive steps may miss a short pulse: the source can only be sampled. "
+                "Set time.max_step below the length of the shortest pulse",
+                start,
+            )
+        if staging.substeps > _MANY_SUBSTEPS:
+            return Alarm(
+                f"the reaction is so fast that each step of {settings.scheme} may take "
+                f"{staging.substeps:.2g} substeps wherever the solution has not settled, which "
+                "is slow. Check the reaction's units and the range of the data",
+                start,
+            )
+        return None
+
+    def _misfit_text(self, misfit: Misfit) -> str:
+        digits = max(4, 2 + _digits_shared(misfit.right, misfit.found))
+        found = f"{misfit.name} = {misfit.found + 0.0:.{digits}g}"
+        off = f", off by {misfit.share:.0%} of its range" if misfit.share < 100 else ""
+        return (
+            f"{'bounded is ' * self._staging.guaranteed}not accurate: rehearsed on a small sample "
+            f"of this case, {self._settings} gives "
+            f"{found if math.isfinite(misfit.found) else 'values that are not finite'} by "
+            f"t = {misfit.time:.4g} where the equation gives {misfit.right + 0.0:.{digits}g}{off}"
+        )
+
+    def _unstable_text(self, unstable: Unstable) -> str:
+        name = self._problem.components[unstable.component].name
+        return (
+            f"not accurate: a region rests on the unstable state {name} = "
+            f"{round(unstable.value, 12) + 0.0:.6g}, where rounding grows as "
+            f"exp({unstable.rate:.3g} t) and is predicted to swamp the solution by "
+            f"t = {self._start + unstable.seconds:.2g}"
+        )
+
+
+def _score(outcome: Outcome) -> float:
+    return outcome.misfit.score if outcome.misfit else 0.0
+
+
+def _rounded(value: float) -> float:
+    """Down to 1, 2 or 5 times a power of ten."""
+    power = math.floor(math.log10(value) + 1e-9)
+    return next(r for d in (5, 2, 1) if (r := float(f"{d}e{power}")) <= value * (1 + 1e-8))
+
+
+def _shown(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
+
+
+def _digits_shared(a: float, b: float) -> int:
+    return int(math.log10(abs(a / (a - b)))) if a and math.isfinite(a - b) and a != b else 0

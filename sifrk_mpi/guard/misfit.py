@@ -1,0 +1,82 @@
+"""How far a scheme's values are from the accurate ones, in shares of the solution's range."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.guard.samples import Sample
+from sifrk_mpi.model.equations import Equations
+from sifrk_mpi.model.stabilization import Extent, Stabilization
+
+TRUTH, TWIN, SCHEME = range(3)
+"""The runs of a rehearsal. The twin is accurate too, but its L is a little stronger."""
+
+_LEAST_RANGE = 0.02  # of the values' size: a state that hardly moves is not measured by its moves
+_OUTLIERS = 0.02  # In a part of the grid, these few cells may just lie on a knife's edge.
+
+
+def strengths(sample: Sample) -> Array:
+    """Of L in each run. The whole grid shows the run's real error, so less is forgiven there."""
+    return np.array([1, 1.002 if sample.mesh.is_whole else 1.03, 1])
+
+
+class Ranges:
+    """How far each field has reached, from the initial data on."""
+
+    def __init__(
+        self, problem: Equations, extent: Extent, stabilization: Stabilization, data: Array
+    ) -> None:
+        self._starts = [places.start for places in problem.fields.values()]
+        self._counts = [len(places) for places in problem.fields.values()]
+        self._widths = np.ptp([limits.bounds for limits in stabilization.limits], axis=1)
+        self._low, self._high = np.transpose(extent.ranges)
+        self.include(data)
+
+    def include(self, values: Array) -> None:
+        self._low = low = np.minimum(self._low, values.min(axis=1))
+        self._high = high = np.maximum(self._high, values.max(axis=1))
+        size = np.maximum(high, -low)
+        least = _LEAST_RANGE * np.minimum(np.where(size, size, math.inf), self._widths)
+        scales = np.maximum(np.maximum(high - low, least), 1e-9 * size + 1e-200)
+        self.scales: Array = np.maximum.reduceat(scales, self._starts).repeat(self._counts)
+
+
+@dataclass(frozen=True, order=True)
+class Misfit:
+    score: float
+    """The rms error or half the largest, less what the twin shows to be mere sensitivity."""
+    share: float = field(compare=False)
+    """Of the range, between the two values below."""
+    name: str = field(compare=False)
+    time: float = field(compare=False)
+    right: float = field(compare=False)
+    found: float = field(compare=False)
+
+    def weighted(self, weight: float) -> Self:
+        return replace(self, score=self.score * weight)
+
+
+def misfit(problem: Equations, sample: Sample, time: float, values: Array, scales: Array) -> Misfit:
+    """Of the worst field, in values[component, run, volume]."""
+    found = []
+    for name, places in problem.fields.items():
+        runs = values[places.start : places.stop]
+        if sample.rough:
+            runs = np.sort(np.swapaxes(runs, 0, 1).reshape(1, runs.shape[1], -1))
+        errors = np.abs(runs - runs[:, [TRUTH]]) / scales[places.start]
+        errors[np.isnan(errors)] = math.inf
+        by_cell = errors.max(axis=0)
+        rank = -1 - int(_OUTLIERS * by_cell.shape[1]) * (not sample.mesh.is_whole)
+        cell = np.argsort(by_cell[SCHEME])[rank]
+        if sample.rough:
+            scores = by_cell.mean(axis=1)
+        else:
+            kept = np.sort(by_cell)[:, : by_cell.shape[1] + rank + 1]
+            scores = np.maximum(np.sqrt(np.mean(kept**2, axis=1)), kept[:, -1] / 2)
+        right, _, wrong = runs[np.argmax(errors[:, SCHEME, cell]), :, cell].tolist()
+        score = float(scores[SCHEME] - scores[TWIN])
+        found.append(Misfit(score, float(by_cell[SCHEME, cell]), name, time, right, wrong))
+    return max(found)

@@ -1,0 +1,44 @@
+"""Asks the guard about a run whose end may be known only call by call."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from sifrk_mpi.guard.guard import Alarm, Guard
+
+_AHEAD = 4  # Looking this much further each time keeps the rehearsals few.
+_MOST_LOOKS = 2**16
+
+
+class Lookout:
+    """Rank 0 rehearses for all, so that only one rank reads the samples. Calls are collective."""
+
+    def __init__(self, make_guard: Callable[[], Guard], start: float, comm: MPI.Intracomm) -> None:
+        self._guard = make_guard() if comm.rank == 0 else None
+        self._comm, self._start, self._horizon = comm, start, start
+        self._alarm: Alarm | None = None
+        self._has_warned = False
+        self.data_warning: str | None = comm.bcast(self._guard and self._guard.data_warning)
+
+    def warning(self, end: float, looks: Sequence[float]) -> str | None:
+        """For the whole run."""
+        self._rehearse(end, looks)
+        self._has_warned = True
+        return self._alarm.text if self._alarm else None
+
+    def warning_up_to(self, until: float, time: float) -> str | None:
+        """Once, when the run gets as far as the trouble. Later calls are expected at this pace."""
+        if until > self._horizon and not (self._alarm or self._has_warned):
+            gap, far = until - time, self._start + _AHEAD * (self._horizon - self._start)
+            count = int(np.clip((far - until) / gap, 0, _MOST_LOOKS))
+            *looks, end = (until + gap * np.arange(count + 1)).tolist()
+            self._rehearse(end, looks)
+        if self._has_warned or not self._alarm or until < self._alarm.since:
+            return None
+        self._has_warned = True
+        return self._alarm.text
+
+    def _rehearse(self, end: float, looks: Sequence[float]) -> None:
+        self._alarm = self._comm.bcast(self._guard and self._guard.alarm(end, looks))
+        self._horizon = end
