@@ -21,7 +21,6 @@ from sifrk_mpi.model.trajectories import Cells, Estimate
 from sifrk_mpi.model.unknowns import ball_unknown, box_unknowns, hull
 
 _MOST_EXCESS = 3  # of a proof's κ over the rates that occur, before it costs accuracy
-S_SHARE = 1.0
 
 
 def stabilize_coupled(problem: Equations, extent: Extent, end: float) -> Stabilization:
@@ -104,7 +103,8 @@ class _Study:
             fall = max(estimate.falls[k] for k in places)
             for k in places:
                 each = self.components[k]
-                kappa = fall * S_SHARE if each.mobility else fall
+                # Half the curvature is enough for stability, and more only costs accuracy.
+                kappa = fall / 2 if each.mobility else fall
                 limits.append(self._limits(k, each.bounds or span, kappa, bool(each.bounds)))
                 rate = max(rate, _conserved_rate(each, fall))
         return self._result(limits, "its fields within bounds", rate, 0.0, 0.0, cause, None)

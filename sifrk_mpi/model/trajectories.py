@@ -21,7 +21,7 @@ _IMPLICIT = 0.55  # near the trapezoidal rule, which neither feeds nor damps an 
 class Estimate(NamedTuple):
     ranges: list[Range]
     falls: list[float]
-    """Each component's max(-∂f/∂u), once the start is past."""
+    """Each component's max(-∂f/∂u) once the start is past; of a conserved one, there too."""
     rate: float
     """The largest eigenvalue, in size, of the reactions that are not of conserved fields."""
 
@@ -64,11 +64,12 @@ class Cells:
         # The data's corners may start with a violent transient, which says little of the run.
         late = kept & (np.cumsum(kept, axis=0) > kept.sum(axis=0) / 2)
         late &= kept[-1] | ~kept[-1].any()
-        ranges = []
-        for component, row in zip(self._components, states.swapaxes(0, 1), strict=True):
-            values = row[late if component.mobility else kept]
+        ranges, steepest = [], []
+        for k, component in enumerate(self._components):
+            values = states[:, k][late if component.mobility else kept]
             ranges.append(_rounded(values.min(), values.max()))
-        steepest = [_short(row[late].max(initial=0)) for row in falls.swapaxes(0, 1)]
+            at_first = falls[0, k][kept[0]].max() if component.mobility else 0
+            steepest.append(_short(falls[:, k][late].max(initial=max(at_first, 0))))
         return Estimate(ranges, steepest, _short(rates[kept].max()))
 
     def _steps(self) -> Iterator[tuple[Array, Array, Array]]:
