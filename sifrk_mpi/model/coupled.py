@@ -103,9 +103,8 @@ class _Study:
             fall = max(estimate.falls[k] for k in places)
             for k in places:
                 each = self.components[k]
-                # Half the curvature is enough for stability, and more only costs accuracy.
-                kappa = fall / 2 if each.mobility else fall
-                limits.append(self._limits(k, each.bounds or span, kappa, bool(each.bounds)))
+                # Half is enough for stability, and without a proof more only costs accuracy.
+                limits.append(self._limits(k, each.bounds or span, fall / 2, bool(each.bounds)))
                 rate = max(rate, _conserved_rate(each, fall))
         return self._result(limits, "its fields within bounds", rate, 0.0, 0.0, cause, None)
 
