@@ -22,8 +22,8 @@ _RANKS_PER_NODE = 64  # of a typical cluster
 _BATCH_BYTES = 256 * 1024
 LONG_MESSAGE_BYTES = 32 * 1024  # From here on, a message's length costs more than its start.
 MOST_MESSAGES = 256  # that a rank sends in one transpose, unless it has more peers
-_PIPELINED_BYTES = 128 * 1024
-_PIPELINE_DEPTH = 32
+_PIPELINED_BYTES = 256 * 1024  # Shorter messages cost more time than they hide.
+_PIPELINE_DEPTH = 128
 
 
 def as_three_axes(values: Sequence[T], missing: T) -> tuple[T, T, T]:
@@ -73,13 +73,7 @@ def sharing_allowed() -> bool:
     return os.environ.get("SIFRK_MPI_TRANSPOSE") != "messages"
 
 
-def planes_per_batch(plane_bytes: int, peers: int) -> int:
-    """How many planes the `peers` ranks along y transpose at once."""
-    size = max(_BATCH_BYTES * peers, LONG_MESSAGE_BYTES * peers**2) // plane_bytes
-    return 2 ** int(math.log2(size)) if size else 1  # Powers of two fill whole cache lines.
-
-
-def batch_size(
+def planes_per_batch(
     shape: tuple[int, int, int], ranks: tuple[int, int], components: int, dtype: np.dtype[Any]
 ) -> int:
     """How many planes the ranks along y transpose at once, if they share no memory."""

@@ -17,6 +17,7 @@ from sifrk_mpi.engine.contract import Reader, Sums, Task
 from sifrk_mpi.engine.fourier.axis import Axis
 from sifrk_mpi.engine.fourier.decomposition import as_three_axes, message_count, work_columns
 from sifrk_mpi.engine.fourier.exchange import Exchange
+from sifrk_mpi.engine.fourier.fftw import require_fftw
 from sifrk_mpi.engine.fourier.messages import by_messages
 from sifrk_mpi.engine.fourier.pencils import Pencils
 from sifrk_mpi.engine.fourier.physical import PhysicalSide
@@ -44,13 +45,14 @@ class FourierEngine:
         for component, limits in zip(task.components, stabilization.limits, strict=True):
             if (walls := component.wall_values) and limits.centre != walls[0] * (len(walls) == 1):
                 raise ValueError("the centre must be the walls' one value, or 0 if they differ")
+        pair = np.result_type(task.dtype, np.complex64)
+        require_fftw(pair, comm)
         grid, self._count = task.grid, len(task.components)
         self._plans: Sequence[StepPlan] = [task.plan] * self._count
         self._pencils = pencils = Pencils(comm, grid.points, process_grid)
         self.box, self.clock = pencils.box(pencils.planes), Clock()
         axes = as_three_axes(list(map(Axis, grid.points, grid.walls)), Axis(1))
         with closing(Node(comm)) as node:
-            pair = np.result_type(task.dtype, np.complex64)
             self._work = _work_array(pencils, node, self._count, pair)
             self._physical = PhysicalSide(*axes[1:], pencils, self._work, node, self.clock)
         self._spectral = SpectralSide(task, axes, pencils, self._work, self.clock)

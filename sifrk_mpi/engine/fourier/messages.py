@@ -1,9 +1,8 @@
 """The transposes by messages."""
 
 import math
-from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,11 @@ from numpy.typing import NDArray
 
 from sifrk_mpi.engine.fourier.exchange import Exchange, Shape, addresses_of_rows
 from sifrk_mpi.engine.fourier.pencils import pieces
+from sifrk_mpi.engine.fourier.post import Post, Round
 from sifrk_mpi.engine.memory import aligned, padded
 
-EARLY_SHARE = 0.625
-POLL_BYTES = 256 * 1024
-POLLS = 2
-
-
-class Round:
-    """One message to each peer, and one from each."""
-
-    def __init__(self, receives: list[MPI.Prequest], sends: list[MPI.Prequest]) -> None:
-        self.receives, self.sends, self.both = receives, sends, receives + sends
+_EARLY_SHARE = 0.625  # of the way back that is sent during the sweep over the columns
+_POLL_BYTES = 512 * 1024  # Messages over TCP advance only inside MPI's calls.
 
 
 class Messages(Exchange):
@@ -38,9 +30,9 @@ class Messages(Exchange):
     def __init__(
         self, comm: MPI.Intracomm, shape: Shape, dtype: np.dtype[Any], unit: int, rounds: int
     ) -> None:
-        self._rounds, self._early = rounds, math.ceil(EARLY_SHARE * rounds)
+        self._rounds, self._early = rounds, math.ceil(_EARLY_SHARE * rounds)
         self._types: list[MPI.Datatype] = []
-        self._active: deque[list[MPI.Prequest]] = deque()
+        self._post = Post()
         self._needed = self._sent = 0  # groups
         super().__init__(comm, shape, dtype, unit)
 
@@ -66,68 +58,58 @@ class Messages(Exchange):
         return mine[:, :, np.newaxis], np.ascontiguousarray(addresses)
 
     def to_columns(self) -> None:
-        for each in self._out:
-            self._start(each.both)
-        self.finish()
+        self._trade(self._out)
 
     def to_rows(self) -> None:
-        for each in self._back:
-            self._start(each.both)
-        self.finish()
+        self._trade(self._back)
 
     def columns_in_turn(self, send: bool) -> Iterator[range]:
         if not send:
             yield range(len(self.columns))
             return
         for each in self._back:
-            MPI.Prequest.Startall(each.receives)
+            self._post.expect(each)
         column_bytes = self._shape[0] * self._shape[1] * self._dtype.itemsize
-        size = max(POLL_BYTES // column_bytes // self._unit, 1) * self._unit
-        for strip, each in zip(self._strips, self._back, strict=False):
+        size = max(_POLL_BYTES // column_bytes // self._unit, 1) * self._unit
+        for strip, each in zip_longest(self._strips, self._back, fillvalue=range(0)):
             for columns in pieces(strip, size):
-                yield columns
                 self.poll()
-            MPI.Prequest.Startall(each.sends)
-            self._active.append(each.both)
-        for each in self._back[self._early :]:
-            MPI.Prequest.Startall(each.sends)
-            self._active.append(each.both)
+                yield columns
+            self._post.send(each)
 
     def need_rows(self, stop: int, send: bool) -> None:
         while self._needed < self._rounds and self._groups[self._needed].start < stop:
             n, self._needed = self._needed, self._needed + 1
             for each in self._back[n : n + 1] if n else self._back[: self._early]:
-                MPI.Prequest.Waitall(each.both)
+                self._post.wait(each)
             if send:
-                MPI.Prequest.Startall(self._out[n].receives)
+                self._post.expect(self._out[n])
 
     def send_rows(self, stop: int) -> None:
         while self._sent < self._rounds and self._groups[self._sent].stop <= stop:
-            MPI.Prequest.Startall(self._out[self._sent].sends)
-            self._active.append(self._out[self._sent].both)
+            self._post.send(self._out[self._sent])
             self._sent += 1
         self.poll()
 
     def poll(self) -> None:
-        for _ in range(POLLS):
-            while self._active and MPI.Prequest.Testall(self._active[0]):
-                self._active.popleft()
+        self._post.poll()
 
     def finish(self) -> None:
-        while self._active:
-            MPI.Prequest.Waitall(self._active.popleft())
+        self._post.finish()
         self._needed = self._sent = 0
 
     def close(self) -> None:
         for each in (*self._out, *self._back):
-            for request in each.both:
+            for request in each.receives + each.sends:
                 request.Free()
         for kind in self._types:
             kind.Free()
 
-    def _start(self, requests: list[MPI.Prequest]) -> None:
-        MPI.Prequest.Startall(requests)
-        self._active.append(requests)
+    def _trade(self, rounds: list[Round]) -> None:
+        for each in rounds:
+            self._post.expect(each)
+            self._post.send(each)
+        self.finish()
 
     def _round(self, groups: range, strip: int | None, outward: bool, tag: int) -> Round:
         """Those groups of every rank's rows, in one strip of every rank's columns or in all."""
@@ -138,7 +120,7 @@ class Messages(Exchange):
             return range(cuts[groups[0]].start, cuts[groups[-1]].stop), part
 
         comm, own = self._comm, self._rows
-        receives, sends = [], []
+        receives, sends, nbytes = [], [], 0
         # Each rank begins with its next neighbour, so that not all turn to the same one.
         for peer in (*range(comm.rank + 1, comm.size), *range(comm.rank)):
             rows, columns = self._shares[peer]
@@ -149,7 +131,8 @@ class Messages(Exchange):
             source, target = (near, far) if outward else (far, near)
             receives.append(comm.Recv_init(target, peer, tag))
             sends.append(comm.Send_init(source, peer, tag))
-        return Round(receives, sends)
+            nbytes += source[1] * source[2].size
+        return Round(receives, sends, nbytes)
 
     def _buffer(self, array: NDArray[Any], rows: range, columns: range) -> Any:
         number = MPI.Datatype.fromcode(array.dtype.char)

@@ -33,7 +33,7 @@ class Needs:
         self._modes = math.ceil((nx // 2 + 1) / along_y)
         self._plane, unit = decomposition.work_columns(self._modes * ny, along_z, pair)
         self._columns = math.ceil(self._plane / unit / along_z) * unit
-        self._batch = decomposition.batch_size(self._shape, self._ranks, self._count, pair)
+        self._batch = decomposition.planes_per_batch(self._shape, self._ranks, self._count, pair)
 
     def memory(self, ranks_per_node: int) -> int:
         """Bytes at the peak."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.fourier.axis import Axis
-from sifrk_mpi.engine.fourier.decomposition import batch_size
+from sifrk_mpi.engine.fourier.decomposition import planes_per_batch
 from sifrk_mpi.engine.fourier.exchange import Exchange
 from sifrk_mpi.engine.fourier.messages import by_messages
 from sifrk_mpi.engine.fourier.moves import copy_columns, copy_pairs, copy_rows
@@ -133,7 +133,9 @@ class PhysicalSide:
         comm, array = pencils.along_y, work.by_rows
         plane = (len(array), x.length // 2 + 1, 1, y.length)
         window = node.shared_window(comm, plane, array.dtype)
-        size = 1 if window else batch_size(pencils.shape, pencils.ranks, len(array), array.dtype)
+        size = (
+            1 if window else planes_per_batch(pencils.shape, pencils.ranks, len(array), array.dtype)
+        )
         groups = list(pieces(pencils.planes, size))
         self._batches = {}
         for n in dict.fromkeys(map(len, groups)):
