@@ -1,7 +1,7 @@
 """Run a case three times with ever shorter steps, and measure how far the results lie apart."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from time import monotonic
 
@@ -14,6 +14,7 @@ from sifrk_mpi.errors import SolverError
 from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.initial.field import box_shape
 from sifrk_mpi.job.memory import field_bytes, shortage
+from sifrk_mpi.job.opening import aligned, describe
 from sifrk_mpi.job.request import Console
 from sifrk_mpi.job.richardson import Differences
 from sifrk_mpi.solver.options import Options
@@ -59,9 +60,7 @@ def refined(first: Run, factor: float) -> Options:
     return replace(options, step=step, tolerance=tolerance, max_step=first.longest_step * factor)
 
 
-def converge(
-    case: Case, comm: MPI.Intracomm, console: Console, announce: Callable[[Solver], None]
-) -> Study:
+def converge(case: Case, comm: MPI.Intracomm, console: Console) -> Study:
     """One solver lives at a time, beside one copy of the solution. Collective."""
     options = _first_options(case, comm)
     runs: list[Run] = []
@@ -70,7 +69,7 @@ def converge(
         options = refined(runs[0], factor) if runs else options
         with Solver.for_run(case.problem, case.initial, options, comm, case.end) as solver:
             if not runs:
-                announce(solver)
+                _announce(case, solver, console)
                 setup = solver.setup
                 previous = np.zeros((len(setup.pace.kappas), *box_shape(solver.box)), solver.dtype)
             runs.append(_march(solver, case.end, console))
@@ -109,6 +108,15 @@ def _first_options(case: Case, comm: MPI.Intracomm) -> Options:
     copy = field_bytes(case) // comm.size
     raise_together(shortage(case, method, process_grid, per_node, copy), comm)
     return replace(options, method=method.name, process_grid=process_grid)
+
+
+def _announce(case: Case, solver: Solver, console: Console) -> None:
+    per_node = ranks_per_node(solver.comm)
+    console.say(aligned(describe(case, solver.method, solver.process_grid, per_node)))
+    if case.stop_when:
+        console.warn(f"time.stop_when is ignored: the runs are compared at t = {case.end:g}")
+    for warning in solver.warnings:
+        console.warn(warning)
 
 
 def _omitted(options: Options) -> float:
