@@ -77,7 +77,8 @@ def dry_setup(case: Case, method: Method) -> tuple[Setup, Extent, bool]:
         fields = [stack.enter_context(closing(f)) for f in open_components(case.initial, problem)]
         readers, extent = survey(fields, [field.read for field in fields], problem, boxes)
         warnings = [warning for field in fields for warning in field.warnings]
-        setup = prepare(problem, case.options, method, extent, readers, (0.0, case.end), warnings)
+        span, looks = (0.0, case.end), case.snapshot_times
+        setup = prepare(problem, case.options, method, extent, readers, span, warnings, looks)
     return setup, extent, sampled and not all(f.known_range or f.rescale for f in fields)
 
 
