@@ -134,6 +134,10 @@ class Code:
         yield
         call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), before)
 
+    def keep_order(self) -> None:
+        """No load or store moves across this point. Loads that LLVM hoists may cost registers."""
+        self.builder.fence("acq_rel", "singlethread")
+
     def ticks(self) -> Value:
         """The processor's cycle counter."""
         return Value(self.builder, call(self.builder, "llvm.readcyclecounter", INDEX))

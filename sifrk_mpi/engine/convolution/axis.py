@@ -33,7 +33,7 @@ class Axis:
         self._pitch = 1 if index == X else buffer_pitch(layout)
         self._apart = vector_lanes(task.dtype) if index == X else 1
         self._job = np.zeros(len(taps.Job._fields), np.int64)
-        self._buffer = aligned((0,), task.dtype)
+        self._buffer = aligned((0, 0), task.dtype)
         self._span: float | None = None
         if index == X:
             self._routine = bind(taps.along_rows, words=self._job, dtype=task.dtype)
@@ -53,9 +53,10 @@ class Axis:
         margin = self._layout.whole_lines(needs.radius * self._pitch)
         spare = taps.BLOCK * max(self._pitch, self._layout.whole_lines(1))
         size = 2 * margin + self._layout.shape[self.index] * self._pitch + spare
-        if size > len(self._buffer):
+        if size > self._buffer.shape[1]:
             del self._buffer
-            self._buffer = aligned((size,), dtype)
+            self._buffer = aligned((1 + (self.index == X), self._layout.whole_lines(size)), dtype)
+        buffers = [self._buffer[n, margin:].ctypes.data for n in (0, -1)]
         self._tables, self._words = [], []
         for weights, radius in zip(each, self.radii, strict=True):
             groups, order = taps.grouping(radius, self._apart)
@@ -63,7 +64,7 @@ class Axis:
             tables = needs.margins[skipped:], needs.signs[skipped:], groups, weights[order]
             margins, signs, *others = (table.ctypes.data for table in tables)
             self._tables.append(tables)
-            self._words.append((margins, signs, radius, *others, self._buffer[margin:].ctypes.data))
+            self._words.append((margins, signs, radius, *others, *buffers))
 
     @property
     def trades(self) -> bool:

@@ -7,6 +7,7 @@ a group lie one output apart, so that most of what is loaded serves each of them
 
 from collections.abc import Iterator, Sequence
 from functools import cache
+from itertools import product
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -17,7 +18,7 @@ from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.jit import Code, Pointer, Value, Variable, minimum, where
 from sifrk_mpi.jit.values import matched
 
-BLOCK, GROUP = 8, 3  # Sums, weights and the values in passing just fill 16 registers.
+BLOCK, GROUP = 8, 2  # Sums, weights and the values in passing just fill 16 registers.
 Word = TypeVar("Word", int, Value)
 
 
@@ -44,6 +45,7 @@ class Job(NamedTuple, Generic[Word]):
     groups: Word
     weights: Word
     buffer: Word
+    spare: Word
 
 
 @cache
@@ -76,12 +78,14 @@ class _Lines:
         job = self.job
         own = self.reals(job.source) + (outer * job.outer_stride + inner * job.inner_stride)
         halo = self.reals(job.halo) + (outer * job.halo_stride + inner)
-        for n in self.code.range(0, 2 * job.radius):
-            cell = self._words.moved_to(job.margins)[n]
-            near, far = own + cell * job.stride, halo + (cell - job.length) * job.layer_stride
-            seen = self.reals(where(cell < job.length, near.address, far.address))
-            place = n - job.radius + where(n < job.radius, 0, job.length)
-            yield place, seen, self.reals(job.signs)[n]
+        cells, signs = self._words.moved_to(job.margins), self.reals(job.signs)
+        for first, shift in ((0, 0 - job.radius), (job.radius, job.length - job.radius)):
+            for n in self.code.range(first, first + job.radius):
+                cell, sign = cells[n], signs[n]
+                with self.code.when(cell < job.length):
+                    yield n + shift, own + cell * job.stride, sign
+                with self.code.when(cell > job.length - 1):
+                    yield n + shift, halo + (cell - job.length) * job.layer_stride, sign
 
     def convolved(self, centre: Pointer, tap: int, step: int) -> list[Value]:
         """A block of vectors that lie `step` reals apart. Neighbouring taps lie `tap` apart."""
@@ -93,9 +97,12 @@ class _Lines:
                 reach, these = table[group + GROUP] * tap, self.reals(weights.value)
                 lower, upper = _Loads(centre + (0 - reach), step), _Loads(centre + reach, step)
                 factors = [matched(these[n], zero)[0] for n in range(size)]
-                for i, total in enumerate(sums):
-                    for n in reversed(range(size)):
-                        total.value += factors[n] * (lower[i - n] + upper[i + n])
+                # In this order few values wait in registers, and no sum waits for itself.
+                for i, n in sorted(
+                    product(range(BLOCK), range(size)), key=lambda p: (sum(p), p[1])
+                ):
+                    sums[i].value += factors[n] * (lower[i - n] + upper[i + n])
+                    code.keep_order()
                 weights.value = (these + size).address
         middle, values = self.reals(weights.value)[0], _Loads(centre, step)
         return [total.value + middle * values[i] for i, total in enumerate(sums)]
@@ -103,12 +110,18 @@ class _Lines:
     def store(self, target: Pointer, step: Value | int, block: Sequence[Value], n: Value) -> None:
         """The first `n` of the block."""
         with self.code.when(n > BLOCK - 1):
-            for i, vector in enumerate(block):
-                target.store(i * step, vector)
+            for place, vector in zip(_walk(target, step), block, strict=False):
+                place.store(0, vector)
         with self.code.when(n < BLOCK):
             for i, vector in enumerate(block[:-1]):
                 with self.code.when(n > i):
                     target.store(i * step, vector)
+
+
+def _walk(place: Pointer, step: Value | int, count: int = BLOCK) -> Iterator[Pointer]:
+    for _ in range(count):
+        yield place
+        place += step
 
 
 class _Loads(dict[int, Value]):
@@ -126,17 +139,28 @@ def along_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any]) -> None:
     """Along x, row by row."""
     lines = _Lines(code, words, dtype)
     job, width, unit = lines.job, lines.width, CACHE_LINE // dtype.itemsize
-    line = lines.reals(job.buffer)
+    current, coming = Variable(job.buffer), Variable(job.spare)
+
+    def row(outer: Value, inner: Value) -> Value:
+        return outer * job.outer_stride + inner * job.inner_stride
+
+    # Each row is copied a turn ahead: a load must wait for stores that it overlaps in part.
     with code.flushing_subnormals():
         for outer in code.range(0, job.outer):
-            for inner in code.range(0, job.inner):
-                row = outer * job.outer_stride + inner * job.inner_stride
-                source, target = lines.reals(job.source) + row, lines.reals(job.target) + row
-                for x in code.range(0, job.length, unit):
-                    line.store(x, source.load(x, unit))
-                for place, seen, sign in lines.margins(outer, inner):
-                    line.store(place, sign * seen[0])
-                for x in code.range(0, job.length, BLOCK * width):
+            for inner in code.range(0, job.inner + 1):
+                source, line = (
+                    lines.reals(job.source) + row(outer, inner),
+                    lines.reals(coming.value),
+                )
+                with code.when(inner < job.inner):
+                    for x in code.range(0, job.length, unit):
+                        line.store(x, source.load(x, unit))
+                    for place, seen, sign in lines.margins(outer, inner):
+                        line.store(place, sign * seen[0])
+                coming.value, line = current.value, lines.reals(current.value)
+                current.value = job.buffer + job.spare - line.address
+                target = lines.reals(job.target) + row(outer, inner - 1)
+                for x in code.range(0, where(inner > 0, job.length, 0), BLOCK * width):
                     for ahead in range(0, BLOCK * width, unit):
                         source.prefetch(2 * job.inner_stride + x + ahead)
                     left = (job.length - x + (width - 1)) // width
@@ -163,13 +187,22 @@ def across_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any], pitch: int)
                     for new in code.range(copied.value, needed):
                         for x in code.range(0, columns, unit):
                             buffer.store(new * pitch + x, source.load(new * job.stride + x, unit))
-                    copied.value = needed
+                    has_more = needed + BLOCK < job.length + 1
+                    copied.value = needed + where(has_more, code.index(BLOCK), 0)
                     for x in code.range(0, columns, width):
+                        with code.when(has_more):
+                            places = _walk(source + (needed * job.stride + x), job.stride)
+                            for n, place in enumerate(places):
+                                (buffer + (needed * pitch + x)).store(
+                                    n * pitch, place.load(0, width)
+                                )
                         # The vectors of a cache line share the fetching of the next panel.
                         share = BLOCK * width // unit
                         mine = row + (x & (unit - 1)) // width * share
-                        for n in range(share):
-                            source.prefetch((mine + n) * job.stride + x + following)
+                        for place in _walk(
+                            source + (mine * job.stride + x + following), job.stride, share
+                        ):
+                            place.prefetch(0)
                         block = lines.convolved(buffer + (row * pitch + x), pitch, pitch)
                         out = target + (row * job.stride + x)
                         lines.store(out, job.stride, block, job.length - row)
