@@ -181,6 +181,7 @@ def across_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any], pitch: int)
                 for place, seen, sign in lines.margins(outer, inner):
                     for x in code.range(0, columns, unit):
                         buffer.store(place * pitch + x, sign * seen.load(x, unit))
+                        seen.prefetch(x + panel)
                 copied = Variable(code.index(0))
                 for row in code.range(0, job.length, BLOCK):
                     needed = minimum(row + BLOCK + job.radius, job.length)

@@ -138,11 +138,12 @@ def _sum(
 
 
 def _check(code: Code, line: Pointer, shape: list[Value], found: Pointer) -> None:
-    components, pitch, length = shape
+    """Zero times a finite number is zero, and times any other is NaN."""
+    (components, pitch, length), wide = shape, 4 * line.width
+    zeros = {count: Variable(line.load(0, 1).shuffled([0] * count) * 0) for count in (wide, 1)}
     for k in code.range(0, components):
-        bad = Variable(code.index(0) > 0)
-        for x, count in code.vectors(0, length, 4 * line.width):
-            zero = line.load(k * pitch + x, count) * 0
-            bad.value |= zero.compare("!=", zero).any()
-        with code.when(bad.value):
+        for x, count in code.vectors(0, length, wide):
+            zeros[count].value += line.load(k * pitch + x, count) * 0
+    for zero in zeros.values():
+        with code.when(zero.value.compare("!=", 0).any()):
             found.store(0, code.index(1))
