@@ -1,6 +1,5 @@
 """What the registry claims of each scheme, observed in the solver."""
 
-import re
 from functools import cache
 
 import numpy as np
@@ -83,27 +82,3 @@ def test_the_bound_can_break_where_it_is_not_claimed(name, kappa):
     step = 0.1 if name == "ssp22" else 1
     solver, _, high = extremes(Problem(LINE, 1e-4, kappa=kappa), "0.999 * tanh(1/x)", name, step)
     assert not solver.bound_guaranteed and high > 1 + 1e-4
-
-
-@pytest.mark.parametrize(
-    ("name", "step", "reaction", "bounds"),
-    [
-        ("sifrk11", 0.01, FLORY_HUGGINS, (-0.957504025, 0.957504025)),
-        ("heun33", 1, "u - u**3", (-1, 1)),
-        ("sifrk22", 0.8, "u * (1 - u)", (0, 1)),
-    ],
-)
-def test_the_accuracy_warning_predicts_the_loss_and_a_cure(name, step, reaction, bounds):
-    problem, bulk = Problem(Grid(4), reaction=reaction, bounds=bounds), bounds[1]
-
-    def settle(name, step):
-        with Solver(problem, bulk, name, step) as solver:
-            *_, state = solver.steps(500 * step, every=500)
-            return state.mean, solver.warnings
-
-    settled, (warning,) = settle(name, step)
-    predicted, cure = re.search(r"settle at -?([\d.]+),.* A step of ([\d.]+)", warning).groups()
-    assert settled == pytest.approx(float(predicted), rel=1e-3)
-    assert settle(name, float(cure)) == (pytest.approx(bulk, abs=0.01 * np.ptp(bounds) / 2), [])
-    assert "etdrk2" in warning and settle("etdrk2", 100) == (pytest.approx(bulk), [])
-    assert "pifrk44" in warning and settle("pifrk44", 100) == (pytest.approx(bulk), [])

@@ -31,6 +31,8 @@ class Tabulated(NamedTuple):
 @dataclass(frozen=True)
 class Formulas:
     names: tuple[str, ...]
+    off_centre: tuple[bool, ...]
+    """Whether each component's centre is other than 0."""
     reactions: tuple[Node, ...]
     potential: Node | Tabulated | None
     profiles: tuple[Profile, ...]
@@ -51,8 +53,10 @@ class Points:
         centres: Pointer,
         sweep: Pointer,
         formulas: Formulas,
+        vectors: int = 1,
     ) -> None:
         self._code, self._formulas = code, formulas
+        self._width = vectors * line.width // formulas.rows
         self._length, pitch = shape
         self._lines = [line + k * pitch for k in range(len(formulas.names))]
         self._first = [
@@ -74,15 +78,12 @@ class Points:
 
     def values(self, trees: Sequence[Node], v: list[Value], time: Value | int = 0) -> list[Value]:
         """The trees at v, and at that row of the profiles' table."""
-        variables = dict(zip(self._formulas.names, map(add, v, self.centres), strict=True))
+        fields = zip(self._formulas.names, v, self.centres, self._formulas.off_centre, strict=True)
+        variables = {name: each + centre if moved else each for name, each, centre, moved in fields}
         table = self._table + time * self._table_row
         for name, axis, start in self._formulas.profiles:
             variables[name] = self._profile(table + start, axis)
         return trace(trees, variables)
-
-    @property
-    def _width(self) -> int:
-        return self._lines[0].width // self._formulas.rows
 
     def _profile(self, table: Pointer, axis: int) -> Value:
         rows, first = self._formulas.rows, self._first[axis]
@@ -129,7 +130,9 @@ def flow(
 
     With `settles` it ends once only rounding moves the line, which bounds a stiff reaction's work.
     """
-    points = Points(code, line, index, shape, cells, centres, sweep, formulas)
+    # The stages form one long chain. With few fields, a second vector fills its gaps.
+    vectors = 2 if len(formulas.names) <= 2 else 1
+    points = Points(code, line, index, shape, cells, centres, sweep, formulas, vectors)
     h, f, limits = substep[0], formulas.reactions, np.finfo(line.dtype)
     quarter, sixth = h * 0.25, h * (1 / 6)
     sweep.store(MOVING, code.index(1))

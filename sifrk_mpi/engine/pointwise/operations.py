@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -133,7 +132,8 @@ class Pointwise:
     def _routine(self, lines: Lines, name: str, kernel: Callable[..., None], **own: Any) -> Routine:
         if (lines, name) not in self._routines:
             names = tuple(component.name for component in self._task.components)
-            formulas = partial(kernels.Formulas, names, self._reactions, self._potential)
+            off_centre = tuple(map(bool, self.centres))
+            trees = self._reactions, self._potential, self._profiles.places
             self._routines[lines, name] = bind(
                 kernel,
                 line=Given(self._task.dtype),
@@ -142,7 +142,7 @@ class Pointwise:
                 cells=lines.cells,
                 centres=self._centres,
                 sweep=self._sweep,
-                formulas=formulas(self._profiles.places, lines.cells.shape[1]),
+                formulas=kernels.Formulas(names, off_centre, *trees, lines.cells.shape[1]),
                 **own,
             )
         return self._routines[lines, name]
