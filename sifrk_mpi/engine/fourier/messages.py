@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import pairwise, zip_longest
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -71,10 +71,12 @@ class Messages(Exchange):
             self._post.expect(each)
         column_bytes = self._shape[0] * self._shape[1] * self._dtype.itemsize
         size = max(_POLL_BYTES // column_bytes // self._unit, 1) * self._unit
-        for strip, each in zip_longest(self._strips, self._back, fillvalue=range(0)):
+        for strip, each in zip(self._strips, self._back[: self._early], strict=True):
             for columns in pieces(strip, size):
                 self.poll()
                 yield columns
+            self._post.send(each)
+        for each in self._back[self._early :]:
             self._post.send(each)
 
     def need_rows(self, stop: int, send: bool) -> None:

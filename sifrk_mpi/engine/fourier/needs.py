@@ -13,9 +13,10 @@ from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.operators import Operator
 
 # Arrays as long as an axis: FFTW's tables, most of all for a prime length, and lines in hand.
-_LINES_PER_AXIS = 32
+_LINES_PER_AXIS = 16
 # Arrays as large as a batch: of float64 while data are read; of each component, for Python code.
-_READING_ARRAYS, _PYTHON_ARRAYS = 5, 8
+_READING_ARRAYS, _PYTHON_ARRAYS = 4, 12
+_KERNEL_BYTES, _KERNEL_BYTES_PER_COMPONENT = 8 * 2**20, 2**20
 
 # Nanoseconds for each point and component in float64, on one core of an AMD EPYC (Zen 3).
 _MOVING, _PER_DOUBLING, _PER_WALLED_AXIS, _PER_REGISTER = 2.6, 0.17, 0.5, 0.4
@@ -64,8 +65,9 @@ class Needs:
         by_cells = self._rows * (nx * per_cell + 200 * planes)
 
         tables = sum(len({term.span for term in each.value}) + 2 for each in self._task.plan.stages)
-        lines = 16 * _LINES_PER_AXIS * (nx + ny + nz) + count * pair * (18 * nx + 3 * tables * nz)
-        return numbers * pair + by_cells + lines
+        lines = 16 * _LINES_PER_AXIS * (nx + ny + nz) + count * pair * (10 * nx + 2 * tables * nz)
+        kernels = _KERNEL_BYTES + count * _KERNEL_BYTES_PER_COMPONENT
+        return numbers * pair + by_cells + lines + kernels
 
     def traffic(self, ranks_per_node: int) -> Traffic:
         """If the transposes along z and y both leave the node: most messages, and mean bytes."""
