@@ -1,4 +1,4 @@
-"""A real one-node SLURM, in namespaces of its own."""
+"""A real two-node SLURM, in namespaces of its own."""
 
 import os
 import subprocess
@@ -45,7 +45,7 @@ class Cluster:
 @pytest.fixture(scope="session")
 def running_slurm():
     # The cluster lives until `cat` reaches the end of its input, so also if pytest is killed.
-    command = [LOCAL_SLURM, "sh", "-c", 'echo "$SLURM_CONF"; cat']
+    command = [LOCAL_SLURM, "--nodes", "2", "sh", "-c", 'echo "$SLURM_CONF"; cat']
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen(command, env=dict(os.environ), text=True, **pipes) as server:
         configuration = server.stdout.readline().strip()

@@ -1,4 +1,4 @@
-"""The templates, as `init` writes them, on a real SLURM."""
+"""The templates, as `init` writes them, on a real SLURM with two nodes of two CPUs."""
 
 import csv
 import os
@@ -50,6 +50,7 @@ def test_job_on_four_ranks_equals_a_plain_run(slurm, folder):
     slurm.drain()
 
     assert slurm.job(job)["JobState"] == "COMPLETED", logs(folder)
+    assert slurm.job(job)["NodeList"] == "node[1-2]"
     results = open_results(folder / f"runs/job-{job}")
     assert results.summary["ranks"] == 4
     assert_equals_plain_run(results, folder, "case.toml")
@@ -64,7 +65,7 @@ def test_stopped_job_requeues_itself_and_ends_right(slurm, folder, cause):
     )  # fmt: skip
     (folder / "case.toml").write_text(text.format(1000))
     limit = "--time=1" if cause == "time limit" else "--time=30"
-    job = slurm.submit("--ntasks=2", limit, "long-run.sbatch", cwd=folder)
+    job = slurm.submit("--ntasks=2", "--nodes=2", limit, "long-run.sbatch", cwd=folder)
     out = folder / f"runs/job-{job}"
     slurm.wait_until(lambda: len(list(out.glob("snapshots/*.h5"))) == 2)
     slurm.output("scontrol", "hold", job)  # takes effect when the job is back in the queue
@@ -114,7 +115,7 @@ def test_study_is_submitted_through_the_users_template(slurm, folder):
     options = [*SMALL, "--steps=3", "--ranks", "1", "3", "8", "--out", study, "--slurm"]
     answer = slurm.execute(*SCALING, "strong", "case.toml", *options, cwd=folder)
     assert answer.stdout.count("Submitted batch job") == 3, answer.stdout + answer.stderr
-    # The node has four CPUs, so the last job would wait for ever.
+    # The nodes have four CPUs, so the last job would wait for ever.
     slurm.wait_until(lambda: slurm.output("squeue", "--noheader", "--format=%C") == "8")
 
     collected = cli("scaling", "collect", study, cwd=folder)
