@@ -12,15 +12,17 @@ from pathlib import Path
 from unittest import mock
 from xml.etree import ElementTree
 
+import h5py
 import numpy as np
 from launch import mpirun
 
-from sifrk_mpi import open_results
+from sifrk_mpi import Solver, open_results
 from sifrk_mpi.cli.main import main
 from sifrk_mpi.job.stopping import SIGNALS
 
 # Uneven in every way. The step does not divide the snapshot times, nor 3 the number of steps.
 TINY = Path(__file__).with_name("run") / "tiny.toml"
+SYSTEM = TINY.with_name("system.toml")
 ENDLESS = ("--set", "time.end=1e8", "--set", "time.step=0.001")
 
 
@@ -38,7 +40,6 @@ def here(*args):
         with (
             redirect_stdout(output),
             redirect_stderr(errors),
-            mock.patch("os._exit", side_effect=AssertionError("the job aborted")),
             mock.patch("sifrk_mpi.job.terminal.terminal_columns", return_value=None),
         ):
             status = main([str(word) for word in args])
@@ -46,6 +47,22 @@ def here(*args):
         for number, handler in handlers.items():
             signal.signal(number, handler)
     return subprocess.CompletedProcess(args, status, output.getvalue(), errors.getvalue())
+
+
+def signal_at(step, *numbers):
+    """A context in which this process gets signals during `step`."""
+
+    def advance(solver, *args, original=Solver.advance, **options):
+        for number in numbers * (solver.step_count + 1 == step):
+            signal.raise_signal(number)
+        original(solver, *args, **options)
+
+    return mock.patch.object(Solver, "advance", advance)
+
+
+def stopped_at(step, *args, number=signal.SIGUSR1):
+    with signal_at(step, number):
+        ended(here(*args), 75, f"{number.name} was received")
 
 
 def program(*args, ranks=1, prelude=""):
@@ -99,18 +116,38 @@ def contents(folder):
     return {str(p.relative_to(folder)): hashlib.sha1(p.read_bytes()).hexdigest() for p in files}
 
 
-def listed_times(folder):
-    times = ElementTree.parse(folder / "series.xdmf").iterfind(".//Time")
+def listed_times(folder, listing="series"):
+    times = ElementTree.parse(folder / f"{listing}.xdmf").iterfind(".//Time")
     return [float(each.get("Value")) for each in times]
 
 
+def stored(folder, series):
+    """The arrays of each snapshot or slice, by time and name."""
+    found = {}
+    for path in sorted(folder.glob(f"{series}s/*.h5")):
+        with h5py.File(path) as file:
+            assert file.attrs["time"] not in found
+            found[file.attrs["time"]] = {name: file[name][...] for name in file}
+    return found
+
+
 def assert_same_run(folder, other, tolerance=1e-12):
+    for series, listing in (("snapshot", "series"), ("slice", "slices")):
+        found, expected = stored(folder, series), stored(other, series)
+        assert list(found) == list(expected) == (listed_times(folder, listing) if found else [])
+        for moment, fields in expected.items():
+            for name, values in fields.items():
+                np.testing.assert_allclose(found[moment][name], values, 0, tolerance)
     found, expected = open_results(folder), open_results(other)
-    assert found.times == expected.times == listed_times(folder)
-    for index in range(len(expected.times)):
-        np.testing.assert_allclose(found.snapshot(index), expected.snapshot(index), 0, tolerance)
     for name, column in expected.history.items():
         np.testing.assert_allclose(found.history[name], column, tolerance, tolerance)
+    if (other / "analysis.csv").exists():
+        tables = (
+            np.loadtxt(f / "analysis.csv", delimiter=",", skiprows=1) for f in (folder, other)
+        )
+        np.testing.assert_allclose(*tables, 1e-5, 1e-9)
+        with h5py.File(folder / "analysis.h5") as own, h5py.File(other / "analysis.h5") as theirs:
+            np.testing.assert_allclose(own["volumes"], theirs["volumes"])
     for key in ("status", "steps", "stage_evaluations", "time", "bounds", "bound_guaranteed"):
-        assert found.summary[key] == expected.summary[key]
-    assert not [*folder.rglob("*.partial*"), *folder.glob(".claim*")]
+        assert found.summary.get(key) == expected.summary.get(key)
+    assert not [*folder.rglob("*.partial*"), *folder.glob(".claim*"), *folder.rglob(".probe*")]

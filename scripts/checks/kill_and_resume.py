@@ -3,7 +3,8 @@
     python scripts/checks/kill_and_resume.py --kills 100 --seed 0
 
 After each kill, every file that has its final name must be whole and no checkpoint may be lost.
-Each run that gets to its end must equal an unbroken one. Linux only.
+Each run that gets to its end must equal an unbroken one. The case is a system with slices and an
+analysis, which ends by `time.stop_when`. Each job takes either method. Linux only.
 """
 
 import argparse
@@ -22,31 +23,55 @@ from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
+import h5py
 import numpy as np
 
 from sifrk_mpi import open_results
-from sifrk_mpi.output.layout import Layout
+from sifrk_mpi.output.layout import SERIES, Layout
 
-MOMENTS = ("in a snapshot", "in a checkpoint", "while running", "while starting")
+MOMENTS = (
+    "in a snapshot",
+    "in a checkpoint",
+    "in a slice",
+    "in the analysis",
+    "while running",
+    "while starting",
+)
 PATIENCE_SECONDS = 300
+CASE = """
+grid = {{ points = [14, 11, 9] }}
+time = {{ step = 0.05, ramp = true, end = 1e3, stop_when = "t > {end} and u_max > fraction / 2" }}
+analysis = {{ every = 0.4, level = 0 }}
+
+[fields.u]
+diffusivity = 0.0025
+reaction = "u - u^3 - u*sum(v^2) / 9"
+initial = {{ expression = "sin(2*pi*x) / 2 + 0.1", noise = 0.3 }}
+
+[fields.v]
+count = 2
+diffusivity = 0.001
+reaction = "i*u^2 / 2 - v"
+initial = {{ random = [0, 1] }}
+
+[output]
+snapshots = 0.33
+slices = {{ every = 0.25, y = 0.5 }}
+history_every = 2
+checkpoint_minutes = 0.0003
+"""
 
 
 class Trial:
     def __init__(self, scratch: Path, mpirun: str, end: float) -> None:
         self.scratch, self.mpirun = scratch, shlex.split(mpirun)
-        self.settings = [
-            "grid.points=[14, 11, 9]",
-            "parameters.eps=0.05",
-            f"time.end={end}",
-            "output.snapshots=0.33",
-            "output.history_every=2",
-            "output.checkpoint_minutes=0.0003",
-        ]
+        self.case = scratch / "system.toml"
+        self.case.write_text(CASE.format(end=end))
         self.start_seconds = 1.0
 
     def launch(self, folder: Path, ranks: int) -> subprocess.Popen:
-        command = [sys.executable, "-m", "sifrk_mpi", "run", "demo", "--resume", "--out", folder]
-        command += [word for setting in self.settings for word in ("--set", setting)]
+        command = [sys.executable, "-m", "sifrk_mpi", "run", self.case, "--resume", "--out", folder]
+        command += ["--set", f"solver.method={random.choice(['fft', 'convolution'])}"]
         # What a killed Open MPI leaves behind goes away with the scratch folder.
         places = ("TMPDIR", "OMPI_MCA_btl_vader_backing_directory")
         with (self.scratch / "log").open("w") as log:
@@ -91,7 +116,8 @@ def modified(path: Path) -> int:
 
 
 def writes_in_progress(layout: Layout) -> set[str]:
-    return {f"in a {path.name.partition('-')[0]}" for path in layout.root.glob("*/*.h5.partial")}
+    writes = {f"in a {path.name.partition('-')[0]}" for path in layout.root.glob("*/*.h5.partial")}
+    return writes | {"in the analysis" for _ in layout.root.glob("analysis.*.partial")}
 
 
 def descendants(pid: int) -> list[int]:
@@ -112,31 +138,47 @@ def kill(job: subprocess.Popen, ranks: int) -> None:
     job.wait(PATIENCE_SECONDS)
 
 
-def check_intact(layout: Layout, reference: Path) -> None:
-    if not layout.summary.exists():
-        return
-    results, unbroken = open_results(layout.root), open_results(reference)
-    require(results.times == unbroken.times[: len(results.times)], "the snapshot times differ")
-    for index in range(len(results.times)):
-        error = np.abs(results.snapshot(index)[...] - unbroken.snapshot(index)[...]).max()
-        require(error < 1e-10, f"snapshot {index} differs by {error:.1e}")
-    for name, column in results.history.items():
-        expected = unbroken.history[name][: len(column)]
-        require(np.allclose(column, expected, rtol=0, atol=1e-10), f"the history's {name} differs")
-    if layout.series.exists():
-        for item in ElementTree.parse(layout.series).iterfind(".//Attribute/DataItem"):
+def tables(layout: Layout) -> dict[str, np.ndarray]:
+    """The numbers in each series and table, with a row for each time."""
+    found = {}
+    for series in SERIES:
+        rows = []
+        for path in layout.numbered(series).values():
+            with h5py.File(path) as file:
+                rows.append(np.hstack([file.attrs["time"], *(file[f][...].ravel() for f in file)]))
+        found[f"{series}s"] = np.array(rows)
+    for path in layout.root.glob("*.csv"):
+        lines = path.read_text().split("\n")[1:-1]
+        found[path.name] = np.array([line.split(",") for line in lines], float)
+    for path in layout.root.glob("analysis.h5"):
+        with h5py.File(path) as file:
+            found[path.name] = file["table"][...]
+    return found
+
+
+def check_intact(layout: Layout, reference: Layout) -> None:
+    unbroken = tables(reference)
+    for name, rows in tables(layout).items():
+        expected = unbroken[name][: len(rows)]
+        tolerance = 1e-5 if name.startswith("analysis") else 1e-10  # partly in single precision
+        same = len(rows) == 0 or np.allclose(rows, expected, tolerance, tolerance)
+        require(same, f"{name} differs")
+    for listing in filter(Path.exists, map(layout.listing, SERIES)):
+        for item in ElementTree.parse(listing).iterfind(".//DataItem[@Format='HDF']"):
             require((layout.root / item.text.partition(":")[0]).exists(), f"{item.text} is missing")
 
 
-def check_complete(layout: Layout, reference: Path) -> None:
+def check_complete(layout: Layout, reference: Layout) -> None:
     check_intact(layout, reference)
-    results, unbroken = open_results(layout.root), open_results(reference)
-    require(results.times == unbroken.times, "snapshots are missing")
-    require(len(results.history["step"]) == len(unbroken.history["step"]), "rows are missing")
-    listed = ElementTree.parse(layout.series).iterfind(".//Time")
-    require([float(each.get("Value")) for each in listed] == unbroken.times, "the series differs")
-    for key in ("status", "steps", "stage_evaluations"):
-        require(results.summary[key] == unbroken.summary[key], f"the summary's {key} differs")
+    found = tables(layout)
+    for name, rows in tables(reference).items():
+        require(len(found[name]) == len(rows), f"{name} is incomplete")
+    for series in SERIES:
+        listings = (each.listing(series).read_text() for each in (layout, reference))
+        require(len(set(listings)) == 1, f"the list of {series}s differs")
+    summary, unbroken = (open_results(each.root).summary for each in (layout, reference))
+    for key in ("status", "message", "steps", "stage_evaluations"):
+        require(summary[key] == unbroken[key], f"the summary's {key} differs")
     require(not layout.leftovers(), f"{layout.leftovers()} are left over")
 
 
@@ -144,15 +186,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--kills", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--end", type=float, default=30, help="the end time of each run")
+    parser.add_argument("--end", type=float, default=15, help="the time at which a run ends")
     parser.add_argument("--most-ranks", type=int, default=4)
     parser.add_argument("--mpirun", default="mpirun --oversubscribe", help="the launcher")
     args = parser.parse_args()
     random.seed(args.seed)
 
     with tempfile.TemporaryDirectory() as scratch:
-        trial, reference = Trial(Path(scratch), args.mpirun, args.end), Path(scratch, "unbroken")
-        trial.finish(trial.launch(reference, 1))
+        trial = Trial(Path(scratch), args.mpirun, args.end)
+        reference = Layout(Path(scratch, "unbroken"))
+        trial.finish(trial.launch(reference.root, 1))
         landed, moments = Counter(), itertools.cycle(MOMENTS)
         for run in itertools.count(1):
             layout = Layout(Path(scratch, f"run-{run}"))

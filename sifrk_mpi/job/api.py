@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 from time import monotonic
 
@@ -16,7 +17,7 @@ from sifrk_mpi.job.request import Request
 from sifrk_mpi.job.stopping import borrowed_signals, parse_duration
 from sifrk_mpi.job.terminal import Terminal
 from sifrk_mpi.output.collective import on_each, on_root
-from sifrk_mpi.output.results import Results, open_results
+from sifrk_mpi.report import Results, open_results
 from sifrk_mpi.text import brief
 
 
@@ -48,9 +49,10 @@ def run(
     if case is None and not resume:
         raise InputError("needs a path, a built-in case's name or a dict of tables", "case")
     folder = None if out is None else Path(out).expanduser()
-    overrides = [set] if isinstance(set, str) else set or ()
+    if not isinstance(set, Collection | None):
+        raise InputError(f'needs a dict such as {{"time.end": 20}}, not {brief(set)}', "set")
     seconds = parse_duration(str(wall_time))
-    request = Request(case, folder, overrides, resume, overwrite, seconds)
+    request = Request(case, folder, set or (), resume, overwrite, seconds)
     console = _Warner(comm.rank == 0)
     with borrowed_signals() as signals:
         folder, ending = Job(request, console, signals, started, comm).complete()

@@ -33,7 +33,7 @@ def meet_or_abort(
     """
     patience = _PATIENCE_SECONDS if isinstance(error, _RAISED_BY_ALL) else 2.0
     # A file that MPI-IO has failed to write stays open, and HDF5 would crash over it at the end.
-    if not isinstance(error, WriteError) and _all_arrive(spare, patience):
+    if spare.size == 1 or (not isinstance(error, WriteError) and _all_arrive(spare, patience)):
         return
     try:
         # If many ranks have failed alike, the first speaks and ends the others before they do.

@@ -123,7 +123,15 @@ class Job:
             self._check_memory(case)
             initial = checkpoint.fields(case.problem, comm) if checkpoint else case.initial
             restart = past.restart if past else None
-            solver = Solver.for_run(case.problem, initial, case.options, comm, case.end, restart)
+            solver = Solver.for_run(
+                case.problem,
+                initial,
+                case.options,
+                comm,
+                case.end,
+                restart,
+                looks=case.snapshot_times,
+            )
         self._solver = solver
         summary = Summary(case, solver, monotonic() - self._started, past)
         per_node = ranks_per_node(comm)

@@ -46,6 +46,7 @@ class Recorder:
         has_energy = solver.setup.stabilization.potential is not None
         self._columns = history_columns(case.problem, has_energy)
         self._analysis = Store(layout.root, case.analysis, publish) if case.analysis else None
+        self._everything = Contents(case.problem, solver.dtype)
         self._rows: list[list[float]] = []
         self._history_step = -1
         self._listed = dict.fromkeys(SERIES, 0)
@@ -159,8 +160,7 @@ class Recorder:
             analysis_row=self.analysis_row,
         )
         path = self._layout.checkpoint(solver.step_count)
-        everything = Contents(solver.problem, solver.dtype)
-        self._write(path, everything, on_root(solver.comm, record.encode))
+        self._write(path, self._everything, on_root(solver.comm, record.encode))
         self.summary.checkpoint_step = solver.step_count
 
         def tidy(folder: Folder) -> None:
@@ -252,10 +252,10 @@ class Recorder:
         with self._as_output():
             write_frame(path, frame, solver.comm, self._case.output_hints)
         seconds = solver.comm.allreduce(monotonic() - began, MPI.MAX)
-        # A small snapshot tells how long a checkpoint will take, before there has been one.
-        share = contents.bytes / Contents(solver.problem, solver.dtype).bytes
-        if not contents.plane:
-            self.write_seconds = max(self.write_seconds, seconds / min(share, 1))
+        if self.summary.checkpoint_step is not None:
+            self.write_seconds = max(self.write_seconds, seconds)
+        elif not contents.plane:  # until a checkpoint is timed, go by a snapshot and its size
+            self.write_seconds = seconds * max(self._everything.bytes / contents.bytes, 1)
 
     def _write_small_files(self) -> None:
         self._write_rows()

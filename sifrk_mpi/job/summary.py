@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 from sifrk_mpi.case import Case
+from sifrk_mpi.guard.rounding import SLACK
 from sifrk_mpi.job.memory import peak_bytes
 from sifrk_mpi.job.versions import versions
 from sifrk_mpi.output.checkpoints import Record
@@ -16,8 +17,6 @@ from sifrk_mpi.output.fields import PARALLEL
 from sifrk_mpi.solver.solver import Solver
 from sifrk_mpi.solver.state import State
 
-# How far rounding may carry u past a bound, relative to the larger bound.
-_ROUNDING = {"float64": 1e-10, "float32": 1e-4}
 _TIMED_STEPS = 10_001
 
 
@@ -56,7 +55,7 @@ class Summary:
 
     def excess(self) -> str | None:
         """Tells of the first field that has left its bounds by more than rounding."""
-        solver, rounding = self._solver, _ROUNDING[self._case.options.precision]
+        solver, rounding = self._solver, SLACK[self._case.options.precision]
         for name in self._claimed:
             (least, most), (low, high) = self.extremes[name], self._bounds[name]
             if (distance := max(low - least, most - high)) > rounding * max(-low, high):

@@ -83,11 +83,11 @@ class Contents:
 
     def losses(self, figures: Mapping[str, Sequence[float]]) -> Iterator[str]:
         """Warnings of fields, given by their extremes, that lie beyond the stored precision."""
-        reach = np.finfo(self.dtype)
+        least, most = float(np.finfo(self.dtype).tiny), float(np.finfo(self.dtype).max)
         for name, values in figures.items():
             size = max(map(abs, values))
-            if self.dtype == np.float32 and size and not reach.tiny < size < float(reach.max):
-                span = f"{reach.tiny:.0e} to {reach.max:.0e}"
+            if self.dtype == np.float32 and size and not least < size < most:
+                span = f"{least:.0e} to {most:.0e}"
                 yield f"{name} is outside the range of float32, {span}, in which it is stored"
 
     def pieces(self, box: Box, values: Array, time: float) -> Iterator[Piece]:

@@ -6,7 +6,7 @@ import io
 import math
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -35,6 +35,9 @@ _HEADROOM = 2**16  # bytes for that metadata, and for the summary that reports a
 _SHARED_MEMORY = "/dev/shm"
 _FULL = "is the disk or the quota full?"
 
+Confirmation = Callable[[], None]
+"""Raises if this rank finds that a finished write has failed."""
+
 
 class WriteError(OSError):
     """A write broke off on this rank. The others may be waiting inside it."""
@@ -60,16 +63,25 @@ def write_frame(path: Path, frame: Frame, comm: MPI.Intracomm, hints: Mapping[st
     """Collective and atomic. `hints` are the user's, for MPI-IO."""
     size = frame.contents.bytes + len(frame.record)
     on_root(comm, lambda: _make_room(path, size))
-    if PARALLEL and comm.size > 1:
+    collectively = PARALLEL and comm.size > 1
+    if collectively:
         check_folder(comm, path.parent, OutputError)
         check_shared_memory(comm)
+    try:
+        if collectively:
+            confirm = _write_collectively(path, frame, comm, io_hints(size, hints))
+        else:
+            confirm = _write_through_root(path, frame, comm)
+    except (OSError, RuntimeError) as error:
+        raise WriteError(_failure(path, error)) from error
+
+    def confirmed() -> None:
         try:
-            places, written = _write_collectively(path, frame, comm, io_hints(size, hints))
-        except (OSError, RuntimeError) as error:
-            raise WriteError(_failure(path, error)) from error
-        on_each(comm, lambda: _confirm(path, places, written, on_this_host(comm)))
-    else:
-        on_each(comm, lambda: _write_through_root(path, frame, comm))
+            confirm()
+        except (OSError, RuntimeError, KeyError) as error:
+            raise OutputError(_failure(path, error, on_this_host(comm))) from None
+
+    on_each(comm, confirmed)
     on_root(comm, lambda: publish(path))
 
 
@@ -108,11 +120,8 @@ def _failure(path: Path, error: Exception, place: str = "") -> str:
 
 def _write_collectively(
     path: Path, frame: Frame, comm: MPI.Intracomm, hints: Mapping[str, str]
-) -> tuple[list[tuple[int, Box]], int]:
-    """Where this rank has written, and the checksum of that.
-
-    The file stays open after a failure: closing may wait for other ranks, or crash.
-    """
+) -> Confirmation:
+    """The file stays open after a failure: closing may wait for other ranks, or crash."""
     from mpi4py import MPI
 
     info = MPI.Info.Create(hints)
@@ -128,39 +137,39 @@ def _write_collectively(
     file.attrs["checksum"] = np.uint64(comm.allreduce(written) % MODULUS)
     file.close()
     comm.Barrier()
-    return places, written % MODULUS
 
-
-def _confirm(path: Path, places: list[tuple[int, Box]], written: int, host: str) -> None:
-    """Each host holds back its own writes, and MPI-IO may lose an error between two ranks."""
-    try:
+    def confirm() -> None:
+        """Each host holds back its own writes, and MPI-IO may lose an error between two ranks."""
         sync(partial(path))
-        with open_hdf5(partial(path)) as file:
-            if stored_checksum(file, places) != written:
+        with open_hdf5(partial(path)) as stored:
+            if stored_checksum(stored, places) != written % MODULUS:
                 raise OSError("it reads back wrong")
-    except (OSError, RuntimeError, KeyError) as error:
-        raise OutputError(_failure(path, error, host)) from None
+
+    return confirm
 
 
-def _write_through_root(path: Path, frame: Frame, comm: MPI.Intracomm) -> None:
+def _write_through_root(path: Path, frame: Frame, comm: MPI.Intracomm) -> Confirmation:
     if comm.rank > 0:
         for piece in frame.pieces():
             comm.gather(piece.box)
             comm.Ssend(piece.values, 0)
-        return
+        return lambda: None
     with _Sink(partial(path), "w+") as sink, h5py.File(sink, "w", libver=_LAYOUT) as file:
         datasets = _create(file, frame, True)
         pieces = (piece for own in frame.pieces() for piece in _from_each_rank(comm, own))
         written = sum(_write(datasets[piece.dataset], piece) for piece in pieces)
         file.attrs["checksum"] = np.uint64(written % MODULUS)
-    if sink.fault:
-        raise OutputError(_failure(path, sink.fault))
+    return sink.confirm
 
 
 class _Sink(io.FileIO):
     """Keeps a failure from HDF5, which would crash over it as the interpreter ends."""
 
     fault: OSError | None = None
+
+    def confirm(self) -> None:
+        if self.fault:
+            raise self.fault
 
     def write(self, data: Any) -> int:
         left = whole = memoryview(data)

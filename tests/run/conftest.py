@@ -1,7 +1,7 @@
 import shutil
 
 import pytest
-from runs import TINY, ended, here
+from runs import SYSTEM, TINY, ended, here
 
 
 @pytest.fixture(scope="session")
@@ -9,6 +9,14 @@ def unbroken(tmp_path_factory):
     """The tiny case's folder, run on one rank in one go. Only to be read."""
     folder = tmp_path_factory.mktemp("unbroken")
     ended(here("run", TINY, "--out", folder), 0)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def whole_system(tmp_path_factory):
+    """The same for the system."""
+    folder = tmp_path_factory.mktemp("system")
+    ended(here("run", SYSTEM, "--out", folder), 0)
     return folder
 
 

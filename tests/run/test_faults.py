@@ -46,9 +46,9 @@ def on_own_disk(folder, options, script):
 
 def test_seeded_kills():
     launcher = shlex.join(mpirun(1)[:-2])
-    options = ["--kills", 4, "--seed", 1, "--most-ranks", 3, "--mpirun", launcher]
+    options = ["--kills", 5, "--seed", 1, "--most-ranks", 3, "--mpirun", launcher]
     result = execute([sys.executable, KILL_SCRIPT, *options], timeout=600)
-    ended(result, 0, "4 kills", "equal to the unbroken one")
+    ended(result, 0, "5 kills", "equal to the unbroken one")
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

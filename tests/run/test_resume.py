@@ -1,8 +1,11 @@
 """Stopping, resuming and extending."""
 
+import errno
+import os
 import shutil
 import signal
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -20,24 +23,12 @@ from runs import (
     program,
     running,
     sets,
+    stopped_at,
 )
 
-from sifrk_mpi import Solver, open_results
+from sifrk_mpi import open_results
 
 EVERY_STEP = sets(output_checkpoint_minutes=1e-12)
-
-
-def stopped_at(step, *args, number=signal.SIGUSR1):
-    """Run in this process, with a signal during `step`."""
-
-    def advance(solver, *args, original=Solver.advance, **options):
-        if solver.step_count + 1 == step:
-            signal.raise_signal(number)
-        original(solver, *args, **options)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Solver, "advance", advance)
-        ended(here(*args), 75, f"{number.name} was received")
 
 
 def checkpoints(folder):
@@ -206,8 +197,28 @@ def test_a_damaged_checkpoint_gives_way_to_the_older_one(unbroken, out, damage):
     stopped_at(14, "run", TINY, "--out", out, *EVERY_STEP)  # the older is before the snapshot
     older, newest = checkpoints(out)
     damage(newest)
+    damaged = newest.read_bytes()
     ended(here("resume", out, *sets(output_checkpoint_minutes=9)), 0, f"back to {older.name}")
     assert_same_run(out, unbroken)
+    assert newest.with_suffix(".h5.suspect").read_bytes() == damaged
+
+
+@pytest.mark.parametrize(
+    ("reader", "error"),
+    [
+        ("h5py.File.__init__", OSError(errno.ESTALE, "unable to open file")),
+        ("h5py.AttributeManager.__getitem__", KeyError("file read failed: errno = 116, error")),
+        ("h5py.Dataset.__getitem__", OSError(errno.ESTALE, "can't read data")),
+        ("os.listdir", OSError(errno.ESTALE, os.strerror(errno.ESTALE), "checkpoints")),
+    ],
+)
+def test_a_read_error_is_not_damage(out, reader, error):
+    stopped_at(3, "run", TINY, "--out", out, *EVERY_STEP)
+    before = contents(out)
+    with mock.patch(reader, side_effect=error):
+        result = here("resume", out)
+    assert result.returncode in (1, 2) and os.strerror(errno.ESTALE) in result.stderr
+    assert "damaged" not in result.stderr and contents(out) == before
 
 
 def test_without_a_sound_checkpoint_the_results_are_left_alone(finished):
