@@ -26,16 +26,19 @@ def deal(grains: Census, periods: Values, members: int) -> NDArray[Any]:
     neighbours = np.split(graph.indices, graph.indptr[1:-1])
     tree = KDTree(grains.centres, boxsize=periods)
     owners = np.full(count, members)  # one past the last member: not dealt yet
+    held = np.bincount(owners)
 
     # In the tree's order each grain lands beside dealt ones, which packs better than at random.
     for batch in np.array_split(tree.indices, -(-count // _BATCH)) * _ROUNDS:
         distances, others = tree.query(grains.centres[batch], min(count, 2 * members + 1))
         for grain, gaps, near in zip(batch, distances - grains.radii[others], others, strict=True):
+            held[owners[grain]] -= 1
             owners[grain] = members
             room = np.full(members + 1, np.inf)
             np.minimum.at(room, owners[near], gaps)
             touching = np.bincount(owners[neighbours[grain]], minlength=members + 1)
-            owners[grain] = np.lexsort((-room[:-1], touching[:-1]))[0]
+            owners[grain] = np.lexsort((held[:-1], -room[:-1], touching[:-1]))[0]
+            held[owners[grain]] += 1
     _part_neighbours(owners, grains.contacts, neighbours, members)
     return owners
 

@@ -1,28 +1,33 @@
-"""Initial data from a file: its shape against the grid's, and its labels into values."""
+"""Initial data from a file: the keys that describe it, and the fields that it gives."""
 
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial.field import InitialField, Values, box_shape, finite, interval
-from sifrk_mpi.initial.formats import Hdf5, Raw, Stored
+from sifrk_mpi.initial.field import Gather, InitialField, Values, box_shape, interval
+from sifrk_mpi.initial.formats import open_stored
+from sifrk_mpi.initial.formats.slices import names_slices, slice_files
+from sifrk_mpi.initial.formats.stored import Stored, Wish, reading, refusal
+from sifrk_mpi.initial.grains import BACKGROUND, Grains
+from sifrk_mpi.initial.labels import MISSING, Labels, checked_map, label, number_of, white
 from sifrk_mpi.initial.random import check_noise
-from sifrk_mpi.initial.tiff import TIFF_MARKS, open_tiff
-from sifrk_mpi.model.grid import Box
-from sifrk_mpi.text import brief, nearest
+from sifrk_mpi.initial.view import Choice, View, points
+from sifrk_mpi.initial.voxels import distortion, voxel_size
+from sifrk_mpi.model.grid import Box, Grid
+from sifrk_mpi.text import brief
 
 
 @dataclass(frozen=True)
 class File:
-    """A `.npy` file, an HDF5 dataset or a TIFF stack, indexed [z, y, x].
+    """An array or an image in a file, or a folder or a pattern of slices. See initial-data.md.
 
     `map` turns labels into values. `rescale` stretches the file's range onto an interval instead.
     """
@@ -36,120 +41,135 @@ class File:
     frame: int | None = None
     axes: str | None = None
     grains: bool = False
-    background: int | str | None = None
+    background: float | str | None = None
     noise: float = 0.0
     seed: int | None = None
 
     def __post_init__(self) -> None:
+        for name, kinds, wanted in (
+            ("path", str | os.PathLike, "a path"),
+            ("dataset", str | None, "a name"),
+            ("channel", Integral | str | None, "a number from 0, or a name"),
+            ("frame", Integral | None, "a number from 0, or -1 for the last"),
+            ("grains", bool, "true or false"),
+        ):
+            value = getattr(self, name)
+            if not isinstance(value, kinds) or isinstance(value, bool) != (kinds is bool):
+                key = "initial.file" if name == "path" else f"initial.{name}"
+                raise InputError(f"needs {wanted}, not {brief(value)}", key)
         check_noise(self.noise, self.seed)
         if self.map is not None and self.rescale is not None:
             raise InputError("give either map or rescale, not both", "initial.map")
+        if self.grains and (self.map is not None or self.rescale is not None):
+            cause = "takes the labels as they are; remove map and rescale"
+            raise InputError(cause, "initial.grains")
         if self.rescale is not None:
             object.__setattr__(self, "rescale", interval(self.rescale, "initial.rescale"))
         if self.map is not None:
-            numbers = [*self.map, *self.map.values()] if isinstance(self.map, Mapping) else []
-            if not numbers or not all(
-                isinstance(n, Real) and np.isfinite(float(n)) for n in numbers
-            ):
-                cause = f"needs a finite number for each label, not {brief(self.map)}"
-                raise InputError(cause, "initial.map")
+            checked_map(self.map)
+        if self.background is not None:
+            label(self.background, "initial.background")
+            if not self.grains:
+                raise InputError("goes with grains = true", "initial.background")
+        if self.axes is not None:
+            letters = re.sub(r"[\s,]", "", str(self.axes).lower())
+            if not letters or len(set(letters) & set("xyzct")) != len(letters):
+                cause = "needs one of x, y, z, c (channels) and t (frames) for each stored axis"
+                raise InputError(f'{cause}, as "xyz", not {brief(self.axes)}', "initial.axes")
+            object.__setattr__(self, "axes", letters)
+
+    @property
+    def paths(self) -> list[Path]:
+        """The file, or the slices in a folder or of a pattern."""
+        path = Path(self.path)
+        return sorted(slice_files(path)) if names_slices(path) else [path]
+
+
+def file_geometry(
+    file: File, field: str = "u", family: bool = False
+) -> tuple[tuple[int, ...], tuple[float, ...] | None]:
+    """The points along x, y, z, and the voxel's size if the file records all of it.
+
+    `field` names the dataset to take by default.
+    """
+    with _opened(file, field, None, family and not file.grains) as (stored, view):
+        stored.close()
+    counts = points(view.spatial)
+    sizes = voxel_size(view.spatial)[: len(counts)]
+    return counts, tuple(size for size in sizes if size) if all(sizes) else None
+
+
+def open_file(file: File, grid: Grid, field: str, members: int) -> list[InitialField]:
+    """One field, or one for each of a family's `members`. They share the open file."""
+    with _opened(file, field, grid.shape, members > 0 and not file.grains) as (stored, view):
+        view.warnings += distortion(view.spatial, grid)
+        if view.members not in (None, members):
+            cause = f"holds {view.members} members, but the family has {members}"
+            raise refusal(file.path, cause)
+        if members > 1 and not (view.members or file.grains or file.noise):
+            view.warnings.append(
+                "holds one field, so all members start alike; for labels, add grains = true"
+            )
+        first = FileField(file, stored, view, 0)
+        if file.grains:
+            return Grains(first, grid, members).fields()
+        return [first, *(FileField(file, stored, view, k) for k in range(1, members))]
+
+
+@contextmanager
+def _opened(
+    file: File, field: str, shape: tuple[int, ...] | None, family: bool
+) -> Iterator[tuple[Stored, View]]:
+    """It stays open unless something fails."""
+    given = [*(file.map or ()), *([] if file.background is None else [file.background])]
+    labels = tuple(each for each in (label(g, "initial.map") for g in given) if each != MISSING)
+    with ExitStack() as on_failure:
+        with reading(file.path):
+            stored = open_stored(Path(file.path), Wish(file.dataset, field, labels, file.grains))
+        on_failure.callback(stored.close)
+        choice = Choice(file.axes, file.channel, file.frame)
+        yield stored, View(stored, str(file.path), choice, shape, family)
+        on_failure.pop_all()
 
 
 class FileField(InitialField):
-    def __init__(self, file: File, shape: tuple[int, ...]) -> None:
+    def __init__(self, file: File, stored: Stored, view: View, member: int) -> None:
         self.rescale = file.rescale
-        self._file = file
-        self._shape = shape
-        with _reading(file):
-            self._stored = _open_stored(Path(file.path), file.dataset)
-        try:
-            check_shape(self._stored.shape, shape, str(file.path), "initial.file")
-        except InputError:
-            self.close()
-            raise
+        self.warnings = tuple(f"initial.file: {file.path} {each}" for each in view.warnings)
+        self._file, self._stored, self._view, self._member = file, stored, view, member
+        self._labels = Labels(
+            str(file.path), checked_map(file.map) if file.map else {}, file.grains
+        )
+        self._background = None
+        if file.background is not None:
+            self._background = label(file.background, "initial.background")
+            self._labels = Labels(str(file.path), {MISSING: BACKGROUND}, True)
+
+    def prepare(self, boxes: Sequence[Box], gather: Gather) -> None:
+        if self._view.samples not in (2, 4):
+            return
+        is_veiled = False
+        with suppress(InputError):  # it comes up again when the values are read
+            for alpha in (self._raw(box)[..., -1] for box in boxes):
+                is_veiled |= bool(((alpha > 0) & (alpha < white(alpha.dtype))).any())
+        if any(gather(is_veiled)):
+            self.warnings += (
+                f"initial.file: {self._file.path} is partly transparent, and is read as if it were"
+                ' opaque; channel = "alpha" reads its opacity instead',
+            )
 
     def read(self, box: Box) -> Values:
-        shape = box_shape(box)
-        if 0 in shape:
-            return np.empty(shape)
-        # The file may have axes of length one that the grid lacks, or the other way round.
-        parts = (part for part, length in zip(box, self._shape, strict=True) if length > 1)
-        stored_box = tuple(next(parts) if n > 1 else slice(0, 1) for n in self._stored.shape)
-        with _reading(self._file):
-            stored = self._stored.read(stored_box).reshape(shape)
-        values = finite(stored, box, str(self._file.path), "initial.file")
-        return self._mapped(values, stored.dtype, self._file.map) if self._file.map else values
+        if 0 in box_shape(box):
+            return np.empty(box_shape(box))
+        stored = self._raw(box)
+        values = self._labels.values(stored, box)
+        if self._background is not None and self._background != MISSING:
+            values[values == number_of(self._background, stored.dtype)] = BACKGROUND
+        return values
 
     def close(self) -> None:
         self._stored.close()
 
-    def _mapped(self, found: Values, dtype: np.dtype[Any], table: Mapping[float, float]) -> Values:
-        labels = np.array(sorted(table), dtype=float)
-        values: Values = np.array([table[label] for label in sorted(table)], dtype=float)
-        if dtype.kind == "f":
-            labels = labels.astype(dtype).astype(float)  # 0.1 as the file rounds it
-        index = np.searchsorted(labels[:-1], found)
-        unmapped = labels[index] != found
-        if unmapped.any():
-            raise InputError(
-                f"{self._file.path} holds the labels {_listed(np.unique(found[unmapped]))}, but map"
-                f" has only {_listed(labels)}; add them, or use rescale for grey values",
-                "initial.map",
-            )
-        return values[index]
-
-
-def file_geometry(file: File) -> tuple[tuple[int, ...], tuple[float, ...] | None]:
-    """The points along x, y, z, and the voxel's size if the file records it."""
-    with _reading(file):
-        stored = _open_stored(Path(file.path), file.dataset)
-    stored.close()
-    return stored.shape[::-1], None
-
-
-def check_shape(found: tuple[int, ...], shape: tuple[int, ...], origin: str, key: str) -> None:
-    """Refuse data that does not fit the grid. Extra axes of length one do no harm."""
-    same_cells = [n for n in found if n != 1] == [n for n in shape if n != 1]
-    if found == shape or (len(found) != len(shape) and same_cells):
-        return
-    axes = ", ".join("zyx"[-len(shape) :])
-    advice = f"; to use it, set grid.points = {list(found[::-1])}" if 1 <= len(found) <= 3 else ""
-    raise InputError(
-        f"{origin} has the shape {found}, but the grid has [{axes}] = {shape}{advice}", key
-    )
-
-
-def _open_stored(path: Path, dataset: str | None) -> Stored:
-    """The reader for a file, chosen by its contents rather than its name."""
-    if path.is_dir():
-        cause = f"{path} is a folder; name one file, such as a snapshot or a multi-page TIFF"
-        raise InputError(cause, "initial.file")
-    if not path.exists() and path.parent.is_dir():
-        names = sorted(other.name for other in path.parent.iterdir())
-        hint = nearest(path.name, names)
-        raise InputError(f"{path} does not exist" + f"; {hint}" * ("?" in hint), "initial.file")
-    with path.open("rb") as file:
-        mark = file.read(6)
-    if mark != b"\x93NUMPY" and not mark.startswith(TIFF_MARKS):
-        return Hdf5(path, dataset)
-    if dataset is not None:
-        raise InputError(f"only HDF5 files have datasets, and {path} is none", "initial.dataset")
-    if mark.startswith(TIFF_MARKS):
-        return open_tiff(path)
-    array = np.load(path, mmap_mode="r")
-    return Raw(path, array.dtype, array.shape, array.offset, not array.flags.c_contiguous)
-
-
-@contextmanager
-def _reading(file: File) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # each format and each codec has its own errors for a damaged file
-        cause = getattr(error, "strerror", None) or f"it seems damaged or cut short ({error})"
-        raise InputError(f"{file.path} cannot be read: {cause}", "initial.file") from None
-
-
-def _listed(labels: NDArray[Any], most: int = 8) -> str:
-    return ", ".join(f"{label:.10g}" for label in labels[:most]) + ", ..." * (len(labels) > most)
+    def _raw(self, box: Box) -> Any:
+        with reading(self._file.path):
+            return self._view.read(box, self._member)

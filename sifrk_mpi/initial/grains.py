@@ -14,6 +14,8 @@ from sifrk_mpi.initial.field import Gather, InitialField, Values, pieces
 from sifrk_mpi.model.grid import Box, Grid
 
 MOST_GRAINS = 10**6
+BACKGROUND = -(2.0**60)
+"""The label of the cells that belong to no grain."""
 _PIECE_CELLS = 2**20
 
 
@@ -26,11 +28,9 @@ def periods(grid: Grid) -> Values:
 class Grains:
     """Which member each grain goes to. A family's members share this, and the box last read."""
 
-    def __init__(
-        self, labels: InitialField, grid: Grid, members: int, background: float | None = None
-    ) -> None:
+    def __init__(self, labels: InitialField, grid: Grid, members: int) -> None:
         self.labels, self.warnings = labels, labels.warnings
-        self._grid, self._members, self._background = grid, members, background
+        self._grid, self._members = grid, members
         self._dealt: tuple[Values, NDArray[Any]] | None = None
         self._owners = lru_cache(maxsize=1)(self._read_owners)
 
@@ -41,14 +41,14 @@ class Grains:
         """Collective the first time. Gives the labels, rising, and the member of each."""
         if self._dealt is None:
             census = take_census(self.labels.read, self._grid, boxes, gather, MOST_GRAINS)
-            is_grain = census.labels != self._background
+            is_grain = census.labels != BACKGROUND
             if not is_grain.any():
                 raise InputError("every cell is background", "initial.background")
             grains = census.only(is_grain)
             owners = np.full(len(is_grain), -1, np.int16)
             owners[is_grain] = dealt = deal(grains, periods(self._grid), self._members)
             self._dealt = census.labels, owners
-            self.warnings += self._doubts(grains, dealt)
+            self.warnings += self._doubts(grains, dealt, not is_grain.all())
         return self._dealt
 
     def owners(self, box: Box) -> NDArray[Any]:
@@ -61,7 +61,9 @@ class Grains:
         found = self.labels.read(tuple(slice(*pair) for pair in ends))
         return owners[np.searchsorted(labels[:-1], found)]
 
-    def _doubts(self, grains: Census, owners: NDArray[Any]) -> tuple[str, ...]:
+    def _doubts(
+        self, grains: Census, owners: NDArray[Any], has_background: bool
+    ) -> tuple[str, ...]:
         doubts, count = [], len(grains.labels)
         first, second = grains.contacts.T
         if clashes := np.count_nonzero(owners[first] == owners[second]):
@@ -71,7 +73,11 @@ class Grains:
             )
         neighbours = np.bincount(grains.contacts.ravel(), minlength=count)
         hub = np.argmax(neighbours)
-        if self._background is None and neighbours[hub] > 4 * max(2, np.median(neighbours)):
+        # Any grain may have many neighbours, but backgrounds are mostly 0 or black.
+        is_hub = neighbours[hub] > (2 if grains.labels[hub] == 0 else 5) * max(
+            2, np.median(neighbours)
+        )
+        if is_hub and not has_background and grains.labels[hub] > -(2**16):
             doubts.append(
                 f"the label {grains.labels[hub]:.10g} touches {neighbours[hub]:,} of the {count:,}"
                 " grains, and is taken as one more grain; if it marks pores or boundaries, add"

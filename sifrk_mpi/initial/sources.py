@@ -12,13 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.formula.expression import parse
+from sifrk_mpi.formula.expression import cautions, parse
+from sifrk_mpi.formula.foreign import as_text
 from sifrk_mpi.formula.tree import evaluate
 from sifrk_mpi.initial.field import Gather, InitialField, Values, box_shape, finite, keyed
-from sifrk_mpi.initial.files import File, FileField, check_shape
+from sifrk_mpi.initial.files import File, open_file
 from sifrk_mpi.initial.grains import Grains
 from sifrk_mpi.initial.kinds import Initial, Noisy, from_keys
 from sifrk_mpi.initial.random import Random, RandomField, stream
+from sifrk_mpi.initial.view import fits
 from sifrk_mpi.initial.voronoi import Voronoi, VoronoiLabels
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.grid import AXES, Box, Grid
@@ -84,7 +86,9 @@ def _open(initial: Any, problem: Equations, name: str, members: range) -> list[I
         labels = VoronoiLabels(initial.count, stream(initial.seed, name), grid)
         return Grains(labels, grid, len(members)).fields()
     if isinstance(initial, File):
-        fields = _from_file(initial, grid, members)
+        if initial.grains:
+            _need_family(members, "initial.grains")
+        fields = open_file(initial, grid, name or "u", len(members) if members.start else 0)
     else:
         given = initial.expression if isinstance(initial, Noisy) else initial
         fields = [_plain(given, problem, member, members) for member in members]
@@ -100,21 +104,14 @@ def _need_family(members: range, key: str) -> None:
         raise InputError(f"{cause}, such as count = 24 under [fields.eta]", key)
 
 
-def _from_file(file: File, grid: Grid, members: range) -> list[InitialField]:
-    if file.grains:
-        _need_family(members, "initial.grains")
-        return Grains(FileField(file, grid.shape), grid, len(members)).fields()
-    return [FileField(file, grid.shape) for _ in members]
-
-
 def _plain(initial: Any, problem: Equations, member: int, members: range) -> InitialField:
     grid = problem.grid
     if isinstance(initial, InitialField):
         return initial
     if isinstance(initial, Real):
         return FunctionField(lambda *_: float(initial), grid, "the value", "initial.expression")
-    if isinstance(initial, str) or hasattr(initial, "free_symbols"):
-        return _formula(initial, grid, problem.parameters | ({"i": member} if member else {}))
+    if isinstance(text := as_text(initial), str):
+        return _formula(text, grid, problem.parameters | ({"i": member} if member else {}))
     if callable(initial):
         with suppress(ValueError):  # a built-in function has no signature
             if member and "i" in inspect.signature(initial).parameters:
@@ -122,6 +119,9 @@ def _plain(initial: Any, problem: Equations, member: int, members: range) -> Ini
         return FunctionField(initial, grid, "the function's result", "initial")
     if member and isinstance(initial, list | tuple) and len(initial) == len(members):
         return _open(initial[member - 1], problem, "", range(member, member + 1))[0]
+    if set(AXES[: grid.ndim]) <= set(getattr(initial, "dims", ())):  # from xarray
+        names = [axis for axis in AXES[::-1] if axis in initial.dims]
+        initial = initial.transpose(..., *names).sortby([n for n in names if n in initial.coords])
     array = np.ma.asanyarray(initial)
     if array.dtype.kind in "OUS":
         raise InputError(
@@ -137,14 +137,16 @@ def _plain(initial: Any, problem: Equations, member: int, members: range) -> Ini
     return ArrayField(array, grid)
 
 
-def _formula(text: Any, grid: Grid, parameters: Mapping[str, float]) -> InitialField:
+def _formula(text: str, grid: Grid, parameters: Mapping[str, float]) -> InitialField:
     names, key = AXES[: grid.ndim], "initial.expression"
     node = parse(text, names, parameters, key)
 
     def expression(*coordinates: Values) -> Any:
         return evaluate(node, dict(zip(names, coordinates, strict=True)))
 
-    return FunctionField(expression, grid, brief(text), key)
+    field = FunctionField(expression, grid, brief(text), key)
+    field.warnings = tuple(cautions(text, key))
+    return field
 
 
 class FunctionField(InitialField):
@@ -173,7 +175,12 @@ class ArrayField(InitialField):
     """A whole array, indexed [z, y, x]."""
 
     def __init__(self, array: NDArray[Any], grid: Grid) -> None:
-        check_shape(array.shape, grid.shape, "the array", "initial")
+        found, shape = array.shape, grid.shape
+        if found != shape and (len(found) == len(shape) or not fits(found, shape)):
+            axes = ", ".join("zyx"[-len(shape) :])
+            cause = f"the array has the shape {found}, but the grid has [{axes}] = {shape}"
+            advice = f"; to use it, set grid.points = {list(found[::-1])}"
+            raise InputError(cause + advice * (1 <= len(found) <= 3), "initial")
         self._array = array.reshape(grid.shape)
 
     def read(self, box: Box) -> Values:

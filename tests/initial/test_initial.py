@@ -1,22 +1,18 @@
-import subprocess
-import sys
-
-import h5py
 import numpy as np
 import pytest
-import tifffile
+import sympy
+import xarray
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image
+from initial_data import DATA, SHAPE, start, surveyed
 from scipy import stats
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial import File, Random, formats, open_initial
+from sifrk_mpi.initial import File, Random, open_initial
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.problem import Problem
+from sifrk_mpi.model.system import System
 
-SHAPE = (5, 37, 43)
-DATA = np.random.default_rng(0).integers(0, 200, SHAPE)
 BOXES = [
     np.s_[0:5, 0:37, 0:43],
     np.s_[1:4, 15:34, 17:41],
@@ -71,151 +67,92 @@ def test_expression_function_and_array_share_the_axis_order():
     assert (whole(0.25) == 0.25).all() and (whole("a") == 10).all()
 
 
-def npy(path, data):
-    with open(path, "wb") as file:
-        np.save(file, data)
+def test_named_axes_of_xarray_are_honoured():
+    array = xarray.DataArray(DATA.T[::-1], dims=list("xyz"), coords={"x": -np.arange(43)})
+    np.testing.assert_array_equal(whole(array), DATA)
 
 
-def hdf5(path, data, name="u", **options):
-    with h5py.File(path, "a") as file:
-        file.create_dataset(name, data=data, **options)
+def test_formulas_may_come_from_sympy_and_get_their_cautions():
+    x, y = sympy.symbols("x y")
+    np.testing.assert_allclose(whole(sympy.sin(x) * y**2), whole("sin(x) * y^2"), rtol=1e-14)
+    assert (whole(x) == whole("x")).all()
+    assert "exclusive or" in field_of("(x < 0.5) ^ (y < 0.5)").warnings[0]
 
 
-def page_by_page(path, data):
-    for plane in data:
-        tifffile.imwrite(path, plane, append=True)
+def test_noise_is_added_after_rescaling_and_counts_in_the_extent(tmp_path):
+    np.save(tmp_path / "a.npy", DATA)
+    problem = Problem(Grid(SHAPE[::-1]))
+    noise = np.random.default_rng(3).random(SHAPE) * 0.2 - 0.1
+    for keys, base in (
+        ({"file": tmp_path / "a.npy", "rescale": [1, 0]}, 1 - DATA / 199),
+        ({"expression": "2"}, 2),
+    ):
+        initial = keys | {"noise": 0.1, "seed": 3}
+        (values,), _ = start(initial, problem)
+        np.testing.assert_allclose(values, base + noise, atol=1e-15)
+        with surveyed(initial, problem) as (_, extent, _):
+            assert extent.ranges == ((values.min(), values.max()),)
 
 
-def pillow(path, data):
-    first, *others = map(Image.fromarray, data)
-    first.save(path, "tiff", save_all=True, append_images=others, compression="tiff_lzw")
+def system(**fields):
+    return System(Grid((7, 6)), fields)
 
 
-def tiff(**options):
-    return lambda path, data: tifffile.imwrite(path, data, **options)
+def test_each_field_and_member_has_noise_of_its_own():
+    noise, seeded = {"random": [0, 1]}, {"expression": "0.5", "noise": 0.5, "seed": 1}
+    fields = {
+        "a": {"initial": noise},
+        "b": {"initial": Random(0, 1)},
+        "c": {"initial": {"random": [0, 1], "seed": 5}},
+        "p": {"initial": noise, "count": 3},
+        "q": {"initial": seeded, "count": 3},
+    }
+    values, _ = start(None, system(**fields))
+    assert len(np.unique(values)) == values.size == 9 * 42
+    np.testing.assert_array_equal(values[2], np.random.default_rng(5).random((6, 7)))
+    np.testing.assert_array_equal(start(None, system(b=fields["b"]))[0][0], values[1])
 
 
-WRITERS = {
-    "npy": (npy, "f8"),
-    "npy big-endian": (npy, ">i4"),
-    "npy fortran": (lambda path, data: npy(path, np.asfortranarray(data)), "f4"),
-    "hdf5": (hdf5, "f8"),
-    "hdf5 only dataset": (lambda path, data: hdf5(path, data, "a/b", compression="gzip"), "u1"),
-    "tiff": (tiff(), "u1"),
-    "tiff big-endian": (tiff(byteorder=">"), "u2"),
-    "tiff imagej one header": (tiff(imagej=True, truncate=True), "f4"),
-    "tiff strips": (tiff(compression="zlib", rowsperstrip=7, predictor=True), "u2"),
-    "tiff tiles": (tiff(compression="lzw", tile=(16, 16), bigtiff=True), "f4"),
-    "tiff ome": (tiff(compression="packbits", ome=True), "u1"),
-    "tiff palette": (tiff(compression="zlib", colormap=np.zeros((3, 256), "u2")), "u1"),
-    "tiff one bit": (tiff(compression="zlib"), "?"),
-    "tiff page by page": (page_by_page, "i2"),
-    "tiff by pillow": (pillow, "u1"),
-}
-
-
-@pytest.mark.parametrize("kind", WRITERS)
-def test_boxes_of_files(tmp_path, monkeypatch, kind):
-    monkeypatch.setattr(formats, "MAPPED_BYTES", 4000)
-    write, dtype = WRITERS[kind]
-    write(tmp_path / "données 1", DATA.astype(dtype))
-    field = field_of(File(tmp_path / "données 1"))
-    for box in BOXES:
-        np.testing.assert_array_equal(field.read(box), DATA.astype(dtype)[box])
-    field.close()
-
-
-@pytest.mark.parametrize("write", [npy, hdf5, tiff(), tiff(compression="zlib")])
-@pytest.mark.parametrize(
-    ("stored", "grid"), [((6, 7), (6, 7)), ((1, 6, 7), (6, 7)), ((6, 7), (1, 6, 7)), ((1, 7), (7,))]
-)
-def test_fewer_axes(tmp_path, write, stored, grid):
-    data = np.arange(np.prod(stored), dtype="u1")
-    write(tmp_path / "a", data.reshape(stored))
-    np.testing.assert_array_equal(whole(File(tmp_path / "a"), grid), data.reshape(grid))
-
-
-@pytest.mark.parametrize(("dtype", "labels"), [("u1", [170, 0, 85]), ("f4", [0.1, 0.7, -3])])
-def test_map(tmp_path, dtype, labels):
-    npy(tmp_path / "a", np.array(labels, dtype)[DATA % 3])
-    values = np.array([0.5, -1, 1])
-    mapped = whole(File(tmp_path / "a", map=dict(zip(labels, values, strict=True))))
-    np.testing.assert_array_equal(mapped, values[DATA % 3])
-
-
-def test_pages_outside_the_box_are_not_read(tmp_path):
-    tifffile.imwrite(tmp_path / "a", DATA.astype("u1"), compression="zlib", rowsperstrip=8)
-    with tifffile.TiffFile(tmp_path / "a") as file:
-        spoilt = [file.pages[0].dataoffsets[2], file.pages[2].dataoffsets[0]]
-    with open(tmp_path / "a", "r+b") as file:
-        for offset in spoilt:
-            file.seek(offset)
-            file.write(b"\xff" * 16)
-    field = field_of(File(tmp_path / "a"))
-    np.testing.assert_array_equal(field.read(BOXES[1]), DATA[BOXES[1]])
-    with pytest.raises(InputError, match="damaged"):
-        field.read(BOXES[0])
-    field.close()
-
-
-def test_reading_does_not_keep_the_file_in_memory(tmp_path):
-    np.lib.format.open_memmap(tmp_path / "a.npy", "w+", "f8", (128, 512, 512)).flush()
-    script = """
-import re, sys
-from sifrk_mpi.initial.files import File, FileField
-peak = lambda: int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-field, before = FileField(File(sys.argv[1]), (128, 512, 512)), peak()
-for z in range(128):
-    field.read((slice(z, z + 1), slice(0, 512), slice(0, 512)))
-print(peak() - before)
-"""
-    grown_kib = int(subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.npy"]))
-    assert grown_kib < 32 * 1024  # an eighth of the file
-
-
-def with_nan(path):
-    data = DATA.astype(float)
-    data[3, 2, 1] = np.nan
-    npy(path, data)
-
-
-def cut_short(write):
-    def spoil(path):
-        write(path, DATA.astype("u1"))
-        path.write_bytes(path.read_bytes()[:5000])
-
-    return spoil
+def test_a_family_starts_from_formulas_functions_lists_arrays_and_files(tmp_path):
+    problem = system(eta={"count": 3})
+    x = problem.grid.coordinates()[0]
+    expected = np.array([i * x * np.ones((6, 1)) for i in (1, 2, 3)])
+    np.save(tmp_path / "a.npy", expected)
+    for initial in (
+        "i*x",
+        lambda x, y, i: i * x,
+        ["x", "2*x", "i*x"],
+        expected,
+        tmp_path / "a.npy",
+    ):
+        np.testing.assert_allclose(start({"eta": initial}, problem)[0], expected, rtol=1e-15)
+    rescaled, _ = start({"eta": File(tmp_path / "a.npy", rescale=(0, 1))}, problem)
+    np.testing.assert_allclose(rescaled, (expected - x.min()) / np.ptp(expected), atol=1e-15)
+    with surveyed({"eta": "i*x"}, problem) as (_, extent, _):
+        assert extent.radii["eta"] == pytest.approx(x.max() * 14**0.5)
+    np.save(tmp_path / "a.npy", expected[0])
+    assert "add grains = true" in start({"eta": tmp_path / "a.npy"}, problem)[1]
 
 
 @pytest.mark.parametrize(
-    ("write", "options", "message"),
+    ("initial", "message"),
     [
-        (lambda p: npy(p, DATA.T), {}, r"\(43, 37, 5\).*grid\.points = \[5, 37, 43\]"),
-        (lambda p: npy(p, DATA % 3), {"map": {0: 1, 1: 1}}, "labels 2, but map has only 0, 1"),
-        (with_nan, {}, r"NaN in the cell \[z, y, x\] = \[3, 2, 1\]"),
-        (lambda p: npy(p, DATA * 1j), {}, "complex128"),
-        (lambda p: npy(p, DATA.astype(object)), {}, "Python objects"),
-        (lambda p: tifffile.imwrite(p, np.zeros((*SHAPE, 3), "u1")), {}, "colour.*3 channels"),
-        (lambda p: page_by_page(p, [DATA[0], DATA[0].T]), {}, "not one stack"),
-        (lambda p: hdf5(p, DATA, "phi"), {"dataset": "phy"}, r"did you mean phi\?"),
-        (lambda p: [hdf5(p, DATA, name) for name in "ab"], {}, "dataset.*choose from a, b"),
-        (lambda p: npy(p, DATA), {"dataset": "u"}, "only HDF5"),
-        (lambda p: p.write_text("1,2,3"), {}, "not a .npy, HDF5 or TIFF"),
-        (lambda p: p.with_name("starts").touch(), {}, r"does not exist; did you mean starts\?"),
-        (lambda p: p.mkdir(), {}, "is a folder"),
-        (cut_short(npy), {}, "cut short"),
-        (cut_short(hdf5), {}, "cut short"),
-        (cut_short(tiff()), {}, "cut short"),
-        (cut_short(tiff(compression="zlib")), {}, "cut short"),
-        (cut_short(pillow), {}, "cut short"),
+        (None, "fields.a.initial: is missing"),
+        (Random(0, 1), "by field name"),
+        ({"aa": 1}, "did you mean a"),
+        ({"a": "log(x - 0.5)"}, "fields.a.initial.expression: .* is NaN"),
+        ({"a": "i"}, "fields.a.initial.expression: .*unknown name"),
+        ({"a": {"file": "absent.npy"}}, "fields.a.initial.file: absent.npy does not exist"),
+        ({"a": 0, "eta": np.zeros((4, 6, 7))}, "fields.eta.initial: .*4 members"),
+        (
+            {"a": 0, "eta": {"voronoi": 43}},
+            "fields.eta.initial.voronoi: .*limit on this grid is 42",
+        ),
     ],
 )
-def test_bad_files_say_what_was_found(tmp_path, capfd, caplog, write, options, message):
-    write(tmp_path / "start")
-    with pytest.raises(InputError, match=message) as caught:
-        whole(File(tmp_path / "start", **options))
-    assert caught.value.key.startswith("initial.") and "start" in str(caught.value)
-    assert not capfd.readouterr().err and not caplog.records
+def test_a_systems_errors_name_the_field(initial, message):
+    with pytest.raises(InputError, match=message):
+        start(initial, system(a={}, eta={"count": 3, "initial": 0}))
 
 
 @pytest.mark.parametrize(
@@ -229,6 +166,18 @@ def test_bad_files_say_what_was_found(tmp_path, capfd, caplog, write, options, m
         (lambda: Random(0, 1, seed=-1), "initial.seed"),
         (lambda: File("a", map={0: 1}, rescale=(0, 1)), "not both"),
         (lambda: File("a", map={0: np.nan}), "finite"),
+        (lambda: File("a", map={"#ff00zz": 1}), "is no label"),
+        (lambda: File("a", map={"red": 1, "#f00": 2}), "two values"),
+        (lambda: File("a", axes="xxy"), "initial.axes"),
+        (lambda: File("a", frame=0.5), "initial.frame"),
+        (lambda: File("a", background=0), "goes with grains"),
+        (lambda: np.ma.masked_equal(DATA, DATA[0, 0, 1]), r"no value in .* = \[0, 0, 1\]"),
+        (lambda: lambda x, y, z: np.ma.masked_greater(x, 0.5), "no value in the cell"),
+        (lambda: {"expression": "x", "noise": -1}, "initial.noise"),
+        (lambda: {"expression": "x", "random": [0, 1]}, "has random and expression"),
+        (lambda: {"random": [0, 1], "noise": 1}, "goes with expression or file"),
+        (lambda: {"expresion": "x"}, "did you mean expression"),
+        (lambda: {"voronoi": 5}, "needs a field with a count"),
     ],
 )
 def test_other_bad_initial_data(make, message):

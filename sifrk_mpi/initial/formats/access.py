@@ -1,0 +1,91 @@
+"""The ways to fetch a box: from a mapped file, by ranges of bytes, or from the unpacked whole."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sifrk_mpi.initial.field import box_shape
+from sifrk_mpi.initial.formats.stored import Fetch, refusal
+from sifrk_mpi.model.grid import Box
+
+MAPPED_BYTES = 16 * 2**20
+WHOLE_BYTES = 256 * 2**20
+
+Bytes = Callable[[int, int], bytes]
+"""Gives the bytes from a start up to a stop."""
+
+
+def mapped(path: Path, dtype: np.dtype[Any], shape: Sequence[int], offset: int) -> Fetch:
+    """Values that are stored one after another."""
+    plane_bytes = dtype.itemsize * math.prod(shape[1:])
+    if lacking := max(0, offset + dtype.itemsize * math.prod(shape) - path.stat().st_size):
+        raise refusal(path, f"is cut short: it lacks {lacking:,} bytes")
+
+    def read(box: Box) -> NDArray[Any]:
+        planes, *within = box
+        values = np.empty(box_shape(box), dtype)
+        # Mapped pages count as this process's memory, so each window is let go after its copy.
+        step = max(1, MAPPED_BYTES // plane_bytes)
+        for first in range(0, len(values), step):
+            part = values[first : first + step]
+            start = offset + int(planes.start + first) * plane_bytes
+            part[...] = np.memmap(path, dtype, "r", start, (len(part), *shape[1:]))[:, *within]
+        return values
+
+    return read
+
+
+def ranged(source: Bytes, dtype: np.dtype[Any], shape: Sequence[int]) -> Fetch:
+    """Values [z, y, ...] one after another in some encoding, of which whole rows are decoded."""
+    row_bytes = dtype.itemsize * math.prod(shape[2:])
+
+    def plane(z: int, box: Box) -> NDArray[Any]:
+        start, stop = ((z * shape[1] + y) * row_bytes for y in (box[0].start, box[0].stop))
+        rows = np.frombuffer(source(start, stop), dtype)
+        return rows.reshape(box[0].stop - box[0].start, *shape[2:])[:, *box[1:]]
+
+    return stacked(plane, shape[:1], dtype)
+
+
+def stacked(
+    part: Callable[[int, Box], NDArray[Any]], leading: Sequence[int], dtype: np.dtype[Any]
+) -> Fetch:
+    """An array whose `leading` axes run over numbered parts, such as pages or files."""
+
+    def read(box: Box) -> NDArray[Any]:
+        outer, within = box[: len(leading)], box[len(leading) :]
+        values = np.empty(box_shape(box), dtype)
+        places = product(*(range(each.start, each.stop) for each in outer))
+        for target, place in zip(values.reshape(-1, 1, *box_shape(within)), places, strict=True):
+            target[...] = part(int(np.ravel_multi_index(place, leading)) if place else 0, within)
+        return values
+
+    return read
+
+
+def whole(path: Path, size: int, what: str, unpack: Callable[[], NDArray[Any]]) -> Fetch:
+    """An array of `size` bytes that cannot be read in parts. It is unpacked at the first read."""
+    check_size(path, size, what)
+    unpacked = cache(unpack)
+    return lambda box: unpacked()[box]
+
+
+def check_size(path: Path, size: int, what: str) -> None:
+    if size > WHOLE_BYTES:
+        cause = (
+            f"is too large: every rank must unpack {what} whole, and this one takes"
+            f" {math.ceil(size / 2**20):,} MiB, past the limit of {WHOLE_BYTES // 2**20} MiB; save"
+            " it as .npy or as HDF5 in small chunks, of which a rank reads only its part"
+        )
+        raise refusal(path, cause)
+
+
+def transposed(read: Fetch) -> Fetch:
+    """For an array in Fortran's order."""
+    return lambda box: read(box[::-1]).T

@@ -1,0 +1,120 @@
+"""What NetCDF's attributes and dimensions say of an array. HDF5 files often follow suit."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sifrk_mpi.initial.formats.stored import Axis, Fetch, refusal
+from sifrk_mpi.model.grid import Box
+
+ATTRIBUTES = (
+    *("scale_factor", "add_offset", "_Unsigned", "units", "axis", "bounds"),
+    *("_FillValue", "missing_value", "valid_min", "valid_max", "valid_range"),
+)
+
+_ROLES = {
+    "x": "x|lon|longitude|easting|west_east|col|column",
+    "y": "y|lat|latitude|northing|south_north|row",
+    "z": "z|depth|lev|level|altitude|bottom_top|slice|plane",
+    "t": "t|time|valid_time|frame|step|time_?step",
+    "c": "c|channel|band|component|member",
+}
+_DECORATED = r"(n_?|num_|dim_?|grid_|pos_)?({})s?(_?(dim|axis|coord|pos|c|[nuµm]?m))?"
+# What NetCDF leaves in cells that were never written. Unsigned types' are common as data.
+_UNWRITTEN = {"i2": -32767, "i4": -2147483647, "f4": 9.969209968386869e36}
+_UNWRITTEN |= {"i8": -9223372036854775806, "f8": _UNWRITTEN["f4"]}
+
+
+def text(value: Any) -> str:
+    """An attribute as text, however it was stored."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def role(name: str) -> str:
+    for letter, words in _ROLES.items():
+        if re.fullmatch(_DECORATED.format(words), name.strip().lower()):
+            return letter
+    return "?"
+
+
+def dimension(
+    path: Path, name: str, length: int, coordinates: NDArray[Any] | None, notes: Mapping[str, Any]
+) -> tuple[Axis, tuple[str, ...]]:
+    """An axis from its name, its coordinates and their attributes; and any warning."""
+    stated = role(text(notes.get("axis", "")))
+    axis = Axis(length, role(name) if stated == "?" else stated, unit=text(notes.get("units", "")))
+    if coordinates is None or coordinates.shape != (length,) or length < 2:
+        return axis, ()
+    if coordinates.dtype.kind not in "iuf" or axis.role == "c":
+        names = tuple(map(text, coordinates)) if coordinates.dtype.kind in "OSU" else ()
+        return axis._replace(role="c" if axis.role == "?" else axis.role, names=names), ()
+    if axis.role == "t":
+        return axis, ()
+    steps = np.diff(coordinates.astype(float)) * _number(notes, "scale_factor", 1.0)
+    if not ((steps > 0).all() or (steps < 0).all()):
+        raise refusal(path, f"has coordinates along {name} that neither rise nor fall; sort it")
+    axis, sizes = axis._replace(descending=bool(steps[0] < 0)), np.abs(steps)
+    rounding = np.spacing(np.abs(coordinates).max()) if coordinates.dtype.kind == "f" else 0
+    if np.ptp(sizes) <= 0.01 * sizes.mean() + 2 * rounding:
+        return axis._replace(step=float(sizes.mean())), ()
+    warning = (
+        f"has uneven steps along {name}, from {sizes.min():g} to {sizes.max():g}, but its values"
+        " are put on even cells; resample it first"
+    )
+    return axis, (warning,)
+
+
+def decoded(read: Fetch, dtype: np.dtype[Any], notes: Mapping[str, Any], netcdf: bool) -> Fetch:
+    """With missing cells masked, and packed values scaled."""
+    marks = [notes[name] for name in ("_FillValue", "missing_value") if name in notes]
+    if netcdf and "_FillValue" not in notes and dtype.str[1:] in _UNWRITTEN:
+        marks.append(_UNWRITTEN[dtype.str[1:]])
+    scale, offset = _number(notes, "scale_factor", 1.0), _number(notes, "add_offset", 0.0)
+    unsigned = dtype.kind == "i" and text(notes.get("_Unsigned", "")).lower() == "true"
+
+    def as_meant(values: Any) -> NDArray[Any]:
+        found: NDArray[Any] = np.asarray(values)
+        return found.astype(f"u{dtype.itemsize}") if unsigned else found
+
+    ends = [notes.get("valid_min"), notes.get("valid_max")]
+    if np.size(notes.get("valid_range", ())) == 2:
+        ends = list(np.ravel(notes["valid_range"]))
+
+    def read_decoded(box: Box) -> NDArray[Any]:
+        values = as_meant(read(box))
+        if values.dtype.kind not in "iuf":
+            return values
+        missing = np.zeros(values.shape, bool)
+        for mark in marks:
+            missing |= np.isin(values, as_meant(_like(mark, dtype)))
+        for end, is_past in zip(ends, (np.less, np.greater), strict=True):
+            if end is not None:
+                # Some writers give a packed array's limits as they are after unpacking.
+                after = dtype.kind != "f" and np.asarray(end).dtype.kind == "f"
+                limit = end if after else as_meant(_like(end, dtype))
+                missing |= is_past(values * scale + offset if after else values, limit)
+        if (scale, offset) != (1, 0):
+            values = values.astype(float) * scale + offset
+        return np.ma.array(values, mask=missing) if missing.any() else values
+
+    return read_decoded
+
+
+def _like(mark: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """A number as the array's type rounds it."""
+    found = np.asarray(mark)
+    found = found if found.dtype.kind in "iuf" else np.asarray(float(text(mark)))
+    with np.errstate(over="ignore"):
+        return found.astype(dtype) if dtype.kind == "f" else found
+
+
+def _number(notes: Mapping[str, Any], name: str, default: float) -> float:
+    """Through its shortest digits, which turns a single-precision 0.01 into 0.01."""
+    value = np.ravel(notes.get(name, default))[0]
+    return float(text(value))

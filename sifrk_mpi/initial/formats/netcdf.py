@@ -1,0 +1,57 @@
+"""Classic NetCDF. NetCDF-4 files are HDF5."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sifrk_mpi.initial.formats.conventions import ATTRIBUTES, decoded, dimension, text
+from sifrk_mpi.initial.formats.stored import Stored, Wish, refusal
+from sifrk_mpi.model.grid import Box
+
+
+def open_netcdf(path: Path, wish: Wish) -> Stored:
+    with path.open("rb") as file:
+        if file.read(4) == b"CDF\x05":
+            raise refusal(path, "is in NetCDF's CDF-5 form; convert it with `nccopy -k nc4`")
+    with _variables(path) as variables:
+        notes = {
+            name: {key: getattr(each, key) for key in ATTRIBUTES if hasattr(each, key)}
+            for name, each in variables.items()
+        }
+        edges = {text(each.get("bounds")) for each in notes.values()}
+        shapes = {
+            name: each.shape
+            for name, each in variables.items()
+            if each.typecode() != "c" and each.dimensions != (name,) and name not in edges
+        }
+        name = wish.pick(path, shapes)
+        axes = []
+        doubts: list[str] = []
+        for label, length in zip(variables[name].dimensions, shapes[name], strict=True):
+            along = np.array(variables[label].data) if label in variables else None
+            axis, found = dimension(path, label, length, along, notes.get(label, {}))
+            axes.append(axis)
+            doubts += found
+        dtype = variables[name].data.dtype
+
+    def read(box: Box) -> NDArray[Any]:
+        with _variables(path) as variables:  # anew each time, since mapped pages count as memory
+            return np.array(variables[name].data[box])
+
+    return Stored(tuple(axes), decoded(read, dtype, notes[name], True), warnings=tuple(doubts))
+
+
+@contextmanager
+def _variables(path: Path) -> Iterator[dict[str, Any]]:
+    from scipy.io import netcdf_file
+
+    with warnings.catch_warnings():
+        # The map ends with the last view of it instead.
+        warnings.filterwarnings("ignore", "Cannot close a netcdf_file")
+        with netcdf_file(path, mmap=True) as file:
+            yield file.variables

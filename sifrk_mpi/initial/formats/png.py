@@ -1,0 +1,72 @@
+"""PNG images: grey, colour or palette, of any depth."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sifrk_mpi.initial.formats.access import whole
+from sifrk_mpi.initial.formats.stored import Axis, Stored, Wish, coloured
+
+_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by colour type
+
+
+def open_png(path: Path, wish: Wish) -> Stored:
+    # Image.open would apply a size limit of its own.
+    from PIL.PngImagePlugin import PngImageFile
+
+    wish.no_dataset(path)
+    with path.open("rb") as file:
+        bits, colour_type = file.read(26)[24:]
+    with PngImageFile(path) as image:
+        (width, height), frames, info = image.size, image.n_frames, image.info
+        palette = bytes(image.palette.palette) if image.mode == "P" and image.palette else b""
+    across, down = info.get("dpi") or info.get("aspect") or (1, 1)
+    # Dots per inch say nothing of a voxel's size, only of its shape.
+    steps = (across / down, 1.0) if across != down and across * down else (None, None)
+    samples = _SAMPLES[colour_type]
+    plane = (Axis(height, "y", steps[0]), Axis(width, "x", steps[1]))
+    axes = (Axis(frames, "t"),) * (frames > 1) + plane + (Axis(samples, "s"),) * (samples > 1)
+    shape = tuple(axis.length for axis in axes)
+
+    def unpack() -> NDArray[Any]:
+        with PngImageFile(path) as image:
+            image.verify()
+        if bits == 16 and samples > 1:  # Pillow would drop the lower byte
+            import imagecodecs
+
+            found = np.asarray(imagecodecs.apng_decode(path.read_bytes()))
+            return found[..., :samples].reshape(shape)
+        with PngImageFile(path) as image:
+            return np.stack([_frame(image, index) for index in range(frames)]).reshape(shape)
+
+    size = math.prod(shape) * math.ceil(bits / 8)
+    stored = Stored(axes, whole(path, size, "a PNG image", unpack), palette=palette)
+    return _with_palette(stored, wish, info.get("transparency")) if palette else stored
+
+
+def _frame(image: Any, index: int) -> NDArray[Any]:
+    image.seek(index)
+    values = np.asarray(image)
+    return values.view(np.uint8) > 0 if values.dtype == bool else values
+
+
+def _with_palette(stored: Stored, wish: Wish, transparency: Any) -> Stored:
+    """Programs that shrink a PNG turn its greys into a palette, so those count as greys."""
+    table = np.frombuffer(stored.palette, np.uint8).reshape(-1, 3)
+    are_greys = (table == table[:, :1]).all() and set(wish.labels) <= set(table[:, 0].tolist())
+    if wish.colours or are_greys:
+        alpha = np.full(256, 255, np.uint8)
+        if isinstance(transparency, bytes):
+            alpha[: len(transparency)] = list(transparency)
+        elif transparency is not None:
+            alpha[transparency] = 0
+        return coloured(stored, np.column_stack([table, alpha[: len(table)]]))
+    warning = (
+        "has a palette, and each cell's value is its place in that palette; to give the colours"
+        ' their values, use map, as { "#ff0000" = 1 }'
+    )
+    return stored if wish.labels or wish.grains else replace(stored, warnings=(warning,))

@@ -1,0 +1,152 @@
+"""What every reader returns, and how it picks one of a file's arrays."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sifrk_mpi.errors import InputError
+from sifrk_mpi.model.grid import Box
+from sifrk_mpi.text import brief, nearest, plain
+
+Fetch = Callable[[Box], NDArray[Any]]
+"""Gives a box of the stored array; a masked array if cells may be missing."""
+
+
+class Axis(NamedTuple):
+    length: int
+    role: str = "?"
+    """x, y, z, t, c for channels, s for grey or RGB with or without alpha, or ? if not recorded."""
+    step: float | None = None
+    unit: str = ""
+    descending: bool = False
+    names: tuple[str, ...] = ()
+    """Of channels."""
+
+
+@dataclass(frozen=True)
+class Stored:
+    axes: tuple[Axis, ...]
+    read: Fetch
+    close: Callable[[], object] = lambda: None
+    warnings: tuple[str, ...] = ()
+    """Each goes on a sentence that starts with the file's name."""
+    order_warning: str | None = None
+    """Likewise, but void if the case gives `axes`."""
+    palette: bytes = b""
+    """The colours that the values stand for, if they were not put in their place."""
+    layer: Axis = Axis(1)  # noqa: RUF009 (it is immutable)
+    """Of a single image: the distance to the next, if it records one."""
+    parts: frozenset[Path] = frozenset()
+    """The files that it joins, if it names others."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.length for axis in self.axes)
+
+
+@dataclass(frozen=True)
+class Wish:
+    """What the case asks of a file."""
+
+    dataset: str | None = None
+    field: str = "u"
+    """The array to take if the case names none."""
+    labels: tuple[float | str, ...] = ()
+    """Numbers and colours."""
+    grains: bool = False
+
+    @property
+    def colours(self) -> bool:
+        return any(isinstance(label, str) for label in self.labels)
+
+    def no_dataset(self, path: Path) -> None:
+        if self.dataset is not None:
+            raise refusal(path, "holds one array, which has no name; remove dataset", "dataset")
+
+    def pick(self, path: Path, shapes: Mapping[str, Sequence[int]]) -> str:
+        """The named array, or else the field's namesake, or else the only likely one."""
+        wanted = self.dataset or self.field
+        if wanted in shapes:
+            return wanted
+        for least in () if self.dataset else (2, 1, 0):
+            likely = [name for name in shapes if sum(n > 1 for n in shapes[name]) >= least]
+            if len(likely) == 1:
+                return likely[0]
+            if likely:
+                cause = f"holds several arrays, so name one as dataset; {_hint('', shapes)}"
+                raise refusal(path, cause, "dataset")
+        hint = _hint(wanted, shapes) if shapes else "it has no array of numbers at all"
+        raise refusal(path, f"has no dataset {brief(wanted)}; {hint}", "dataset")
+
+
+def refusal(path: object, cause: str, key: str = "file") -> InputError:
+    return InputError(f"{path} {cause}", f"initial.{key}")
+
+
+@contextmanager
+def reading(path: object) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except ImportError as error:
+        package = {"PIL": "pillow"}.get(name := str(error.name).partition(".")[0], name)
+        raise refusal(path, f"needs a library that is missing: pip install {package}") from None
+    except Exception as error:  # each format and each codec has its own errors for a damaged file
+        cause = getattr(error, "strerror", None) or f"it seems damaged or cut short ({error})"
+        raise refusal(path, f"cannot be read: {cause[:300]}") from None
+
+
+def unnamed(shape: Sequence[int]) -> tuple[Axis, ...]:
+    return tuple(Axis(int(length)) for length in shape)
+
+
+def coloured(stored: Stored, table: NDArray[Any]) -> Stored:
+    """A palette image as the colours that it shows. `table` is [index, sample]."""
+    return replace(
+        stored,
+        axes=(*stored.axes, Axis(table.shape[1], "s")),
+        read=lambda box: table[:, box[-1]][np.asarray(stored.read(box[:-1]), np.intp)],
+        palette=b"",
+    )
+
+
+def oriented(stored: Stored, directions: NDArray[Any]) -> Stored:
+    """Turned as a file asks: row k of `directions` is where its x, y or z points in space."""
+    size = len(directions)
+    if np.allclose(directions, np.eye(size), atol=1e-4):
+        return stored
+    if not np.allclose(np.abs(directions).max(axis=1), 1, atol=1e-4):
+        warning = "records axes that are oblique in space; they are taken as x, y and z"
+        return replace(stored, order_warning=warning)
+    axes, turns = list(stored.axes), []
+    for place, axis in enumerate(axes):
+        if axis.role in "xyz"[:size]:
+            direction = directions["xyz".index(axis.role)]
+            to = int(np.argmax(np.abs(direction)))
+            descending = axis.descending != (direction[to] < 0)
+            axes[place] = axis._replace(role="xyz"[to], descending=bool(descending))
+            turns.append(f"{axis.role} along {'-' * bool(direction[to] < 0)}{'xyz'[to]}")
+    as_stored = "".join(axis.role for axis in stored.axes).replace("s", "")
+    warning = (
+        f"records its {', '.join(turns[::-1])}, and is turned that way;"
+        f' axes = "{as_stored}" takes it as it is stored'
+    )
+    return replace(stored, axes=tuple(axes), order_warning=warning)
+
+
+def _hint(wanted: str, shapes: Mapping[str, Sequence[int]], most: int = 6) -> str:
+    names = sorted(shapes, key=lambda name: -np.prod(shapes[name], dtype=float))
+    leaves = {name.rpartition("/")[2]: name for name in names[::-1]}
+    for options in (leaves, {name: name for name in names}):
+        word = wanted.rpartition("/")[2] if options is leaves else wanted
+        if (hint := nearest(word, options)).startswith("did you mean"):
+            found = plain(hint.removeprefix("did you mean ").removesuffix("?"))
+            return f"did you mean {next(options[o] for o in options if plain(o) == found)}?"
+    more = f" and {len(names) - most} smaller ones" * (len(names) > most)
+    return f"choose from {', '.join(name[:100] for name in names[:most])}{more}"

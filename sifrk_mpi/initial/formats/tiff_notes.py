@@ -1,0 +1,123 @@
+"""What a TIFF's tags and its ImageJ or OME description say of sizes, values and orientation."""
+
+import re
+from dataclasses import replace
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from sifrk_mpi.initial.formats.conventions import decoded
+from sifrk_mpi.initial.formats.stored import Axis, Stored, Wish, coloured, oriented
+
+Sizes = dict[str, tuple[float, str]]
+
+# Where the stored x and y point in the picture, by the Orientation tag.
+_DIRECTIONS = {
+    2: [[-1, 0], [0, 1]],
+    3: [[-1, 0], [0, -1]],
+    4: [[1, 0], [0, -1]],
+    5: [[0, 1], [1, 0]],
+    6: [[0, 1], [-1, 0]],
+    7: [[0, -1], [-1, 0]],
+    8: [[0, -1], [1, 0]],
+}
+_RESOLUTION_UNITS = {3: "cm", 4: "mm", 5: "um"}
+
+
+def annotated(stored: Stored, tiff: Any, number: int, wish: Wish) -> Stored:
+    """`number` is that of the series."""
+    series = tiff.series[number]
+    page = series.keyframe
+    sizes, channels = _ome(tiff, number) if series.kind == "ome" else ({}, ())
+    sizes = sizes or _resolution(page, tiff.imagej_metadata or {})
+    directions = _DIRECTIONS.get(page.tags.valueof("Orientation"))
+    if sizes or directions:
+        stored = _with_roles(stored, page)
+    axes = []
+    for axis in stored.axes:
+        # Whichever other axis turns out to hold the planes has their distance.
+        step, unit = sizes.get(axis.role if axis.role in "xy" else "z", (None, ""))
+        is_named = axis.role == "c" and len(channels) == axis.length
+        axes.append(axis._replace(step=step, unit=unit, names=channels * is_named))
+    stored = replace(stored, axes=tuple(axes), layer=Axis(1, "z", *sizes.get("z", ())))
+    stored = _calibrated(stored, page, tiff.imagej_metadata or {})
+    if directions:
+        stored = oriented(stored, np.array(directions))
+    return _shown(stored, page, series.kind, wish)
+
+
+def _with_roles(stored: Stored, page: Any) -> Stored:
+    """Tags speak of a page's rows and columns, so those are y and x."""
+    spatial = [place for place, axis in enumerate(stored.axes) if axis.role in "xyz?"]
+    lengths = [stored.axes[place].length for place in spatial[-2:]]
+    if lengths != [page.imagelength, page.imagewidth]:
+        return stored
+    axes = list(stored.axes)
+    for place, letter in zip(spatial[::-1], "xy", strict=False):
+        if axes[place].role == "?":
+            axes[place] = axes[place]._replace(role=letter)
+    return replace(stored, axes=tuple(axes))
+
+
+def _ome(tiff: Any, number: int) -> tuple[Sizes, tuple[str, ...]]:
+    pixels = ElementTree.fromstring(tiff.ome_metadata).findall(".//{*}Pixels")[number]
+    sizes = {
+        letter.lower(): (float(size), pixels.get(f"PhysicalSize{letter}Unit", "µm"))
+        for letter in "XYZ"
+        if (size := pixels.get(f"PhysicalSize{letter}"))
+    }
+    names = tuple(channel.get("Name", "") for channel in pixels.findall("{*}Channel"))
+    return sizes, names * all(names)
+
+
+def _resolution(page: Any, imagej: dict[str, Any]) -> Sizes:
+    across, down = page.resolution
+    if not (across and down):
+        return {}
+    if "unit" in imagej or "spacing" in imagej:
+        steps = {"x": 1 / across, "y": 1 / down}
+        if "spacing" in imagej or imagej.get("images", 1) > 1:  # ImageJ leaves out a spacing of 1
+            steps["z"] = abs(float(imagej.get("spacing", 1)))
+        return {
+            letter: (step, str(imagej.get(f"{letter}unit", imagej.get("unit", ""))))
+            for letter, step in steps.items()
+        }
+    # Equal dots per inch are a printer's default, not a voxel's size.
+    unit = _RESOLUTION_UNITS.get(page.resolutionunit, "")
+    return {"x": (1 / across, unit), "y": (1 / down, unit)} if unit or across != down else {}
+
+
+def _calibrated(stored: Stored, page: Any, imagej: dict[str, Any]) -> Stored:
+    """ImageJ stores signed 16-bit images this way, among others."""
+    notes: dict[str, Any] = {}
+    if imagej.get("cf") == 0:
+        notes = {"add_offset": imagej.get("c0", 0), "scale_factor": imagej.get("c1", 1)}
+    elif "cf" in imagej:
+        warning = "has a calibration curve that is not a straight line, and is read without it"
+        stored = replace(stored, warnings=(*stored.warnings, warning))
+    gdal = str(page.tags.valueof("GDAL_METADATA", ""))
+    for name, number in re.findall(r'sample="0"[^>]*role="(scale|offset)"[^>]*>([^<]+)', gdal):
+        notes["scale_factor" if name == "scale" else "add_offset"] = number
+    if (nodata := page.tags.valueof("GDAL_NODATA")) is not None:
+        notes["_FillValue"] = nodata
+    return replace(stored, read=decoded(stored.read, page.dtype, notes, False)) if notes else stored
+
+
+def _shown(stored: Stored, page: Any, kind: str, wish: Wish) -> Stored:
+    """The stored numbers are the data, unless the case speaks of colours."""
+    if page.photometric == 3 and page.colormap is not None:
+        # Some writers leave 8-bit colours unscaled.
+        table = (page.colormap.T >> 8 * (page.colormap.max() > 255)).astype(np.uint8)
+        return coloured(stored, table) if wish.colours else replace(stored, palette=table.tobytes())
+    if page.photometric != 0 or page.dtype.kind not in "bu" or page.bitspersample > 16:
+        return stored
+    if wish.colours:
+        greys = np.rint(np.linspace(65535, 0, 2**page.bitspersample)).astype(np.uint16)
+        return coloured(stored, greys[:, np.newaxis])
+    warning = (
+        "shows 0 as white, and its stored numbers are taken as they are; to go by what it shows,"
+        " use map with the labels black and white"
+    )
+    by_default = kind in ("shaped", "imagej")  # their writers mean the numbers
+    return stored if by_default else replace(stored, warnings=(*stored.warnings, warning))

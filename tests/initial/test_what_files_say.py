@@ -1,0 +1,413 @@
+"""What a file records of itself is honoured, or the user hears of it."""
+
+import json
+
+import h5py
+import imagecodecs
+import numpy as np
+import pytest
+import SimpleITK
+import tifffile
+from initial_data import DATA, SHAPE, assert_holds, load, start
+from PIL import Image, ImageOps
+from writers import hdf5, itk, netcdf, npy, pillow, vtk, vtk_image
+
+from sifrk_mpi.errors import InputError
+from sifrk_mpi.initial import File, file_geometry
+from sifrk_mpi.model.grid import Grid
+from sifrk_mpi.model.system import System
+
+BYTES = DATA.astype("u1")
+SERIES = np.random.default_rng(1).integers(0, 200, (3, 5, 2, 6, 7), "u1")  # t, z, c, y, x
+COLOURS = np.array([[255, 0, 0], [0, 128, 255], [255, 255, 255]], "u1")
+BY_COLOUR = {"red": 0, "#0080FF": 1, "#fff": 2}
+NETCDF_FORMS = pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC"])
+
+
+def refused(message):
+    return pytest.raises(InputError, match=message)
+
+
+def ome(path, data, **metadata):
+    tifffile.imwrite(path, data, ome=True, photometric="minisblack", metadata=metadata)
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize(
+    ("kind", "order"), [("imagej", "TZCYX"), ("ome", "CTZYX"), ("ome", "ZTCYX")]
+)
+def test_hyperstacks(tmp_path, kind, order, compression):
+    data = SERIES.transpose(["TZCYX".index(letter) for letter in order])
+    options = {kind: True, "compression": compression, "metadata": {"axes": order}}
+    tifffile.imwrite(path := tmp_path / "a", data, photometric="minisblack", **options)
+    assert_holds(path, SERIES[2, :, 1], frame=-1, channel=1)
+    assert file_geometry(File(path, frame=0, channel=0)) == ((7, 6, 5), None)
+    with refused("3 time frames; choose one with frame = 0 to 2"):
+        load(path, (5, 6, 7))
+    with refused("2 channels, and 2 is none of them"):
+        load(path, (5, 6, 7), frame=0, channel=2)
+
+
+def test_channels_are_no_planes_unless_the_grid_says_so(tmp_path):
+    ome(path := tmp_path / "a", BYTES[:2], axes="CYX", Channel={"Name": ["pore", "solid"]})
+    for attempt in (lambda: load(path, SHAPE[1:]), lambda: file_geometry(File(path))):
+        with refused(r"2 channels \(pore, solid\); choose one with channel"):
+            attempt()
+    assert_holds(path, BYTES[1], channel="solid")
+    assert_holds(
+        path,
+        BYTES[:2],
+        warning="2 channels, which are taken as an axis of the grid",
+    )
+    assert_holds(path, BYTES[:2], axes="zyx")
+    tifffile.imwrite(path, BYTES[:3], photometric="rgb", planarconfig="separate")
+    assert_holds(path, BYTES[:3], warning="3 colour channels")
+    assert_holds(path, BYTES[:3], axes="zyx")
+
+
+def test_frames_and_channels_on_axes_without_names(tmp_path):
+    npy(path := tmp_path / "a", SERIES[:, :, 0])
+    assert_holds(path, SERIES[1, :, 0], frame=1)
+    assert_holds(path, SERIES[2, :, 0], channel=2)
+    assert_holds(path, SERIES[:, :, 0, :, 4], channel=4)
+    assert_holds(path, SERIES[:, 3, 0].T, axes="xtyz", frame=3)
+
+
+def test_each_of_an_ome_files_images_by_name(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a", ome=True) as file:
+        for name, data in (("left", BYTES), ("right", BYTES[::-1])):
+            file.write(data, metadata={"axes": "ZYX", "Name": name})
+    assert_holds(tmp_path / "a", BYTES[::-1], dataset="right")
+    with refused("choose from left, right"):
+        load(tmp_path / "a", SHAPE)
+
+
+@pytest.mark.parametrize("has_companion", [False, True])
+def test_ome_planes_in_several_files(tmp_path, has_companion):
+    order = [3, 0, 4, 1, 2]
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1">'
+        f'<UUID FileName="{n}.ome.tif">urn:uuid:{n}</UUID></TiffData>'
+        for z, n in enumerate(order)
+    )
+    image = (
+        '<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint8" SizeX="43"'
+        f' SizeY="37" SizeZ="5" SizeC="1" SizeT="1">{planes}</Pixels></Image>'
+    )
+    xml = '<?xml version="1.0"?><OME xmlns="urn:ome" UUID="urn:uuid:{}">{}</OME>'
+    (tmp_path / "a.companion.ome").write_text(xml.format("a", image))
+    pointer = '<BinaryOnly MetadataFile="a.companion.ome" UUID="urn:uuid:a"/>'
+    for z, n in enumerate(order):
+        text = xml.format(n, pointer if has_companion else image)
+        tifffile.imwrite(tmp_path / f"{n}.ome.tif", BYTES[z], description=text, metadata=None)
+    assert_holds(tmp_path / "0.ome.tif", BYTES)
+    assert_holds(tmp_path, BYTES)
+    (tmp_path / "4.ome.tif").unlink()
+    with refused("lacks 1 of the 5 planes"):
+        load(tmp_path / "0.ome.tif", SHAPE)
+
+
+def test_pages_stay_in_file_order_whatever_their_compression(tmp_path):
+    data = np.concatenate([BYTES] * 3)
+    with tifffile.TiffWriter(tmp_path / "a") as file:
+        for z, plane in enumerate(data):
+            file.write(plane, metadata=None, compression="zlib" if z == 3 else None)
+    assert_holds(tmp_path / "a", data)
+
+
+@pytest.mark.parametrize("orientation", range(2, 9))
+def test_orientation_tag_as_pillow_applies_it(tmp_path, orientation):
+    tifffile.imwrite(tmp_path / "a", BYTES[0], extratags=[(274, "H", 1, orientation)])
+    image = Image.fromarray(BYTES[0])
+    image.getexif()[274] = orientation
+    assert_holds(tmp_path / "a", np.asarray(ImageOps.exif_transpose(image)), warning="is turned")
+    assert_holds(tmp_path / "a", BYTES[0], axes="yx")
+
+
+def test_directions_as_itk_and_vtk_apply_them(tmp_path):
+    direction = (0, 0, 1, -1, 0, 0, 0, 1, 0)
+    itk(tmp_path / "a.mha", BYTES, direction=direction)
+    turned = SimpleITK.DICOMOrient(SimpleITK.ReadImage(tmp_path / "a.mha"), "LPS")
+    image = vtk_image({"u": BYTES})
+    image.SetDirectionMatrix(*direction)
+    vtk(tmp_path / "a.vti", image)
+    for name in ("a.mha", "a.vti"):
+        assert_holds(tmp_path / name, SimpleITK.GetArrayFromImage(turned), warning="x along -y")
+    itk(tmp_path / "a.mha", BYTES[0], direction=(0.8, -0.6, 0.6, 0.8))
+    assert_holds(tmp_path / "a.mha", BYTES[0], warning="oblique")
+
+
+def test_tiff_calibration_missing_values_and_inverted_greys(tmp_path):
+    path, notes = tmp_path / "a", {"axes": "ZYX", "cf": 0, "c0": -32768, "c1": 1}
+    tifffile.imwrite(path, (32768 - DATA).astype("u2"), imagej=True, metadata=notes)
+    assert_holds(path, -DATA)
+    tifffile.imwrite(path, BYTES, extratags=[(42113, "s", 0, "7")])
+    assert_holds(path, np.where(DATA == 7, -1, DATA), map={"missing": -1})
+    tifffile.imwrite(path, DATA[0] > 99, photometric="miniswhite", metadata=None)
+    assert_holds(path, DATA[0] > 99, warning="shows 0 as white")
+    with Image.open(path) as shown:
+        assert_holds(path, np.asarray(shown) * 1.0, map={"black": 0, "white": 1})
+
+
+@NETCDF_FORMS
+def test_dimension_names_and_falling_coordinates(tmp_path, form):
+    coords = {"lat": (np.arange(6, 0, -1, "f4"), "degrees_north"), "time": (np.r_[0.0, 1, 5], "s")}
+    data = SERIES[:, :, 0].transpose(0, 3, 1, 2).astype("i2")
+    netcdf(path := tmp_path / "a", data, "time X level lat", form, coords)
+    assert_holds(path, SERIES[1, :, 0, ::-1], frame=1)
+    with refused(r"\(5, 6, 7\) in the order \[z, y, x\].*grid.points = \[7, 6, 5\]"):
+        load(path, (7, 5, 6), frame=1)
+    netcdf(path, DATA[0, :3].astype("f4"), "y x", form, {"y": (np.r_[0.0, 1, 3], "")})
+    assert_holds(path, DATA[0, :3], warning="uneven steps along y, from 1 to 2")
+    netcdf(path, DATA[0, :3].astype("f4"), "y x", form, {"y": (np.r_[0.0, 2, 1], "")})
+    with refused("neither rise nor fall"):
+        load(path, (3, 43))
+
+
+@NETCDF_FORMS
+def test_packed_values(tmp_path, form):
+    packing = {"scale_factor": np.float32(0.01), "add_offset": 5.0}
+    netcdf(tmp_path / "a", DATA * 0.01 + 4, form=form, dtype="i2", attrs=packing)
+    assert_holds(tmp_path / "a", DATA * 0.01 + 4)
+    netcdf(tmp_path / "a", BYTES, form=form, dtype="i1", attrs={"_Unsigned": "true"})
+    assert_holds(tmp_path / "a", DATA)
+
+
+@NETCDF_FORMS
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"fill_value": -9999},
+        {"dtype": "i2", "attrs": {"scale_factor": 0.5}},
+        {"attrs": {"missing_value": np.float32(1e20)}},
+        {"fill_value": -1, "attrs": {"valid_range": np.float32([0, 199])}},
+    ],
+)
+def test_missing_cells_are_refused_or_filled(tmp_path, form, options):
+    data = np.ma.array(DATA, "f4")
+    data[3, 2, 1] = 250 if "valid_range" in options.get("attrs", ()) else np.ma.masked
+    netcdf(tmp_path / "a", data, form=form, **options)
+    with refused(r"marks the cell \[z, y, x\] = \[3, 2, 1\] as missing"):
+        load(tmp_path / "a", SHAPE, rescale=(-1, 1))
+    data[3, 2, 1] = -5
+    assert_holds(tmp_path / "a", data.data, map={"missing": -5})
+
+
+@pytest.mark.parametrize("name", ["a.vti", "a.vtk"])
+def test_vtk_arrays_components_and_invalid_points(tmp_path, name):
+    flow = np.stack([DATA, -DATA, 2 * DATA], -1) * 1.0
+    vtk(tmp_path / name, vtk_image({"phi": DATA * 0.5, "flow": flow}))
+    assert_holds(tmp_path / name, DATA * 0.5, dataset="phi")
+    assert_holds(tmp_path / name, -DATA, dataset="flow", channel=1)
+    with refused("choose from flow, phi"):
+        load(tmp_path / name, SHAPE)
+    vtk(tmp_path / name, vtk_image({"phi": DATA, "vtkValidPointMask": (DATA > 3).astype("i1")}))
+    assert_holds(tmp_path / name, np.where(DATA > 3, DATA, -1), map={"missing": -1})
+
+
+def test_axis_names_in_hdf5(tmp_path):
+    hdf5(path := tmp_path / "a", DATA.T, "labelled")
+    with h5py.File(path, "a") as file:
+        for dim, letter in zip(file["labelled"].dims, "xyz", strict=True):
+            dim.label = letter
+    tags = json.dumps({"axes": [{"key": letter} for letter in "xyzc"]})
+    hdf5(path, DATA.T[..., None], "ilastik", {"axistags": tags})
+    hdf5(path, DATA.T, "text", {"axes": "xyz"})
+    hdf5(path, DATA.T, "list", {"dims": ["x", "y", "z"]})
+    for name in ("labelled", "ilastik", "text", "list"):
+        assert_holds(path, DATA, dataset=name)
+
+
+def test_a_virtual_dataset_needs_its_sources(tmp_path):
+    hdf5(tmp_path / "part", DATA)
+    layout = h5py.VirtualLayout(SHAPE, DATA.dtype)
+    layout[:] = h5py.VirtualSource("part", "u", SHAPE)
+    with h5py.File(tmp_path / "a", "w") as file:
+        file.create_virtual_dataset("u", layout)
+    assert_holds(tmp_path / "a", DATA)
+    (tmp_path / "part").unlink()
+    with refused("from part, which is missing"):
+        load(tmp_path / "a", SHAPE)
+
+
+def test_py_pde(tmp_path):
+    """The attributes are those of py-pde's `to_file` and `FileStorage`."""
+    grid = {"bounds": [[0, 43], [-37, 0]], "shape": [43, 37], "class": "CartesianGrid"}
+    notes = {"class": '"ScalarField"', "grid": json.dumps(grid), "label": "null"}
+    hdf5(tmp_path / "field", DATA[0].T, "data", notes)
+    assert_holds(tmp_path / "field", DATA[0])
+    with h5py.File(tmp_path / "series", "w") as file:
+        file["times"], file["data"] = np.arange(5.0), DATA.transpose(0, 2, 1)
+        file.attrs["field_attributes"] = json.dumps(notes)
+    assert_holds(tmp_path / "series", DATA[-1], frame=-1)
+    assert file_geometry(File(tmp_path / "series", frame=0)) == ((43, 37), (1, 1))
+
+
+def test_each_field_of_a_system_takes_its_namesake_from_a_snapshot(tmp_path):
+    with h5py.File(path := tmp_path / "a", "w") as file:
+        file["c"], file["eta"] = DATA[0], DATA[1:]
+        file.attrs.update(format_version=2, points=(43, 37), spacing=(0.5, 2))
+    grid, fields = Grid((43, 37), upper=(21.5, 74)), {"c": {}, "eta": {"count": 4}}
+    values, warnings = start(dict.fromkeys(fields, path), System(grid, fields))
+    assert (values == DATA).all() and not warnings
+    assert file_geometry(File(path), "eta", family=True) == ((43, 37), (0.5, 2))
+    with refused("fields.eta.initial.file: .* holds 4 members, but the family has 3"):
+        start({"eta": path}, System(grid, {"eta": {"count": 3}}))
+
+
+IMAGEJ = {"axes": "ZYX", "spacing": 2.0, "unit": "um"}
+SIZES = {
+    "PhysicalSizeX": 0.5,
+    "PhysicalSizeY": 0.25,
+    "PhysicalSizeZ": 2000,
+    "PhysicalSizeZUnit": "nm",
+}
+COORDS = {
+    "x": (np.arange(43) / 2, "m"),
+    "y": (np.arange(37) / 4, "m"),
+    "z": (np.arange(5) * 200.0, "cm"),
+}
+
+
+def imagej_slices(folder):
+    folder.mkdir()
+    notes = {"spacing": 2.0, "unit": "um"}
+    for z, plane in enumerate(BYTES):
+        tifffile.imwrite(folder / f"{z}.tif", plane, imagej=True, resolution=(2, 4), metadata=notes)
+
+
+def dream3d(path):
+    hdf5(path, DATA[..., None], "Volume/CellData/Phases")
+    hdf5(path, np.float32([0.5, 0.25, 2]), "Volume/_SIMPL_GEOMETRY/SPACING")
+
+
+VOXEL_WRITERS = {
+    "imagej slices": imagej_slices,
+    "dream3d": dream3d,
+    "imagej": lambda p: tifffile.imwrite(p, BYTES, imagej=True, resolution=(2, 4), metadata=IMAGEJ),
+    "ome": lambda p: ome(p, BYTES, axes="ZYX", **SIZES),
+    "fiji": lambda p: hdf5(p, DATA, attrs={"element_size_um": np.float32([2, 0.25, 0.5])}),
+    "netcdf": lambda p: netcdf(p, DATA.T, "x y z", coords=COORDS),
+    "a.mhd": lambda p: itk(p, DATA, spacing=(0.5, 0.25, 2)),
+    "a.vtk": lambda p: vtk(p, vtk_image({"u": DATA}, False, (0.5, 0.25, 2))),
+    "a.vti": lambda p: vtk(p, vtk_image({"u": DATA}, True, (0.5, 0.25, 2))),
+}
+
+
+@pytest.mark.parametrize("kind", VOXEL_WRITERS)
+def test_voxel_sizes(tmp_path, kind):
+    VOXEL_WRITERS[kind](path := tmp_path / kind)
+    assert file_geometry(File(path)) == ((43, 37, 5), (0.5, 0.25, 2))
+    assert_holds(path, DATA, upper=1, warning="grid.upper = [21.5, 9.25, 10]")
+    assert_holds(path, DATA, upper=(2.15, 0.925, 1))
+
+
+def test_a_printers_resolution_is_no_voxel_size(tmp_path):
+    for name in ("a.tif", "a.png"):
+        Image.fromarray(BYTES[0]).save(tmp_path / name, dpi=(72, 72))
+        assert file_geometry(File(tmp_path / name)) == ((43, 37), None)
+        Image.fromarray(BYTES[0]).save(tmp_path / name, dpi=(254, 127))
+        assert_holds(tmp_path / name, DATA[0], warning="distorted")
+        assert_holds(tmp_path / name, DATA[0], upper=(43, 74))
+
+
+def palette_image(indices, table=COLOURS):
+    image = Image.fromarray(indices.astype("u1"))
+    image.putpalette(table.tobytes())
+    return image
+
+
+COLOUR_WRITERS = {
+    "rgb.png": lambda p, n: Image.fromarray(COLOURS[n]).save(p),
+    "rgba.png": lambda p, n: Image.fromarray(COLOURS[n]).convert("RGBA").save(p),
+    "16.png": lambda p, n: p.write_bytes(imagecodecs.png_encode(COLOURS[n].astype("u2") * 257)),
+    "palette.png": lambda p, n: palette_image(n).save(p),
+    "palette.tif": lambda p, n: palette_image(n).save(p),
+    "rgb.tif": lambda p, n: Image.fromarray(COLOURS[n]).save(p, compression="tiff_lzw"),
+    "rgb.mha": lambda p, n: itk(p, COLOURS[n], is_vector=True),
+    "rgb.vtk": lambda p, n: vtk(p, vtk_image({"u": COLOURS[n][None]})),
+}
+
+
+@pytest.mark.parametrize("kind", COLOUR_WRITERS)
+def test_colour_labels(tmp_path, kind):
+    COLOUR_WRITERS[kind](path := tmp_path / kind, DATA[0] % 3)
+    assert_holds(path, DATA[0] % 3, map=BY_COLOUR)
+    with refused('holds the labels "#0080ff", but map has only #ff0000, #ffffff'):
+        load(path, SHAPE[1:], map={"red": 0, "white": 1})
+    if kind.startswith("rgb"):
+        assert_holds(path, COLOURS[DATA[0] % 3, 1], channel="green")
+        with refused('is a colour image.*"#ff0000", "#0080ff", "#ffffff"'):
+            load(path, SHAPE[1:])
+    elif kind.startswith("palette"):
+        assert_holds(path, DATA[0] % 3 - 1, map={0: -1, 1: 0, 2: 1})
+
+
+def test_palettes_and_transparency_of_png(tmp_path):
+    path, indices = tmp_path / "a.png", DATA[0] % 2
+    palette_image(indices).save(path)
+    assert_holds(path, indices, warning="its place in that palette")
+    palette_image(indices, np.uint8([[255] * 3, [0] * 3])).save(path)
+    assert_holds(path, 255 - 255 * indices)
+    assert_holds(path, indices, map={255: 0, 0: 1})
+    palette_image(indices).save(path, transparency=1)
+    assert_holds(path, indices, map={"red": 0, "missing": 1})
+    Image.fromarray(np.stack([BYTES[0], BYTES[1] + 1], -1)).save(path)
+    assert_holds(path, DATA[0], warning="partly transparent")
+    Image.fromarray(np.stack([BYTES[0], BYTES[1] // 9], -1)).save(path)
+    with refused("is transparent in the cell"):
+        load(path, SHAPE[1:])
+    assert_holds(path, DATA[1] // 9, channel="alpha")
+    pillow(path, BYTES, "png")
+    assert_holds(path, DATA[3], frame=3)
+
+
+@pytest.mark.parametrize(("dtype", "labels"), [("u1", [170, 0, 85]), ("f4", [0.1, 0.7, -3])])
+def test_map(tmp_path, dtype, labels):
+    npy(tmp_path / "a", np.array(labels, dtype)[DATA % 3])
+    values = np.array([0.5, -1, 1])
+    assert_holds(tmp_path / "a", values[DATA % 3], map=dict(zip(labels, values, strict=True)))
+
+
+def slices(folder, names, planes=BYTES):
+    for name, plane in zip(names, planes, strict=False):
+        Image.fromarray(plane).save(folder / name)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".TIF"])
+def test_slices_in_natural_order(tmp_path, suffix):
+    slices(tmp_path, [f"scan 2b_{n}{suffix}" for n in range(8, 13)])
+    for clutter in ("log.txt", "Thumbs.db", f"._scan 2b_8{suffix}"):
+        (tmp_path / clutter).touch()
+    for name in (".", f"*{suffix}", f"scan 2b_%d{suffix}"):
+        assert_holds(tmp_path / name, DATA)
+        assert file_geometry(File(tmp_path / name)) == (SHAPE[::-1], None)
+    assert len(File(tmp_path).paths) == 5
+    (tmp_path / f"scan 2b_10{suffix}").unlink()
+    assert_holds(tmp_path, DATA[[0, 1, 3, 4]], warning=f"between scan 2b_9{suffix} and scan 2b_11")
+
+
+@pytest.mark.parametrize(
+    ("name", "plane", "message"),
+    [
+        ("c0_z4.png", BYTES[0, 1:], r"c0_z4.png has the shape \(36, 43\), but c0_z0.png has"),
+        ("c0_z4.png", DATA[0].astype("u2"), "c0_z4.png holds uint16, but c0_z0.png holds uint8"),
+        ("c1_z0.png", BYTES[0], "not steps of one count"),
+        ("c0_z03.png", BYTES[0], "not steps of one count"),
+        ("preview.png", BYTES[0], "preview.png beside c0_z0.png.* as c%d_z%d.png"),
+    ],
+)
+def test_slices_that_make_no_stack(tmp_path, name, plane, message):
+    slices(tmp_path, [f"c0_z{n}.png" for n in range(4)])
+    slices(tmp_path, [name], [plane])
+    with refused(message):
+        load(tmp_path, SHAPE)
+
+
+def test_slices_with_palettes_of_their_own(tmp_path):
+    for z, plane in enumerate(DATA % 3):
+        palette_image((plane + z) % 3, np.roll(COLOURS, z, 0)).save(tmp_path / f"{z}.png")
+    assert_holds(tmp_path, DATA % 3, map=BY_COLOUR)
+    with refused("another palette"):
+        load(tmp_path, SHAPE, map={0: 0, 1: 1, 2: 2})

@@ -1,0 +1,44 @@
+"""Grains are dealt alike on any number of ranks."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from sifrk_mpi.errors import InputError
+from sifrk_mpi.initial import InitialField
+from sifrk_mpi.initial.grains import Grains
+from sifrk_mpi.model.grid import Grid
+from sifrk_mpi.model.system import System
+from sifrk_mpi.solver import start
+
+pytestmark = pytest.mark.mpi
+GRID = Grid((13, 11, 5), boundary=("periodic", "neumann", "periodic"))
+EVERYWHERE = tuple(slice(0, n) for n in GRID.shape)
+PROBLEM = System(GRID, {"eta": {"count": 6, "initial": {"voronoi": 25}}})
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(start, "_PIECE_CELLS", 150)
+
+
+def test_the_deal_equals_that_of_one_rank():
+    found = []
+    for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        with start.initial_data(None, PROBLEM, comm) as data:
+            found.append(([read(EVERYWHERE) for read in data.readers], data.warnings))
+    np.testing.assert_array_equal(found[0][0], found[1][0])
+    assert found[0][1] == found[1][1] != []
+
+
+def test_a_fault_in_one_ranks_labels_reaches_all():
+    class Labels(InitialField):
+        def read(self, box):
+            return (np.arange(13 * 11 * 5).reshape(GRID.shape) == 400)[box] / 2
+
+    fields = Grains(Labels(), GRID, 6).fields()
+    with (
+        pytest.raises(InputError, match="whole numbers"),
+        start.initial_data(fields, PROBLEM, MPI.COMM_WORLD),
+    ):
+        pass
