@@ -117,6 +117,7 @@ class _Study:
         needed = {name: kappas[unknown] for unknown in unknowns for name in unknown.members}
         steepest = max(needed.values())
         rate = max(steepest, *map(region.rise, unknowns)) if all_balls else self.estimate.rate
+        in_balls = {name for unknown in unknowns if unknown.growth for name in unknown.members}
         limits, weak = [], None
         for field, places in self.problem.fields.items():
             for k in places:
@@ -124,7 +125,9 @@ class _Study:
                 # In a family the box's κ grows with the count, and would only blur the answer.
                 if field in self.problem.families and kappa > _MOST_EXCESS * rate:
                     kappa = rate
-                limits.append(self._limits(k, region.box[names[k]], kappa, True))
+                limits.append(
+                    self._limits(k, region.box[names[k]], kappa, True, names[k] in in_balls)
+                )
                 if limits[k].kappa < needed[names[k]] * (1 - ROUNDING):
                     weak = weak or (
                         f"κ = {limits[k].kappa:.12g} is below the {needed[names[k]]:.12g} that the "
@@ -145,10 +148,12 @@ class _Study:
         until = f" until t = {self.drivers.until:g}" if self.drivers.until < math.inf else ""
         return " and ".join(parts) + until
 
-    def _limits(self, k: int, bounds: Range, kappa: float, invariant: bool) -> Limits:
+    def _limits(
+        self, k: int, bounds: Range, kappa: float, invariant: bool, in_ball: bool = False
+    ) -> Limits:
         each, walls = self.components[k], self.components[k].wall_values
         # No scheme moves the centre, so it is 0 for a field that stays absent where it is absent.
-        absent = bounds[0] <= 0 <= bounds[1] and self._has_factor[k]
+        absent = bounds[0] <= 0 <= bounds[1] and (in_ball or self._has_factor[k])
         centre = walls[0] if len(walls) == 1 else 0.0 if walls or absent else sum(bounds) / 2
         return Limits(bounds, kappa if each.kappa is None else each.kappa, centre, invariant)
 

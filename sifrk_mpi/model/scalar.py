@@ -12,6 +12,7 @@ from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.bounds import invariant_bounds, mass_conserving_bounds
 from sifrk_mpi.model.extrema import ROUNDING, Peak, Reaction
 from sifrk_mpi.model.limits import Extent, Limits, Range, Stabilization
+from sifrk_mpi.model.pointwise import require_pointwise_reaction
 from sifrk_mpi.model.potential import check_potential, derived_potential
 from sifrk_mpi.model.problem import Problem
 
@@ -21,13 +22,15 @@ def stabilize_scalar(problem: Problem, extent: Extent) -> Stabilization:
     f, walls = Reaction(problem.reaction), problem.wall_values
     data = float(data_range[0]) + 0.0, float(data_range[1]) + 0.0
     _require_finite(f, data, "the initial data", "initial")
-    _require_pointwise(f, data)
+    if callable(problem.reaction):
+        require_pointwise_reaction(f, data)
     for value in walls:
         _require_finite(f, (value, value), "the wall values", "grid.boundary_values")
     derive = mass_conserving_bounds if problem.conserve_mass else invariant_bounds
     bounds = problem.bounds or derive(f, min([*data, *walls]), max([*data, *walls]))
     _require_finite(f, bounds, "the bounds", "equation.bounds")
-    _require_pointwise(f, bounds)
+    if callable(problem.reaction):
+        require_pointwise_reaction(f, bounds)
     slope = f.steepest(*bounds)
     if problem.kappa is None:
         _require_finite_slope(f, bounds, slope)
@@ -60,19 +63,6 @@ def _euler_step(f: Reaction, bounds: Range, slope: Peak, direction: int) -> floa
         fall = times(-direction, derivative(f.definition))
         steepest = min(steepest, ceiling(fall, {"u": bounds}))
     return 1 / steepest if steepest else math.inf
-
-
-def _require_pointwise(f: Reaction, span: Range) -> None:
-    """A run hands a Python function its cells in pieces of any shape."""
-    if isinstance(f.definition, Node):
-        return
-    u = np.linspace(*span, 24)[np.arange(24) * 7 % 24]
-    whole, in_pieces = f(u), np.concatenate([f(u[:5]), f(u[5:9]), f(u[9:][::-1])[::-1]])
-    if np.abs(whole - in_pieces).max() > 1e-6 * np.abs(whole).max() + 1e-14 * np.abs(u).max():
-        cause = "must be pointwise, but its value in one cell depends on the others, as with "
-        cause += "u.mean() or np.roll, or on chance. It is called on pieces of the grid"
-        advice = "to take the mean off a reaction, set conserve_mass"
-        raise InputError(f"{cause}; {advice}", "equation.reaction")
 
 
 def _require_finite(f: Reaction, span: Range, what: str, key: str) -> None:

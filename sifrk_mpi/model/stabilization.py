@@ -5,6 +5,7 @@ import math
 from sifrk_mpi.model.coupled import stabilize_coupled
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.limits import Extent, Limits, Range, Stabilization
+from sifrk_mpi.model.pointwise import require_pointwise_source
 from sifrk_mpi.model.problem import Problem
 from sifrk_mpi.model.scalar import stabilize_scalar
 
@@ -16,6 +17,9 @@ def stabilize(problem: Equations, extent: Extent, end: float = math.inf) -> Stab
 
     The time `end` matters only to a formula with a part that grows without limit in t.
     """
+    for k, component in enumerate(problem.components):
+        if callable(component.source):
+            require_pointwise_source(component.source, problem.grid, problem.key(k, "source"))
     if isinstance(problem, Problem) and problem.is_autonomous:
         return stabilize_scalar(problem, extent)
     return stabilize_coupled(problem, extent, end)

@@ -5,11 +5,12 @@ import pickle
 
 import numpy as np
 import pytest
+import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.formula.expression import count, evaluate, parse, real
+from sifrk_mpi.formula.expression import cautions, count, evaluate, parse, real
 
 U = np.linspace(-0.9, 0.9, 13)
 
@@ -34,6 +35,13 @@ def values(text, **parameters):
         ("sign(u) * sech(u) + mod(u, 0.7)", np.sign(U) / np.cosh(U) + U % 0.7),
         ("hypot(u, 1, 2) + atan2(u, -1)", np.sqrt(U**2 + 5) + np.arctan2(U, -1)),
         ("where(u > 0.1, log(u), 0)", np.log(np.where(U > 0.1, U, 1))),
+        (
+            "heaviside(max(u, 0)) + 2*heaviside(min(u, 0), 1)",
+            np.heaviside(U, 0.5).clip(0.5) + 2 * (U >= 0),
+        ),
+        ("if(u > 0.1, clip(3*u, 0.5, 2), 1)", np.where(U > 0.1, np.clip(3 * U, 0.5, 2), 1)),
+        ("erf(u) + 2*erfc(u)", [2 - math.erf(u) for u in U]),
+        ("2*~(u > 0.1) + 3", 2 * ~(U > 0.1) + 3),
         ("-".join(["u"] * 1000), -998 * U),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "",
@@ -52,6 +60,7 @@ def test_meaning(text, expected):
         ("(u ≥ 0) & (u ≠ 1) | ~(u ≤ 2)", "u >= 0 and u != 1 or not u <= 2"),
         ("arctanh(u) + pow(u, 2)", "atanh(u) + u**2"),
         ("1.5D-2*u + .5 + 1_000", "0.015*u + 0.5 + 1000"),
+        ("2.*u.^2./(u ~= 1)", "2*u**2/(u != 1)"),
         ("EPS * ϵ * lambda * u", "6 * u"),
     ],
 )
@@ -75,6 +84,7 @@ def test_spellings_give_the_same_tree(typed, clean):
         ("np.sin(u)", "without a module"),
         ("|u|", r"abs\(a\)"),
         ("1 if u > 0 else 2", "write where"),
+        ("sum(u)", "members of a field with a count"),
         ("where(u, 1)", "takes 3 arguments"),
         ("(u", "brackets do not match"),
         (" ", "empty"),
@@ -127,6 +137,42 @@ def test_numbers_and_counts():
     for bad in (2.5, True, None, [1], math.nan, math.inf, 10**400, "u"):
         with pytest.raises(InputError):
             count(bad)
+
+
+@pytest.mark.parametrize(
+    ("text", "sign"),
+    [
+        ("~(x > 0.5) * 0.5", "~"),
+        ("where(~isin(x)^2 - 1, 1, 0)", "~"),
+        ("2*((x > 0.5) ^ (y > 0.5)) - 1", "^"),
+        ("((x > 0) & (y > 0)) ^ ~(z > 0)", "^"),
+        ("(~(x > 0.5)) * 0.5 + 2 * ~(y > 0) * 3", None),
+        ("~(x > 0) & ~(y > 0)", None),
+        ("not x > 0.5", None),
+        ("(x > 0)^2 + (x + 1)^(y > 0) + sin(x > 0)^(y > 0) + (x > 0)**(y > 0)", None),
+        ("~((x ^", None),
+    ],
+)
+def test_signs_that_numpy_reads_otherwise_get_a_warning(text, sign):
+    found = cautions(text, "initial.expression")
+    assert [each[:21] for each in found] == ([f"initial.expression: {sign}"] if sign else [])
+
+
+def test_sympy_expressions_mean_what_sympy_says():
+    u, a = sympy.symbols("u a")
+    pieces = sympy.Piecewise((u, (u > 0.5) | (u < -0.7)), (2, ~((u > 0) & (u < 0.2))), (3, True))
+    for formula in (
+        -sympy.diff((1 - u**2) ** 2 / 4, u) * a,
+        sympy.E**u / sympy.sqrt(2 + u) - sympy.pi * sympy.erf(u) ** 2 + sympy.Float(1 / 3),
+        sympy.Max(u, 0.2, -u) * sympy.Heaviside(u - 0.1) + abs(u) - sympy.Mod(u, 0.7),
+        pieces,
+    ):
+        expected = [float(formula.subs({u: value, a: 3})) for value in U]
+        np.testing.assert_allclose(values(formula, a=3), expected, rtol=1e-14, atol=1e-15)
+    assert real(sympy.sqrt(2) * a, {"a": 2}) == 2 * math.sqrt(2)
+    for bad in (sympy.I * u, sympy.Piecewise((u, u > 0)), sympy.besselj(0, u)):
+        with pytest.raises(InputError):
+            values(bad)
 
 
 def joined(inner):

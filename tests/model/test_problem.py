@@ -54,6 +54,20 @@ def test_two_kinds_of_wall_on_one_axis(values):
     assert list(Problem(grid, 3).components[0].faces()) == [(0, 3, 48, 2)]
 
 
+def test_a_value_at_a_neumann_face_is_not_taken_for_a_flux_in_silence():
+    grid = Grid(4, boundary={"x": ("dirichlet", "neumann")}, boundary_values={"x": (1, 0.5)})
+    assert Problem(grid).wall_values == [1]
+    assert "0.5 is ignored" in Problem(grid).warnings[0]
+
+
+def test_a_parameter_keeps_its_meaning_in_a_reaction():
+    grid, typed = Grid((4, 4)), "sum*u*(1 - u/x) - t*erf*u"
+    problem = Problem(grid, reaction=typed, parameters={"x": 2, "t": 3, "sum": 4, "erf": 5})
+    assert problem.is_autonomous
+    assert problem.reaction == Problem(grid, reaction="4*u*(1 - u/2) - 15*u").reaction
+    assert not Problem(grid, reaction="u*x").is_autonomous
+
+
 def test_a_problem_can_be_sent_to_other_ranks():
     problem = Problem(Grid((8, 8)), operator="nonlocal", horizon=0.3, source="x*t")
     copy = pickle.loads(pickle.dumps(problem))
@@ -92,6 +106,7 @@ NONLOCAL = {"operator": "nonlocal", "horizon": 0.3}
         (WALLS | {"boundary_values": {"x": 1}}, {"operator": "spectral"}, "unequal Dirichlet"),
         (WALLS, {"conserve_mass": True}, "conserve_mass: .* Dirichlet"),
         ({}, {"conserve_mass": True, "source": 1}, "conserve_mass: .* source"),
+        ({}, {"reaction": "exp(-1/T)*u"}, "unknown name 'T'"),
         ({}, {"source": "z"}, "equation.source: .* is in x, y, t"),
         ({}, {"bounds": (1, -1)}, "equation.bounds: needs a lower"),
         ({}, {"kappa": -2}, "equation.kappa: must be 0 or more"),

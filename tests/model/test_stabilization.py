@@ -80,6 +80,32 @@ def test_wall_values_are_enclosed_and_set_the_centre():
     assert unequal.obstacle(True) is None
 
 
+@pytest.mark.parametrize(
+    ("reaction", "data", "forward", "backward"),
+    [
+        ("u - u**3", NOISE, 1 / 2, 1),
+        ("u - u**3", (-1.5, 1.5), 1 / 5.75, 0),
+        ("u*(1 - u)**2", (0, 1), 3, 1),
+        ("-u", (0, 1), 1, 0),
+        ("0", NOISE, math.inf, math.inf),
+    ],
+)
+def test_the_longest_euler_steps(reaction, data, forward, backward):
+    found = stabilized(reaction, data)
+    assert (found.forward_step, found.backward_step) == pytest.approx((forward, backward), 1e-11)
+
+
+def test_bounds_are_only_a_working_range_under_a_source():
+    assert stabilized().limits[0].invariant
+    assert not stabilized(source=lambda x, t: np.sin(x + t)).limits[0].invariant
+
+
+def test_no_message_shows_a_negative_zero():
+    assert stabilized("-u", (-0.0, 1), bounds=("-0", 1)).claim == "u in [0, 1]"
+    with pytest.raises(InputError, match=r"lie in \[0, 1\]"):
+        stabilized("log(u)", (-0.0, 1))
+
+
 def test_a_spike_far_narrower_than_any_sampling_sets_kappa():
     spiked = "u - u**3 + 1e-3*exp(-((u - 0.31234)/1e-8)**2)"
     assert stabilized(spiked).limits[0].kappa == pytest.approx(
@@ -129,6 +155,10 @@ def test_derived_values_keep_the_guarantee_when_given_back(options):
         ({"reaction": "u - u**3 + 1e-9/(u - 0.31234)"}, "equation.reaction", "pole"),
         ({"reaction": "-sqrt(u)", "data": (0, 1)}, "equation.reaction", "infinite slope"),
         ({"reaction": math.sin}, "equation.reaction", "NumPy array"),
+        ({"reaction": lambda u: u - u**3 - u.mean()}, "equation.reaction", "must be pointwise"),
+        ({"reaction": lambda u: np.roll(u, 1) - u}, "equation.reaction", "must be pointwise"),
+        ({"reaction": lambda u: u.max() - u**3, "data": (0, 0)}, "equation.reaction", "pointwise"),
+        ({"source": lambda x, t: t * x / x.max()}, "equation.source", "must be pointwise"),
         ({"reaction": lambda u: None}, "equation.reaction", "returned None"),
         ({"reaction": FLORY_HUGGINS, "data": (-1, 1)}, "initial", "domain"),
         ({"reaction": FLORY_HUGGINS, "bounds": (-2, 2)}, "equation.bounds", "domain"),

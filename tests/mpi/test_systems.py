@@ -1,0 +1,14 @@
+"""Small systems on 7 × 5 cells, which no number of ranks splits evenly, against solve_ivp."""
+
+import pytest
+from small_systems import brusselator, error, grains, ripening
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.mark.parametrize(
+    ("example", "scheme", "method"),
+    [(brusselator, "ifrk44", "fft"), (grains, "ifrk44", "convolution"), (ripening, None, "fft")],
+)
+def test_systems_agree_with_solve_ivp(example, scheme, method):
+    assert error(example, scheme, 0.01, method=method) < 1e-6
