@@ -2,13 +2,15 @@
 
     python scripts/checks/fuzz_expressions.py --seconds 180 --seed 0
 
-Any text must give a tree or an InputError, quickly. Where the bound is then claimed, dense
-samples must not contradict it. Prints each finding, and exits with 1 if there is one.
+Any text must give a tree or an InputError, quickly. Where the bound is then claimed, for one
+field or for a pair, dense samples must not contradict it.
+Prints each finding, and exits with 1 if there is one.
 """
 
 import argparse
 import pickle
 import random
+import re
 import sys
 import time
 import warnings
@@ -21,12 +23,13 @@ from sifrk_mpi.formula.expression import FUNCTIONS, MAX_LENGTH, evaluate, parse
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.problem import Problem
 from sifrk_mpi.model.stabilization import Extent, stabilize
+from sifrk_mpi.model.system import Field, System
 
 SLOW_SECONDS = 3
 LEAVES = ["u"] * 12 + ["0", "1", "2", "3", "0.5", "0.31", "pi", "1e-9", "1e9", "1e300", "1e-300"]
 OPERATORS = [*"++--***/^<>", "<=", "==", "!=", " and ", " or "]
 NOISE = [*"()[],.;'\"\\_eE²⁻−×≤π٣½\0\n\ud800", "not ", "lambda", "1e999", "__class__", "sign("]
-ARGUMENTS = dict.fromkeys(["atan2", "hypot", "max", "min", "mod"], 2) | {"where": 3}
+ARGUMENTS = dict.fromkeys(["atan2", "hypot", "max", "min", "mod"], 2) | {"where": 3, "clip": 3}
 DATA_RANGES = [(-0.9, 0.9), (0, 1), (0.1, 0.4), (0, 0), (-3, 2), (1e-8, 2e-8), (1e5, 1e5 + 1)]
 
 
@@ -89,6 +92,36 @@ def examine(text: str, rng: random.Random) -> str:
     return "guaranteed"
 
 
+def examine_pair(text: str, rng: random.Random) -> str:
+    """As `examine`, with some of the u replaced by a second field, by x or by t."""
+    mixed = (
+        re.sub(r"\bu\b", lambda _: rng.choice("uuuvvvxt"), each) for each in (text, formula(rng, 2))
+    )
+    fields = {
+        name: Field(reaction=f"{each} - {name}^3") for name, each in zip("uv", mixed, strict=True)
+    }
+    try:
+        system = System(Grid(50), fields)
+        found = stabilize(system, Extent(tuple(rng.choices(DATA_RANGES, k=2))), end=2)
+    except InputError:
+        return "refused as a pair"
+    assert np.isfinite(
+        [found.rate, *(x for one in found.limits for x in (*one.bounds, one.kappa))]
+    ).all()
+    if found.obstacle(True):
+        return "pair without the guarantee"
+    box = {"u": found.limits[0].bounds, "v": found.limits[1].bounds, "x": (0.01, 0.99), "t": (0, 2)}
+    shares = np.random.default_rng(0).uniform(-0.2, 1.2, (4, 20_000)).clip(0, 1)
+    at = {name: np.interp(row, (0, 1), box[name]) for name, row in zip(box, shares, strict=True)}
+    for component, limits in zip(system.components, found.limits, strict=True):
+        u, (low, high) = at[component.name], limits.bounds
+        f = evaluate(component.reaction, at)
+        slack = 1e-6 * (np.abs(f).max() + limits.kappa * max(-low, high)) + 1e-14
+        inside = (limits.kappa * (low - u) - slack <= f) & (f <= limits.kappa * (high - u) + slack)
+        assert inside.all(), f"an Euler step leaves the box: {fields}"
+    return "pair guaranteed"
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seconds", type=float, default=180, help="of processor time")
@@ -100,7 +133,7 @@ def main() -> int:
         text = candidate(rng)
         start = time.process_time()
         try:
-            outcome = examine(text, rng)
+            outcome = (examine_pair if rng.random() < 0.3 else examine)(text, rng)
             slowest = max(slowest, seconds := time.process_time() - start)
             assert seconds < SLOW_SECONDS, f"took {seconds:.1f} s"
         except Exception as error:

@@ -102,9 +102,9 @@ class Cells:
             error[~(np.isfinite(error) & (abs(u + change) < 1e100).all(axis=0))] = np.inf
             u = np.where(error <= 2, u + change, u)
             scale = np.maximum(scale, abs(u - self.start))
-            h = np.minimum(
-                h * np.clip(0.9 / np.sqrt(error), 0.1, 3), 1e9 / abs(jacobian).max(axis=(1, 2))
-            )
+            # The second limit keeps the matrices far from singular.
+            strongest = abs(jacobian * scale.T[:, None] / scale.T[..., None]).max(axis=(1, 2))
+            h = np.minimum(h * np.clip(0.9 / np.sqrt(error), 0.1, 3), 1e12 / strongest)
 
     def _linearised(self, u: Array, scale: Array) -> tuple[Array, Array]:
         """f, and its Jacobian as [cell, row, column]."""
