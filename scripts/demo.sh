@@ -4,6 +4,7 @@
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 "$checkout/scripts/setup.sh"
+source "$checkout/.venv/bin/activate"  # a conda environment has its own mpirun
 
 # Open MPI 4 and 5 refuse to run as root, or on more ranks than cores, unless told.
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1

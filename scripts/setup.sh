@@ -4,7 +4,9 @@
 #   scripts/setup.sh         what the solver needs
 #   scripts/setup.sh test    the test tools too
 #
-# PYTHON chooses the interpreter. docs/install.md covers a cluster's own modules.
+# Where system packages may not be installed, .venv becomes a conda-forge environment instead.
+# USE_CONDA=1 asks for that outright, and PYTHON chooses the interpreter otherwise.
+# docs/install.md covers a cluster's own modules.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -52,7 +54,7 @@ find_python() {
             return
         fi
     done
-    fail "Python 3.11 or later is needed. Install or load one, and name it in PYTHON."
+    return 1
 }
 
 missing_packages() {
@@ -74,24 +76,22 @@ PYTHON
     parallel_hdf5 >/dev/null || echo "libhdf5-$(system_mpi)-dev"
 }
 
+# Fails if some are missing and cannot be installed; `packages` then lists them.
 install_system_packages() {
-    local packages as_root=()
+    local as_root=()
     read -ra packages <<<"$(missing_packages | tr '\n' ' ')"
     ((${#packages[@]})) || return 0
-    local advice="these system packages are needed, and cannot be installed from here:
-    ${packages[*]}
-On Debian or Ubuntu, ask an administrator to install them with apt-get.
-On a cluster, load modules for MPI, FFTW and parallel HDF5 first: see docs/install.md."
-    if site_mpi || ! has apt-get; then fail "$advice"; fi
+    if site_mpi || ! has apt-get; then return 1; fi
     if ((EUID != 0)); then
         as_root=(sudo --prompt "set-up: your password, to install ${packages[*]}: ")
-        [[ -t 0 ]] || as_root+=(--non-interactive)
-        "${as_root[@]}" true 2>/dev/null || fail "$advice"
+        # Nobody is asked for a password who can do without.
+        [[ -t 0 && -z $conda ]] || as_root+=(--non-interactive)
+        "${as_root[@]}" true 2>/dev/null || return 1
     fi
     say "installing ${packages[*]}"
     "${as_root[@]}" apt-get update -qq || say "could not refresh the package lists"
     "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
-        apt-get install -qq --no-install-recommends "${packages[@]}" >/dev/null || fail "$advice"
+        apt-get install -qq --no-install-recommends "${packages[@]}" >/dev/null
 }
 
 build_h5py() {
@@ -121,13 +121,72 @@ install_python_packages() {
     build_h5py
 }
 
+# In an interactive shell these are often functions, which leave their program in a variable.
+find_conda() {
+    local name
+    for name in micromamba "${MAMBA_EXE:-}" mamba conda "${CONDA_EXE:-}"; do
+        command -v "$name" && return
+    done
+    return 1
+}
+
+# A conda environment has no script of this name, and the manual's commands use it.
+write_activate() {
+    printf '_sifrk_venv=%q\n' "$PWD/.venv"
+    cat <<'SCRIPT'
+if typeset -f deactivate >/dev/null; then deactivate; fi
+_sifrk_path=$PATH
+deactivate() {
+    PATH=$_sifrk_path
+    unset PYTHONNOUSERSITE _sifrk_path _sifrk_venv
+    unset -f deactivate
+    hash -r
+}
+export PATH=$_sifrk_venv/bin:$PATH PYTHONNOUSERSITE=1
+hash -r
+SCRIPT
+}
+
+install_from_conda_forge() {
+    [[ ! -e .venv/pyvenv.cfg ]] || fail ".venv is no conda environment; delete it, and try again"
+    if site_mpi && [[ ! $(command -v mpicc) -ef .venv/bin/mpicc ]]; then
+        say "this brings its own Open MPI, which may not use a cluster's network: see docs/install.md"
+    fi
+    # Packages in ~/.local would pass for installed, and hide the environment's own.
+    export PYTHONNOUSERSITE=1 CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true
+    if [[ $(cat .venv/environment.yml 2>/dev/null) != "$(<environment.yml)" ]]; then
+        [[ -n $conda ]] || fail "this needs conda, mamba or micromamba, and none is on the PATH"
+        say "installing environment.yml into .venv with $conda (a few minutes)"
+        local action=create
+        [[ -d .venv/conda-meta ]] && action=update
+        "$conda" env "$action" --quiet --prefix "$PWD/.venv" --file environment.yml >&2 ||
+            fail "$conda could not install environment.yml"
+        cat environment.yml >.venv/environment.yml
+    fi
+    write_activate >.venv/bin/activate
+    pip_install --editable ".${extra:+[$extra]}"
+}
+
 # The stamp is written last, so an interrupted set-up goes on at the next call.
 stamp=.venv/set-up${extra:+-$extra}
-recipe="$PWD $(cat pyproject.toml scripts/setup.sh | cksum)"
+recipe="$PWD $(cat pyproject.toml environment.yml scripts/setup.sh | cksum)"
 [[ -x $venv_python && -f $stamp && $(<"$stamp") == "$recipe" ]] && exit 0
 
-python=$(find_python)
-install_system_packages
-install_python_packages
+conda=$(find_conda) || true
+packages=("Python 3.11 or later (name it in PYTHON)")
+if [[ ${USE_CONDA:-} == 1 || -d .venv/conda-meta ]]; then
+    install_from_conda_forge
+elif python=$(find_python) && install_system_packages; then
+    install_python_packages
+elif [[ -n $conda ]]; then
+    say "cannot install ${packages[*]}, so everything comes from conda-forge"
+    install_from_conda_forge
+else
+    fail "these system packages are needed, and cannot be installed from here:
+    ${packages[*]}
+Without root, put conda, mamba or micromamba on the PATH, and set-up will use that instead.
+On Debian or Ubuntu, an administrator can install them with apt-get.
+On a cluster, load modules for MPI, FFTW and parallel HDF5 first: see docs/install.md."
+fi
 echo "$recipe" | tee .venv/set-up >"$stamp"
 say "done"

@@ -3,4 +3,8 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scripts/setup.sh test
-exec .venv/bin/python -m pytest "$@"
+source .venv/bin/activate  # a conda environment has its own mpirun
+
+# A file's tests share a worker, and so their fixtures. Many start ranks of their own.
+workers=$(($(nproc) > 8 ? 8 : $(nproc)))
+exec .venv/bin/python -m pytest --numprocesses "$workers" --dist loadfile "$@"

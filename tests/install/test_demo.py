@@ -1,5 +1,7 @@
-"""The demo at full size: installed outside the checkout, and on 64 ranks."""
+"""The demo at full size: installed outside the checkout, from conda-forge, and on 64 ranks."""
 
+import os
+import shutil
 import sys
 from pathlib import Path
 
@@ -60,3 +62,25 @@ def test_installed_copy_runs_the_demo(source, one_rank, tmp_path):
     succeed(program, "report", "demo", cwd=tmp_path)
     succeed(program, "init", cwd=tmp_path)
     assert len(list(tmp_path.glob("*.sbatch"))) == 4
+
+
+def test_conda_forge_needs_no_compiler_and_runs_the_demo_on_open_mpi_5(one_rank, tmp_path):
+    """Set-up sees the shell's tools and a conda, but no compiler, MPI, Python or apt-get."""
+    names = ("micromamba", "mamba", "conda")
+    conda = next(filter(None, map(shutil.which, names)), os.environ.get("CONDA_EXE"))
+    assert conda, "this test needs conda, mamba or micromamba"
+    copy, tools, work = tmp_path / "copy", tmp_path / "bin", tmp_path / "work"
+    shutil.copytree(CHECKOUT, copy, ignore=shutil.ignore_patterns(".*", "runs", "__pycache__"))
+    tools.mkdir()
+    work.mkdir()
+    for tool in ("bash", "sh", "cat", "cksum", "dirname", "nproc", "readlink", "tee", "tr", conda):
+        (tools / Path(tool).name).symlink_to(shutil.which(tool))
+    env = {"PATH": str(tools), "PYTHONPATH": "", "PYTHON": "", "RANKS": "3"}
+    demo = execute([copy / "scripts/demo.sh"], work, env, timeout=3000)
+    assert demo.returncode == 0, demo.stdout + demo.stderr
+    assert_same_run(work / "runs/demo-1", one_rank)
+    summary = open_results(work / "runs/demo-1").summary
+    assert (summary["ranks"], summary["hdf5"]) == (3, "parallel")
+    assert (work / "runs/demo-1/report.html").is_file()
+    script = f"source {copy}/.venv/bin/activate && sifrk-mpi --version"
+    assert "Open MPI v5" in execute([tools / "bash", "-c", script], work, env).stdout
