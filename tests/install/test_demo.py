@@ -13,6 +13,7 @@ from sifrk_mpi import open_results
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(3600)]
 CHECKOUT = Path(__file__).parents[2]
+SHELL_TOOLS = "basename bash cat cksum dirname env grep nproc readlink sed sh tee tr uname"
 
 
 def succeed(*command, cwd=None):
@@ -73,7 +74,7 @@ def test_conda_forge_needs_no_compiler_and_runs_the_demo_on_open_mpi_5(one_rank,
     shutil.copytree(CHECKOUT, copy, ignore=shutil.ignore_patterns(".*", "runs", "__pycache__"))
     tools.mkdir()
     work.mkdir()
-    for tool in ("bash", "sh", "cat", "cksum", "dirname", "nproc", "readlink", "tee", "tr", conda):
+    for tool in (*SHELL_TOOLS.split(), conda):
         (tools / Path(tool).name).symlink_to(shutil.which(tool))
     env = {"PATH": str(tools), "PYTHONPATH": "", "PYTHON": "", "RANKS": "3"}
     demo = execute([copy / "scripts/demo.sh"], work, env, timeout=3000)
