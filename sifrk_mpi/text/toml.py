@@ -3,7 +3,7 @@
 import json
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
 from typing import Any
 
@@ -35,9 +35,12 @@ def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """Parse TOML, also with unquoted text, curly quotes, pasted dashes, `.5` and `True`."""
+    """Parse TOML, also with unquoted text, curly quotes, pasted dashes, `.5` and `True`.
+
+    A table in braces may span lines, and end with a comma.
+    """
     try:
-        return tomllib.loads("".join(_standard_toml(text)))
+        return tomllib.loads("".join(_with_tables_on_one_line(_standard_toml(text))))
     except tomllib.TOMLDecodeError as error:
         cause, _, position = str(error).rpartition(" (at ")
         line = re.match(r"line (\d+)", position)
@@ -75,8 +78,25 @@ def _line_error(text: str, line: int, cause: str) -> InputError:
     )
 
 
-def _standard_toml(text: str) -> Iterator[str]:
-    """The text piece by piece as standard TOML, without comments, on the same lines."""
+def _with_tables_on_one_line(pieces: Iterable[tuple[str, bool]]) -> Iterator[str]:
+    """Line ends that are taken out follow at the next one, so later lines keep their numbers."""
+    taken_out, comma_due, last = 0, False, ""
+    for piece, in_table in pieces:
+        if in_table and piece in (",", "\n"):
+            taken_out += piece == "\n"
+            comma_due = last != "{"
+        elif piece == "\n":
+            yield piece * (1 + taken_out)
+            taken_out = 0
+        elif piece.strip():
+            yield "," * (comma_due and piece != "}") + piece
+            comma_due, last = False, piece
+        else:
+            yield piece
+
+
+def _standard_toml(text: str) -> Iterator[tuple[str, bool]]:
+    """The text piece by piece as standard TOML, and whether each stands directly within braces."""
     brackets: list[str] = []
     in_value = False
     at = key_length = 0
@@ -93,7 +113,7 @@ def _standard_toml(text: str) -> Iterator[str]:
             elif match := _CURLY_QUOTED.match(text, at):
                 piece, end = _toml_value(match[1]), match.end()
             elif char == "\n":
-                in_value, key_length = in_value and bool(brackets), 0
+                in_value, key_length = in_value and brackets[-1:] == ["["], 0
             elif not piece.strip():
                 pass
             elif char == "=":
@@ -121,7 +141,7 @@ def _standard_toml(text: str) -> Iterator[str]:
                 piece = _toml_value(_unquoted_value(text[at:end]))
         except InputError as error:
             raise _line_error(text, text.count("\n", 0, at) + 1, error.cause) from None
-        yield piece
+        yield piece, brackets[-1:] == ["{"]
         at = end
 
 

@@ -1,9 +1,12 @@
 """Case files and initial data, as a user runs them."""
 
+import re
+
 import numpy as np
 import pytest
 import tifffile
 from launch import cli
+from runs import ended, here
 
 from sifrk_mpi.output.results import open_results
 
@@ -59,3 +62,16 @@ def test_mistake_gets_one_message_and_writes_nothing(case, tmp_path, assignment,
     assert done.returncode == 2 and "Traceback" not in done.stderr
     assert done.stderr.count(message) == 1
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("words", [[], ["gray-scott"]])
+def test_what_init_writes_runs_with_its_examples_and_no_warning(tmp_path, monkeypatch, words):
+    monkeypatch.chdir(tmp_path)
+    ended(here("init", *words), 0)
+    head, _, rest = (tmp_path / "case.toml").read_text().partition("\n[time]")
+    rest = re.sub(r"(?m)^# (?!process_grid|tolerance|max_step)", "", rest)
+    (tmp_path / "case.toml").write_text(f"{head}\n[time]{rest}")
+    result = here("run", "case.toml", "--out=out", "--set=grid.points=12", "--set=time.end=2")
+    ended(result, 0, "strang", "after a ramp", "chosen by auto")
+    assert "warning" not in result.stderr
+    assert {"moment", "centre"} < set(open_results("out").analysis)

@@ -54,6 +54,11 @@ def test_pasted_from_markdown():
         ("[64,64,32]", [64, 64, 32]),
         ("[\u00a0−1,\u00a01]", [-1, 1]),
         ("{ 0 = −1, y = [1, 0] }", {"0": -1, "y": [1, 0]}),
+        ("{ a = 1, b = { c = 2, }, }", {"a": 1, "b": {"c": 2}}),
+        (
+            "{\n a = [1,\n 2], # two\n\n b = x + y\n c = {\n}\n}",
+            {"a": [1, 2], "b": "x + y", "c": {}},
+        ),
         ('"a # b – c"', "a # b – c"),
     ],
 )
@@ -113,3 +118,8 @@ def test_any_text_is_read_or_refused(text):
             assert parse(text) is not None
         except InputError as error:
             assert "\n" not in str(error)
+
+
+def test_lines_keep_their_numbers_after_a_table_that_spans_some():
+    with pytest.raises(InputError, match=r"line 5, `a = 2`"):
+        parse_toml("a = {\n b = 1,\n}\nc = 1\na = 2\n")
