@@ -19,7 +19,7 @@ from sifrk_mpi.case.problem import read_grid, read_problem, read_values
 from sifrk_mpi.case.values import read_parameters
 from sifrk_mpi.errors import InputError, located
 from sifrk_mpi.formula.tree import Node
-from sifrk_mpi.initial import Initial
+from sifrk_mpi.initial import File, Initial
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.solver.options import Options, checked_options
 from sifrk_mpi.solver.setup import Setup
@@ -80,7 +80,9 @@ class Case:
 
     @property
     def initial_files(self) -> list[Path]:
-        return [Path(self.entries[key]) for key in self.entries if key.endswith("initial.file")]
+        """Those that a folder or a pattern names, one by one."""
+        names = (self.entries[key] for key in self.entries if key.endswith("initial.file"))
+        return [path for name in names for path in File(str(name)).paths]
 
     def toml(self, setup: Setup) -> str:
         """The filled-in case. Running it gives the same result again."""

@@ -64,7 +64,7 @@ KEYS = {
     "energy.density": Key(v.text, "the free energy without its gradient terms", example="c**4"),
     "initial.random": Key(v.pair, "uniform noise between two limits", example=[-0.9, 0.9]),
     "initial.expression": Key(v.text, "an expression in x, y, z", example="tanh(x / 0.05)"),
-    "initial.file": Key(v.text, "an array or images, relative to this file", example="start.tif"),
+    "initial.file": Key(v.text, "an array, an image or a folder of slices", example="start.tif"),
     "initial.voronoi": Key(v.whole(1), "a family: so many grains", example=100, canonical=True),
     "initial.noise": Key(v.number, "added to an expression or a file: ± this", example=0.01),
     "initial.seed": Key(v.whole(0), "of the noise or the grains", example=0, canonical=True),
@@ -133,7 +133,7 @@ FIELD_KEYS = {
         for name, key in KEYS.items()
         if name.startswith("equation.")
     },
-    "reaction": Key(v.text, "an expression in the fields, x, y, z, t", example="0"),
+    "reaction": Key(v.text, "without [energy]: in the fields, x, y, z, t", example="0"),
     "conserved": Key(v.flag, "with [energy]: Cahn-Hilliard", example=True, canonical=True),
     "gradient": Key(v.per_axis(v.number), "with [energy]: the weight of |∇|²/2", example=1),
     "mobility": Key(v.number, "with [energy]: the rate of descent", example=1),

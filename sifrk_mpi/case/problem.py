@@ -81,7 +81,8 @@ def _grid_of_file(values: Entries) -> dict[str, Any]:
     file = from_keys(under(values, path), path)
     assert isinstance(file, File)
     with keyed(path):
-        points, voxel = file_geometry(file)
+        name = path.split(".")[1] if path != "initial" else "u"
+        points, voxel = file_geometry(file, name, _of_family(values, path))
     if voxel is None:
         return {"points": points}
     lower = Grid(points).reals(values["grid.lower"], "grid.lower")

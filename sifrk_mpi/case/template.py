@@ -108,6 +108,7 @@ def _fitting_examples(case: Case) -> dict[str, Any]:
     centre = [(low + high) / 2 for low, high in zip(grid.lower, grid.upper, strict=True)]
     return {
         "time.stop_when": f"{field}_mean > 0.99" if problem.is_system else "mean > 0.99",
+        f"fields.{field}.potential": f"(1 - {field}**2)**2/4",
         "output.fields": {"phase": f"{first} > 0"},
         "output.slices": {"every": case.end / 100, AXES[grid.ndim - 1]: centre[-1]},
         "analysis.every": case.end / 20,

@@ -71,8 +71,9 @@ def disk_bytes(case: Case, setup: Setup) -> int:
 def dry_setup(case: Case, method: Method) -> tuple[Setup, Extent, bool]:
     """The set-up of a run, how far its data reach, and whether a huge grid was only sampled."""
     problem, shape = case.problem, case.problem.grid.shape
-    sampled = math.prod(shape) * len(problem.components) > _MOST_PIECES * _PIECE_CELLS
-    boxes = list(_sample(shape) if sampled else pieces(shape, _PIECE_CELLS))
+    cells = _PIECE_CELLS // len(problem.components)
+    sampled = math.prod(shape) > _MOST_PIECES * cells
+    boxes = list(_sample(shape, cells) if sampled else pieces(shape, _PIECE_CELLS))
     with ExitStack() as stack:
         fields = [stack.enter_context(closing(f)) for f in open_components(case.initial, problem)]
         readers, extent = survey(fields, [field.read for field in fields], problem, boxes)
@@ -82,9 +83,9 @@ def dry_setup(case: Case, method: Method) -> tuple[Setup, Extent, bool]:
     return setup, extent, sampled and not all(f.known_range or f.rescale for f in fields)
 
 
-def _sample(shape: tuple[int, ...]) -> Iterator[Box]:
+def _sample(shape: tuple[int, ...], cells: int) -> Iterator[Box]:
     """Blocks on a lattice that takes in the corners and the centre of the grid."""
-    side, blocks = round(_PIECE_CELLS ** (1 / len(shape))), 5
+    side, blocks = round(cells ** (1 / len(shape))), 5
     starts = [{max(n - side, 0) * k // (blocks - 1) for k in range(blocks)} for n in shape]
     cuts = (
         [slice(at, min(at + side, n)) for at in sorted(along)]

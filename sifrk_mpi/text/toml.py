@@ -65,7 +65,7 @@ def parse_value(text: str) -> Any:
 
 
 def toml_text(tables: Mapping[str, Any]) -> str:
-    """TOML with one line a key: plain values first, then a section for each dictionary."""
+    """TOML with a key on each line: plain values first, then a section for each dictionary."""
     sections = {name: table for name, table in tables.items() if isinstance(table, Mapping)}
     blocks = [_pairs({key: tables[key] for key in tables if key not in sections})]
     blocks += [[f"[{_toml_key(name)}]", *_pairs(table)] for name, table in sections.items()]
@@ -179,7 +179,7 @@ def _pairs(table: Mapping[str, Any]) -> list[str]:
 
 
 def _toml_key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml_value(key)
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _on_one_line(key)
 
 
 def _toml_value(value: object) -> str:
@@ -187,6 +187,12 @@ def _toml_value(value: object) -> str:
         return f"{{ {', '.join(_pairs(value))} }}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_toml_value, value))}]"
+    if isinstance(value, str) and "\n" in value:
+        return '"""\n' + "\n".join(_on_one_line(line)[1:-1] for line in value.split("\n")) + '"""'
     if isinstance(value, str | bool):
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+        return _on_one_line(value)
     return repr(float(value)) if isinstance(value, float) else str(value)
+
+
+def _on_one_line(value: str | bool) -> str:
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

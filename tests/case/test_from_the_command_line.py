@@ -69,9 +69,9 @@ def test_what_init_writes_runs_with_its_examples_and_no_warning(tmp_path, monkey
     monkeypatch.chdir(tmp_path)
     ended(here("init", *words), 0)
     head, _, rest = (tmp_path / "case.toml").read_text().partition("\n[time]")
-    rest = re.sub(r"(?m)^# (?!process_grid|tolerance|max_step)", "", rest)
+    rest = re.sub(r"(?m)^# (?!process_grid|tolerance|max_step|stop_when)", "", rest)
     (tmp_path / "case.toml").write_text(f"{head}\n[time]{rest}")
-    result = here("run", "case.toml", "--out=out", "--set=grid.points=12", "--set=time.end=2")
-    ended(result, 0, "strang", "after a ramp", "chosen by auto")
+    result = here("run", "case.toml", "--out=out", "--set=grid.points=16", "--set=time.end=2")
+    ended(result, 0, "strang, step", "after a ramp", "chosen by auto")
     assert "warning" not in result.stderr
     assert {"moment", "centre"} < set(open_results("out").analysis)
