@@ -1,6 +1,7 @@
 """The convolution along one axis of a rank's block."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -9,20 +10,30 @@ from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution import taps
 from sifrk_mpi.engine.convolution.halos import Halos, reach
 from sifrk_mpi.engine.convolution.layout import Layout, X, Y, edges
-from sifrk_mpi.engine.convolution.needs import buffer_pitch, halo_bytes, kernels, most_layers
+from sifrk_mpi.engine.convolution.needs import buffer_pitch, halo_bytes, kernels, mirrors_suffice, most_layers
 from sifrk_mpi.engine.convolution.storage import Block
+from sifrk_mpi.engine.convolution.weights import image_offset
 from sifrk_mpi.engine.memory import aligned
 from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.jit import bind
 from sifrk_mpi.jit.compiler import vector_lanes
-from sifrk_mpi.model.grid import Box
+from sifrk_mpi.model.grid import AXES, Box
+
+
+_TURNS = range(-2, 3)  # A wrapped kernel reaches two lengths of the axis at most.
 
 
 class Axis:
     """`comm` holds the ranks along it, and `largest` is the layout of the fullest of all ranks."""
 
     def __init__(
-        self, task: Task, index: int, comm: MPI.Intracomm, layout: Layout, largest: Layout
+        self,
+        task: Task,
+        centres: Sequence[float],
+        index: int,
+        comm: MPI.Intracomm,
+        layout: Layout,
+        largest: Layout,
     ) -> None:
         self._task, self.index, self.comm, self._layout = task, index, comm, layout
         self.walls, length = task.grid.walls[X - index], task.grid.points[X - index]
@@ -35,6 +46,13 @@ class Axis:
         self._job = np.zeros(len(taps.Job._fields), np.int64)
         self._buffer = aligned((0, 0), task.dtype)
         self._span: float | None = None
+        self._images = np.zeros((len(centres), len(_TURNS)))
+        for offsets, component, centre in zip(self._images, task.components, centres, strict=True):
+            values = component.grid.boundary_values.get(AXES[X - index])
+            if values and mirrors_suffice(component):
+                held = [value - centre for value in values]
+                offsets[:] = [image_offset(turn, self.walls, held) for turn in _TURNS]
+        self._has_values = self._images.any()
         if index == X:
             self._routine = bind(taps.along_rows, words=self._job, dtype=task.dtype)
         else:
@@ -42,10 +60,14 @@ class Axis:
                 taps.across_rows, words=self._job, dtype=task.dtype, pitch=self._pitch
             )
 
-    def prepare(self, span: float) -> None:
-        """Makes the tables of exp(span L)."""
-        if span == self._span:
-            return
+    def prepare(self, span: float, walls: Array | float) -> None:
+        """For exp(span L), between walls that hold `walls[component]` times their values."""
+        if span != self._span:
+            self._make_tables(span)
+        if self._has_values:
+            self._offsets.T[...] = self._images[:, self.reach.turns - _TURNS.start].T * walls
+
+    def _make_tables(self, span: float) -> None:
         self._span, dtype = span, self._task.dtype
         each = kernels(self._task, self.index, span)
         self.radii = [len(weights) - 1 for weights in each]
@@ -57,14 +79,13 @@ class Axis:
             del self._buffer
             self._buffer = aligned((1 + (self.index == X), self._layout.whole_lines(size)), dtype)
         buffers = [self._buffer[n, margin:].ctypes.data for n in (0, -1)]
+        self._offsets = np.zeros((len(each), 2 * needs.radius), dtype)
         self._tables, self._words = [], []
-        for weights, radius in zip(each, self.radii, strict=True):
+        for weights, radius, offsets in zip(each, self.radii, self._offsets, strict=True):
             groups, order = taps.grouping(radius, self._apart)
-            skipped = needs.radius - radius
-            tables = needs.margins[skipped:], needs.signs[skipped:], groups, weights[order]
-            margins, signs, *others = (table.ctypes.data for table in tables)
-            self._tables.append(tables)
-            self._words.append((margins, signs, radius, *others, *buffers))
+            margins = (t[needs.radius - radius :] for t in (needs.margins, needs.signs, offsets))
+            self._tables.append(tables := (*margins, groups, weights[order]))
+            self._words.append((radius, *(table.ctypes.data for table in tables), *buffers))
 
     @property
     def trades(self) -> bool:

@@ -12,7 +12,7 @@ from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.contract import Reader, Sums, Task
 from sifrk_mpi.engine.convolution.energy import GradientEnergy
 from sifrk_mpi.engine.convolution.factor import Factor
-from sifrk_mpi.engine.convolution.lift import Lift, held_faces
+from sifrk_mpi.engine.convolution.lift import Lift
 from sifrk_mpi.engine.convolution.program import (
     LIFT,
     Diffuse,
@@ -54,13 +54,12 @@ class ConvolutionEngine:
         process_grid: Sequence[int],
     ) -> None:
         self._task, self.clock = task, Clock()
-        self._factor = factor = Factor(task, comm, process_grid, self.clock)
-        self.box = factor.box[-task.grid.ndim :]
         self._pointwise = Pointwise(task, stabilization)
         self._centres = centres = self._pointwise.centres.tolist()
+        self._factor = factor = Factor(task, centres, comm, process_grid, self.clock)
+        self.box = factor.box[-task.grid.ndim :]
         self._rows = Rows(factor.layout, self.box, self._pointwise, self.clock)
-        lifted = any(map(held_faces, task.components, centres))
-        self._lift = Lift(task, centres, factor) if lifted else None
+        self._lift = Lift(task, centres, factor)
         self._arrays = [Block(factor.layout)]
         self._plans: Sequence[StepPlan] = ()
         self._scripts: dict[object, _Script] = {}
@@ -99,7 +98,7 @@ class ConvolutionEngine:
 
         def write() -> Program:
             if not plans[0].splits:
-                return program(plans, bool(self._lift))
+                return program(plans, self._lift.exists)
             start = merged(before, first) if before else first
             return self._program((start, *stages))
 
@@ -109,7 +108,7 @@ class ConvolutionEngine:
 
     def attempt(self, plans: Sequence[StepPlan], time: float, dt: float) -> Array:
         self._errors.fill(0)
-        write = partial(program, plans, bool(self._lift), estimate=True)
+        write = partial(program, plans, self._lift.exists, estimate=True)
         self._attempted = self._run(plans, None, write, self._estimate, time, dt).registers[1]
         return self._errors.copy()
 
@@ -128,7 +127,7 @@ class ConvolutionEngine:
     def _program(self, stages: tuple[Stage, ...]) -> Program:
         """Of a splitting, whose stages are the same for all components."""
         plans = [StepPlan(stages, 0.0, 1, 0.0)] * len(self._centres)
-        return program(plans, bool(self._lift))
+        return program(plans, self._lift.exists)
 
     def _catch_up(self, time: float, ending: Ending) -> None:
         """Forms the state, if it was put off."""
@@ -157,12 +156,11 @@ class ConvolutionEngine:
         if key not in self._scripts:
             self._scripts[key] = self._script(write(), ending)
         script, self._times, self._prepared = self._scripts[key], (time, dt), None
-        before = script.first if script.first else None
+        before = script.first or None
         for each, after in script.rest:
-            if self._lift:
-                self._lift.prepare(each.span)
+            self._lift.prepare(each.span)
             source, target = self._arrays[each.sources[0]], self._arrays[each.target]
-            self._factor.apply(each.span, source, target, before, after if after else None)
+            self._factor.apply(each.span, each.walls, source, target, before, after or None)
             before = None
         if before:
             self._factor.visit(before)
@@ -171,18 +169,18 @@ class ConvolutionEngine:
     def _script(self, program: Program, ending: Ending) -> _Script:
         rows, lift = self._rows, self._lift
         self._arrays += [Block(rows.layout) for _ in range(program.arrays - len(self._arrays))]
-        arrays = dict(enumerate(self._arrays)) | ({LIFT: lift.field} if lift else {})
+        arrays = self._arrays
         script = _Script(program, visits := Visits(rows), [])
         for each in program.operations:
             target = arrays[each.target]
             match each:
                 case Diffuse(walls=walls):
                     script.rest.append((each, visits := Visits(rows)))
-                    if lift and walls.any():
-                        weights = np.array([np.ones_like(walls), walls])
+                    if (shares := walls * lift.needs_inflow).any():
+                        weights = np.array([np.ones_like(shares), shares])
                         visits.on_rows(target, rows.sum(target, [target, lift.inflow], weights))
                 case Sum(weights=weights):
-                    sources = [arrays[source] for source in each.sources]
+                    sources = [lift.field if n == LIFT else arrays[n] for n in each.sources]
                     visits.on_rows(target, rows.sum(target, sources, weights))
                 case React(stage=stage):
                     visits.prepare = partial(self._prepare, stage.abscissa, stage.flow)

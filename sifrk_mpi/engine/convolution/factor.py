@@ -1,4 +1,4 @@
-"""exp(θL) on a rank's block, between walls that hold 0, in two visits to memory.
+"""exp(θL) on a rank's block, in two visits to memory.
 
 The first takes planes through x and y. The second takes columns through z, and hands each chunk
 on while it is still in the cache. Planes that other ranks need go first, and travel meanwhile.
@@ -15,6 +15,7 @@ from sifrk_mpi.engine.convolution.axis import Axis
 from sifrk_mpi.engine.convolution.halos import Halos
 from sifrk_mpi.engine.convolution.layout import Layout, Y, as_zyx, edges, splits
 from sifrk_mpi.engine.convolution.storage import Block
+from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.model.grid import Box
 
 Visit = Callable[[Box], None]
@@ -36,7 +37,7 @@ class _Sweep:
 
 class Factor:
     def __init__(
-        self, task: Task, comm: MPI.Intracomm, process_grid: Sequence[int], clock: Clock
+        self, task: Task, centres: Sequence[float], comm: MPI.Intracomm, process_grid: Sequence[int], clock: Clock
     ) -> None:
         grid, count, self._clock = task.grid, len(task.components), clock
         split = splits(process_grid, grid.ndim)
@@ -46,7 +47,7 @@ class Factor:
         self.layout = Layout(count, tuple(part.stop - part.start for part in self.box), task.dtype)
         largest = Layout.largest(count, grid.points, split, task.dtype)
         self.axes = [
-            Axis(task, index, ranks.Sub([n == index for n in range(3)]), self.layout, largest)
+            Axis(task, centres, index, ranks.Sub([n == index for n in range(3)]), self.layout, largest)
             for index in range(3 - grid.ndim, 3)
         ]
         ranks.Free()
@@ -58,11 +59,15 @@ class Factor:
             visit(chunk)
 
     def apply(
-        self, span: float, source: Block, target: Block, before: Visit | None, after: Visit | None
+        self, span: float, walls: Array | float, source: Block, target: Block, before: Visit | None, after: Visit | None
     ) -> None:
-        """Visits each cell `before` it is read from the source, and `after` it is in the target."""
+        """Visits each cell `before` it is read from the source, and `after` it is in the target.
+
+        Where mirror images can carry them, the walls hold `walls[component]` times their values.
+        Other walls hold 0.
+        """
         for axis in self.axes:
-            axis.prepare(span)
+            axis.prepare(span, walls)
         sweeps = self._sweeps()
         if sweeps[0].axes[0].trades:
             if before:

@@ -25,12 +25,15 @@ class Reach:
     def __init__(
         self, radius: int, edges: tuple[int, ...], rank: int, walls: Walls, dtype: np.dtype[Any]
     ) -> None:
+        def places(of: int) -> Array:
+            return np.r_[edges[of] - radius : edges[of], edges[of + 1] : edges[of + 1] + radius]
+
         def seen(by: int) -> tuple[Array, Array]:
-            places = np.r_[edges[by] - radius : edges[by], edges[by + 1] : edges[by + 1] + radius]
-            return images(places, edges[-1], walls)
+            return images(places(by), edges[-1], walls)
 
         start, stop = edges[rank : rank + 2]
         cells, signs = seen(rank)
+        self.turns = places(rank) // edges[-1]
         own = (start <= cells) & (cells < stop)
         foreign = np.unique(cells[~own])
         self.radius, self.layers = radius, len(foreign)

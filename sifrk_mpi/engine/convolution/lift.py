@@ -1,18 +1,21 @@
-"""Dirichlet walls whose values are not the centre's.
+"""The harmonic field g that takes the Dirichlet walls' values, and what those walls let in.
 
-With the harmonic field g that takes those values, a convolution becomes E v + (g - E g), where E
-has 0 on the walls. The second part is what the walls let in. It is kept to the cells within the
-kernel's reach of them, so that a zero further off stays exactly zero.
+Stabilized schemes need g, since they stabilize about it. And where walls of different values meet,
+no mirror images can carry those. A convolution then becomes E v + (g - E g), where E has 0 on the
+walls. The second part is kept to the cells within the kernel's reach of them, so that a zero
+further off stays exactly zero.
 """
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution.factor import Factor
 from sifrk_mpi.engine.convolution.layout import X, as_zyx
+from sifrk_mpi.engine.convolution.needs import mirrors_suffice
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.convolution.weights import images, period
 from sifrk_mpi.formula.tree import Array
@@ -25,22 +28,32 @@ _BATCH = 2**18  # numbers in a table of nodes and modes
 
 
 class Lift:
+    """Takes no memory until it is used."""
+
     def __init__(self, task: Task, centres: Sequence[float], factor: Factor) -> None:
-        self._factor, self._span = factor, 0.0
-        self.field, self.inflow = Block(factor.layout), Block(factor.layout)
-        self._faces = [held_faces(*each) for each in zip(task.components, centres, strict=True)]
+        self._task, self._factor, self._span = task, factor, 0.0
+        self._faces = list(map(_held_faces, task.components, centres))
         self._shape = as_zyx(task.grid.points, 1)
-        for component, faces, cells in zip(
-            task.components, self._faces, self.field.cells, strict=True
-        ):
+        self.exists = any(self._faces)
+        self.needs_inflow = np.array([not mirrors_suffice(each) for each in task.components])
+
+    @cached_property
+    def field(self) -> Block:
+        field = Block(self._factor.layout)
+        for each, faces, cells in zip(self._task.components, self._faces, field.cells, strict=True):
             if faces:
-                _harmonic(component, faces, factor.box, cells)
+                _harmonic(each, faces, self._factor.box, cells)
+        return field
+
+    @cached_property
+    def inflow(self) -> Block:
+        return Block(self._factor.layout)
 
     def prepare(self, span: float) -> None:
-        """Sets `inflow` to g - exp(span L) g. Collective."""
-        if not math.isclose(span, self._span, rel_tol=1e-15):
+        """Sets `inflow` to g - exp(span L) g, if any component needs that. Collective."""
+        if self.needs_inflow.any() and not math.isclose(span, self._span, rel_tol=1e-15):
             self._span = span
-            self._factor.apply(span, self.field, self.inflow, None, self._subtract)
+            self._factor.apply(span, 0.0, self.field, self.inflow, None, self._subtract)
 
     def _subtract(self, chunk: Box) -> None:
         radii = {axis.index: axis.radii for axis in self._factor.axes}
@@ -57,7 +70,7 @@ class Lift:
             inflow[*far] = 0
 
 
-def held_faces(component: Component, centre: float) -> list[tuple[int, int, float]]:
+def _held_faces(component: Component, centre: float) -> list[tuple[int, int, float]]:
     """The array axis, the side and the v of each wall that lets something in."""
     faces = component.grid.held_faces()
     diffusivity = component.operator.diffusivity

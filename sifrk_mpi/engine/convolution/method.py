@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from sifrk_mpi.engine.contract import Engine, Task, Traffic
 from sifrk_mpi.engine.convolution.layout import Layout, X, Y, choose_process_grid, splits
-from sifrk_mpi.engine.convolution.needs import buffer_pitch, halo_bytes, kernels, most_layers
+from sifrk_mpi.engine.convolution.needs import buffer_pitch, halo_bytes, kernels, mirrors_suffice, most_layers
 from sifrk_mpi.engine.convolution.program import Diffuse, Program, from_state, program
 from sifrk_mpi.engine.convolution.weights import period
 from sifrk_mpi.model.operators import Laplace
@@ -57,8 +57,11 @@ class Convolution:
 
     def memory(self, task: Task, process_grid: Sequence[int], ranks_per_node: int) -> int:
         grid, (layout, split) = task.grid, _block(task, process_grid)
-        lifted = any(len(each.wall_values) > 1 for each in task.components)
-        arrays = _program(task, lifted).arrays + 2 * lifted
+        # With one value on all walls, a stabilized scheme is centred there and needs no lift.
+        cornered = not all(map(mirrors_suffice, task.components))
+        unequal = any(len(each.wall_values) > 1 for each in task.components)
+        lifted = cornered or (unequal and not task.plan.splits)
+        arrays = max(_program(task, each).arrays for each in (False, lifted)) + lifted + cornered
         total = arrays * layout.nbytes + _SCRATCH_BYTES
         for axis in _axes(task):
             length = grid.points[X - axis]
@@ -66,7 +69,7 @@ class Convolution:
             # A fixed step may stretch a little. An adaptive one may grow without a limit.
             longest = 2 * max(_program(task).spans)
             radius = repeat // 2 if _adapts(task) else max(_radii(task, axis, longest))
-            line = (1 if axis == X else buffer_pitch(layout)) * task.dtype.itemsize
+            line = (2 if axis == X else buffer_pitch(layout)) * task.dtype.itemsize
             total += (layout.shape[axis] + 2 * radius) * line + radius * _TABLE_BYTES
             total += lifted * repeat * 80
             # The energy takes a few copies of the block's faces.

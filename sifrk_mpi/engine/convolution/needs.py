@@ -7,6 +7,7 @@ from sifrk_mpi.engine.convolution.layout import Layout, X
 from sifrk_mpi.engine.convolution.weights import kernel, period
 from sifrk_mpi.engine.memory import CACHE_LINE, padded
 from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.model.equations import Component
 
 
 def kernels(task: Task, axis: int, span: float) -> list[Array]:
@@ -15,6 +16,12 @@ def kernels(task: Task, axis: int, span: float) -> list[Array]:
     repeat = period(grid.points[own], grid.walls[own])
     rates = (each.operator.diffusivity[own] / grid.spacing[own] ** 2 for each in task.components)
     return [kernel(span * rate, repeat, task.dtype, task.kernel_tail) for rate in rates]
+
+
+def mirrors_suffice(component: Component) -> bool:
+    """Whether mirror images can carry the walls' values: no corner joins two different ones."""
+    axes = {axis for axis, _, _ in component.grid.held_faces()}
+    return len(axes) < 2 or len(component.wall_values) < 2
 
 
 def buffer_pitch(layout: Layout) -> int:

@@ -118,7 +118,6 @@ class _Writer:
     def with_walls(self, array: int, share: float) -> int:
         """The schemes advance v - g. So a value lacks whatever of g its terms do not add up to."""
         lacking = share - self._walls[array]
-        lacking[abs(lacking) < 1e-15] = 0
         if not (self._lifted and lacking.any()):
             return array
         return self._sum([(array, self._ones), (LIFT, lacking)])
@@ -175,7 +174,8 @@ class _Writer:
             return int(arrays[0])
         target = next(self._numbers)
         self.operations.append(Sum(target, arrays, np.array(weights)))
-        self._walls[target] = np.sum([w * self._walls[array] for array, w in parts], axis=0)
+        walls = np.sum([w * self._walls[array] for array, w in parts], axis=0)
+        self._walls[target] = np.where(abs(walls - walls.round()) < 4e-15, walls.round(), walls)
         return target
 
 

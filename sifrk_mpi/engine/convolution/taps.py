@@ -6,7 +6,7 @@ a group lie one output apart, so that most of what is loaded serves each of them
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import lru_cache
 from itertools import product
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -38,17 +38,19 @@ class Job(NamedTuple, Generic[Word]):
     """[layer, outer, inner]"""
     layer_stride: Word
     halo_stride: Word
+    radius: Word
     margins: Word
     """For each place before and after a line: its cell, or `length` + its layer of the halo."""
     signs: Word
-    radius: Word
+    offsets: Word
+    """A place holds its sign times its cell, plus its offset."""
     groups: Word
     weights: Word
     buffer: Word
     spare: Word
 
 
-@cache
+@lru_cache(maxsize=64)
 def grouping(radius: int, apart: int) -> tuple[Array, Array]:
     """The table `Job.groups`, and the taps in the order of `Job.weights`: small ones first.
 
@@ -73,19 +75,19 @@ class _Lines:
     def reals(self, address: Value) -> Pointer:
         return Pointer(self.code, address, self.dtype)
 
-    def margins(self, outer: Value, inner: Value) -> Iterator[tuple[Value, Pointer, Value]]:
-        """A loop over the places beyond a line's ends, with what is seen there and its sign."""
+    def margins(self, outer: Value, inner: Value) -> Iterator[tuple[Value, Pointer, Value, Value]]:
+        """A loop over the places beyond a line's ends, with cell, sign and offset."""
         job = self.job
         own = self.reals(job.source) + (outer * job.outer_stride + inner * job.inner_stride)
         halo = self.reals(job.halo) + (outer * job.halo_stride + inner)
         cells, signs = self._words.moved_to(job.margins), self.reals(job.signs)
         for first, shift in ((0, 0 - job.radius), (job.radius, job.length - job.radius)):
             for n in self.code.range(first, first + job.radius):
-                cell, sign = cells[n], signs[n]
+                cell, image = cells[n], (signs[n], self.reals(job.offsets)[n])
                 with self.code.when(cell < job.length):
-                    yield n + shift, own + cell * job.stride, sign
+                    yield n + shift, own + cell * job.stride, *image
                 with self.code.when(cell > job.length - 1):
-                    yield n + shift, halo + (cell - job.length) * job.layer_stride, sign
+                    yield n + shift, halo + (cell - job.length) * job.layer_stride, *image
 
     def convolved(self, centre: Pointer, tap: int, step: int) -> list[Value]:
         """A block of vectors that lie `step` reals apart. Neighbouring taps lie `tap` apart."""
@@ -155,8 +157,8 @@ def along_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any]) -> None:
                 with code.when(inner < job.inner):
                     for x in code.range(0, job.length, unit):
                         line.store(x, source.load(x, unit))
-                    for place, seen, sign in lines.margins(outer, inner):
-                        line.store(place, sign * seen[0])
+                    for place, seen, sign, offset in lines.margins(outer, inner):
+                        line.store(place, sign * seen[0] + offset)
                 coming.value, line = current.value, lines.reals(current.value)
                 current.value = job.buffer + job.spare - line.address
                 target = lines.reals(job.target) + row(outer, inner - 1)
@@ -178,9 +180,9 @@ def across_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any], pitch: int)
                 first, columns = outer * job.outer_stride + inner, minimum(job.inner - inner, panel)
                 source, target = lines.reals(job.source) + first, lines.reals(job.target) + first
                 following = where(inner + panel < job.inner, panel, job.outer_stride - inner)
-                for place, seen, sign in lines.margins(outer, inner):
+                for place, seen, sign, offset in lines.margins(outer, inner):
                     for x in code.range(0, columns, unit):
-                        buffer.store(place * pitch + x, sign * seen.load(x, unit))
+                        buffer.store(place * pitch + x, sign * seen.load(x, unit) + offset)
                         seen.prefetch(x + panel)
                 copied = Variable(code.index(0))
                 for row in code.range(0, job.length, BLOCK):

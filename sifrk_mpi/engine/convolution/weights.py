@@ -1,6 +1,7 @@
 """The kernel of exp(θL) along one axis, and the mirror images that make its walls."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -24,6 +25,15 @@ def images(places: Array, length: int, walls: Walls) -> tuple[Array, Array]:
     lower, upper = (int(wall == "dirichlet") for wall in walls)
     flips = lower * (turns // 2) + upper * ((turns + 1) // 2)
     return np.where(turns % 2, length - 1 - cells, cells), 1 - 2 * (flips % 2)
+
+
+def image_offset(turn: int, walls: Walls, values: Sequence[float]) -> float:
+    """What is added to the image so many lengths away: a held wall mirrors about its value."""
+    if turn == 0 or walls[0] == "periodic":
+        return 0.0
+    side = int(turn > 0)
+    mirrored = image_offset(2 * side - 1 - turn, walls, values)
+    return 2 * values[side] - mirrored if walls[side] == "dirichlet" else mirrored
 
 
 @lru_cache(maxsize=64)

@@ -1,0 +1,120 @@
+"""The convolution engine on one rank: every scheme, and what it keeps exactly."""
+
+import numpy as np
+import pytest
+from dense import Reference, assert_agrees, double_well, laplacian, noise
+from methods import assert_methods_agree
+from mpi4py import MPI
+
+from sifrk_mpi import Grid, Problem, Solver, SolverError
+from sifrk_mpi.case import load_case
+from sifrk_mpi.jit import compiler
+
+WALLS = ("dirichlet", "periodic", "dirichlet")
+SCHEMES = ["strang", "ifrk44", "sifrk11", "sifrk22", "sifrk42", "heun33", "ssp33", "sifrk64"]
+
+
+@pytest.mark.parametrize("scheme", [*SCHEMES, "pifrk44"])
+def test_schemes_against_dense_exponentials(scheme):
+    grid = Grid((4, 3, 5), 0, 1, WALLS, {"x": (1, -0.5), "z": (0.2, 0)})
+    matrix, walls = laplacian(grid, (0.02, 0.5, 0.1))
+    lift = np.linalg.solve(matrix, -walls)
+    reference = Reference(matrix, double_well, 2, lift)
+    assert_agrees(Problem(grid, (0.02, 0.5, 0.1)), reference, scheme, method="convolution")
+
+
+@pytest.mark.parametrize("scheme", ["strang", "ifrk44", "sifrk22", "sifrk64", "pifrk44"])
+def test_adaptive_steps_are_those_of_the_fft(scheme):
+    grid = Grid((9, 7), 0, 1, "dirichlet", {"x": (1, -0.5)})
+    assert_methods_agree(Problem(grid, 0.02, source="0.1*x*y*t"), scheme, tolerance=1e-3)
+
+
+@pytest.mark.parametrize("lower", ["dirichlet", "neumann"])
+@pytest.mark.parametrize("upper", ["dirichlet", "neumann"])
+@pytest.mark.parametrize("diffusivity", [0.01, 3, 1e9])
+def test_walls_under_kernels_of_any_length(lower, upper, diffusivity):
+    values = {"y": (0.7, -0.2)} if "dirichlet" in (lower, upper) else None
+    grid = Grid((9, 6), 0, 1, {"x": "neumann", "y": [lower, upper]}, values)
+    for scheme in ("strang", "sifrk22"):
+        assert_methods_agree(Problem(grid, (0.01, diffusivity)), scheme, energy=diffusivity < 1e9)
+
+
+def test_python_functions():
+    grid = Grid((9, 7), 0, 1, "neumann")
+    problem = Problem(
+        grid, 0.02, lambda u: u - u**3, source=lambda x, y, t: x * y * t / 9, bounds=(-2, 2)
+    )
+    for scheme in ("strang", "sifrk22"):
+        assert_methods_agree(problem, scheme)
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_vectors_of_512_bits(monkeypatch, precision):
+    monkeypatch.setattr(compiler, "VECTOR_BYTES", 64)
+    problem = Problem(Grid((141, 11), 0, 1, ("neumann", "periodic")), 0.003)
+    assert_methods_agree(problem, "ssp22", precision=precision)
+
+
+def final(problem, initial, scheme, step, end, **options):
+    with Solver(problem, initial, scheme, step, method="convolution", **options) as solver:
+        list(solver.steps(end, every=10**9))
+        return solver.local()
+
+
+def test_a_wider_tail_errs_by_about_that_tail():
+    problem = Problem(Grid(200), 1e-3, "0")
+    exact, cut = (
+        final(problem, noise(problem.grid), "strang", 0.1, 0.1, kernel_tail=tail)
+        for tail in (None, 1e-6)
+    )
+    assert 1e-9 < abs(cut - exact).max() < 4e-6
+
+
+@pytest.mark.parametrize("step", [1e-3, 0.3])
+def test_float32_does_not_drift(step):
+    """Each row is a constant of its own. A bias of a tenth of a unit would move it by 200."""
+    problem = Problem(Grid((64, 40), 0, 1, "neumann"), (0.01, 0), "0", bounds=(-1, 1))
+    initial = np.repeat(np.linspace(0.51, 0.99, 40, dtype="f4")[:, None], 64, axis=1)
+    found = final(problem, initial, "strang", step, 2000 * step, precision="float32")
+    assert abs(found - initial).max() <= 20 * 2**-24
+
+
+@pytest.mark.parametrize("scheme", ["strang", "ifrk44"])
+@pytest.mark.parametrize("sides", ["neumann", "dirichlet"])
+def test_zero_stays_zero_beyond_the_reach_of_a_wall_that_holds_one(scheme, sides):
+    grid = Grid((200, 5), 0, (200, 20), ("dirichlet", sides), {"x": (1, 0)})
+    u = final(Problem(grid, 1, "u*(1 - u)", bounds=(0, 1)), 0.0, scheme, 0.2, 1)
+    assert u[:, 0].min() > 0.5
+    assert not u[:, 120:].any()
+
+
+def test_tails_hold_no_subnormal_numbers_and_numpy_still_does():
+    problem = Problem(Grid(600, 0, 600), 1, "u*(1 - u)", bounds=(0, 1))
+    u = final(problem, "where(abs(x - 300) < 5, 1, 0)", "strang", 0.1, 3, precision="float32")
+    assert np.finfo("f4").tiny <= u[u != 0].min() < 1e-35
+    assert np.float64(1e-300) * 1e-10 > 0
+
+
+def test_one_bad_cell_is_found_without_a_history_row():
+    problem = Problem(Grid((70, 9)), 1e-9, source="where(x > 0.99 and y > 0.9, 1/(t - 1), 0)")
+    with Solver(problem, 0.0, "strang", 0.25, method="convolution") as solver:
+        for _ in range(3):
+            solver.advance(2, measure=False)
+        with pytest.raises(SolverError, match="finite"):
+            solver.advance(2, measure=False)
+
+
+def test_the_fisher_front_moves_at_bramsons_speed():
+    """With Ebert and van Saarloos's next term, and the h²/12 that the grid adds."""
+    case = load_case("fisher")
+    with Solver.for_run(case.problem, case.initial, case.options, MPI.COMM_SELF, case.end) as solver:
+        first, last = (400 * list(solver.steps(t, 10**9))[-1].mean for t in (100, case.end))
+        assert solver.bound_guaranteed
+        assert not solver.warnings
+        assert solver.local()[-500:].max() < 1e-20
+
+    def position(t):
+        return (2 + 0.1**2 / 12) * t - 1.5 * np.log(t) - 3 * np.sqrt(np.pi / t)
+
+    assert case.end == 150
+    assert last - first == pytest.approx(position(150) - position(100), rel=3e-4)
