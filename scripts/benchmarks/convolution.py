@@ -9,20 +9,27 @@ import sys
 from functools import partial
 
 import numpy as np
+from mpi4py import MPI
 from timing import WORLD, Step, alone, race, say, stepper
 
 from sifrk_mpi import Grid, Problem, Random, Solver
 from sifrk_mpi.engine.convolution.needs import kernels
-from sifrk_mpi.jit import Variable, bind
+from sifrk_mpi.jit import Code, Pointer, Value, Variable, bind
 from sifrk_mpi.jit.compiler import vector_lanes
 
 N = 256
 LANES = vector_lanes(np.dtype(float))
 
 
-def coarsening(comm=WORLD, n=N, scheme="strang", step=0.01, method="convolution") -> Solver:
+def coarsening(
+    comm: MPI.Intracomm = WORLD,
+    points: tuple[int, ...] = (N,) * 3,
+    scheme: str = "strang",
+    step: float = 0.01,
+    method: str = "convolution",
+) -> Solver:
     """The paper's problem, on cells of 1/256."""
-    problem = Problem(Grid((n,) * 3, 0, n / 256), 1e-4)
+    problem = Problem(Grid(points, 0, [n / 256 for n in points]), 1e-4)
     return Solver(problem, Random(-0.9, 0.9), scheme, step, method=method, comm=comm)
 
 
@@ -36,10 +43,11 @@ def against_the_fft() -> None:
 
 
 def on_more_ranks() -> None:
-    solver = coarsening()
+    share = stepper(coarsening(MPI.COMM_SELF, (N, N, N // WORLD.size)))
     rivals = {
         "one": alone(lambda comm: stepper(coarsening(comm))),
-        "all": stepper(solver),
+        "all": stepper(coarsening()),
+        "apart": lambda: (share(), WORLD.Barrier()),
         "history": stepper(coarsening(), history=True),
         "sifrk22": stepper(coarsening(scheme="sifrk22")),
         "ifrk44": stepper(coarsening(scheme="ifrk44")),
@@ -48,11 +56,12 @@ def on_more_ranks() -> None:
     efficiency = ms["one"] / ms["all"] / WORLD.size
     say(f"{N}³, step 0.01: ms for a step on {WORLD.size} ranks")
     say(f"  strang {ms['all']:.1f}; on one rank {ms['one']:.1f}; efficiency {efficiency:.0%}")
+    say(f"  without halos, the machine allows {ms['one'] / ms['apart'] / WORLD.size:.0%}")
     say(f"  strang with a history row {ms['history']:.1f}")
     say(f"  sifrk22 {ms['sifrk22']:.1f}, ifrk44 {ms['ifrk44']:.1f}")
 
 
-def _multiply_add(code, numbers, turns):
+def _multiply_add(code: Code, numbers: Pointer, turns: Value) -> None:
     factor = numbers.load(0, LANES)
     chains = [Variable(numbers.load(n * LANES, LANES)) for n in range(12)]
     for _ in code.range(0, turns):
@@ -66,7 +75,7 @@ def against_the_limits() -> None:
     """One rank. The arithmetic is that of the taps alone: the reaction's is not counted."""
     steps, turns, solvers = (0.01, 0.1, 0.45), 10**7, {}
 
-    def strang(step: float, comm) -> Step:
+    def strang(step: float, comm: MPI.Intracomm) -> Step:
         solvers[step] = coarsening(comm, step=step)
         return stepper(solvers[step])
 
@@ -89,7 +98,7 @@ def against_the_limits() -> None:
 
 def memory() -> None:
     """Run it first: the peak of a process never falls."""
-    with coarsening(n=512) as solver:
+    with coarsening(points=(512,) * 3) as solver:
         list(solver.steps(0.04, every=2))
     peak = WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
     say(f"512³ on {WORLD.size} ranks: {peak / 8 / 512**3:.2f} fields, with Python and MPI")

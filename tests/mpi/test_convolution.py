@@ -35,8 +35,13 @@ def test_thin_grids_with_a_ramp(points):
 def test_a_system_whose_fields_have_their_own_kernels_and_walls():
     grid = Grid((75, 13), 0, 1, ("periodic", "dirichlet"))
     fields = {
-        "a": Field(Random(0, 1), diffusivity=(1e-4, 0.4), reaction="b - a", boundary_values={"y": (1, 0)}),
-        "b": Field(Random(0, 1), diffusivity=0, reaction="(a - b)*x*y*t"),
-        "c": Field(Random(0, 1), diffusivity=1e-3, reaction="a - 3*c"),
+        "a": Field(
+            initial=Random(0, 1),
+            diffusivity=(1e-4, 0.4),
+            reaction="b - a",
+            boundary_values={"y": (1, 0)},
+        ),
+        "b": Field(initial=Random(0, 1), diffusivity=0, reaction="(a - b)*x*y*t"),
+        "c": Field(initial=Random(0, 1), diffusivity=1e-3, reaction="a - 3*c"),
     }
     assert_methods_agree(System(grid, fields), "sifrk22", tolerance=1e-2)

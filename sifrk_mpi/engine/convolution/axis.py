@@ -10,7 +10,13 @@ from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution import taps
 from sifrk_mpi.engine.convolution.halos import Halos, reach
 from sifrk_mpi.engine.convolution.layout import Layout, X, Y, edges
-from sifrk_mpi.engine.convolution.needs import buffer_pitch, halo_bytes, kernels, mirrors_suffice, most_layers
+from sifrk_mpi.engine.convolution.needs import (
+    buffer_pitch,
+    halo_bytes,
+    kernels,
+    mirrors_suffice,
+    most_layers,
+)
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.convolution.weights import image_offset
 from sifrk_mpi.engine.memory import aligned
@@ -18,7 +24,6 @@ from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.jit import bind
 from sifrk_mpi.jit.compiler import vector_lanes
 from sifrk_mpi.model.grid import AXES, Box
-
 
 _TURNS = range(-2, 3)  # A wrapped kernel reaches two lengths of the axis at most.
 
@@ -116,6 +121,7 @@ class Axis:
         strides, offset, step = layout.strides, layout.offset(chunk), source.rows.strides[0]
         counts = [part.stop - part.start for part in chunk]
         lines = [n for axis in (self.index, outer, inner) for n in (counts[axis], strides[axis])]
+        lines.append(strides[outer] if counts[X] == layout.shape[X] else counts[X])
         for k, words in enumerate(self._words):
             if source is target and not self.radii[k]:
                 continue

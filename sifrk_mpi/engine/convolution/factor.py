@@ -37,7 +37,12 @@ class _Sweep:
 
 class Factor:
     def __init__(
-        self, task: Task, centres: Sequence[float], comm: MPI.Intracomm, process_grid: Sequence[int], clock: Clock
+        self,
+        task: Task,
+        centres: Sequence[float],
+        comm: MPI.Intracomm,
+        process_grid: Sequence[int],
+        clock: Clock,
     ) -> None:
         grid, count, self._clock = task.grid, len(task.components), clock
         split = splits(process_grid, grid.ndim)
@@ -47,7 +52,14 @@ class Factor:
         self.layout = Layout(count, tuple(part.stop - part.start for part in self.box), task.dtype)
         largest = Layout.largest(count, grid.points, split, task.dtype)
         self.axes = [
-            Axis(task, centres, index, ranks.Sub([n == index for n in range(3)]), self.layout, largest)
+            Axis(
+                task,
+                centres,
+                index,
+                ranks.Sub([n == index for n in range(3)]),
+                self.layout,
+                largest,
+            )
             for index in range(3 - grid.ndim, 3)
         ]
         ranks.Free()
@@ -59,7 +71,13 @@ class Factor:
             visit(chunk)
 
     def apply(
-        self, span: float, walls: Array | float, source: Block, target: Block, before: Visit | None, after: Visit | None
+        self,
+        span: float,
+        walls: Array | float,
+        source: Block,
+        target: Block,
+        before: Visit | None,
+        after: Visit | None,
     ) -> None:
         """Visits each cell `before` it is read from the source, and `after` it is in the target.
 

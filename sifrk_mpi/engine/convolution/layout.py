@@ -23,6 +23,7 @@ CHUNK_BYTES = 2 * 2**20  # A chunk stays in the cache from one piece of work to 
 _LEAST_CHUNK_BYTES = 2**18  # of one component, to be worth a call from Python
 _LEAST_HALO_BYTES = 8 * 2**20
 _HALO_COST = (6, 6, 20)  # of a cut across z, y and x, in layers of cells' worth of work
+_SWEEP_COST = 0.15  # A cut across x also takes one more visit to memory.
 
 
 def as_zyx(values: Sequence[T], missing: T) -> tuple[T, ...]:
@@ -76,7 +77,7 @@ def _usable(shape: Sequence[int], ranks: int) -> Iterator[tuple[int, ...]]:
 def _cost(shape: Sequence[int], split: Sequence[int]) -> float:
     block = [math.ceil(n / ranks) for n, ranks in zip(shape, split, strict=True)]
     cuts = (_HALO_COST[axis] / block[axis] for axis in range(3) if split[axis] > 1)
-    return round(math.prod(block) * (1 + sum(cuts)), 3)
+    return round(math.prod(block) * (1 + sum(cuts) + _SWEEP_COST * (split[X] > 1)), 3)
 
 
 @dataclass(frozen=True)

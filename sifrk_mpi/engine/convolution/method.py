@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING
 
 from sifrk_mpi.engine.contract import Engine, Task, Traffic
 from sifrk_mpi.engine.convolution.layout import Layout, X, Y, choose_process_grid, splits
-from sifrk_mpi.engine.convolution.needs import buffer_pitch, halo_bytes, kernels, mirrors_suffice, most_layers
+from sifrk_mpi.engine.convolution.needs import (
+    buffer_pitch,
+    halo_bytes,
+    kernels,
+    mirrors_suffice,
+    most_layers,
+)
 from sifrk_mpi.engine.convolution.program import Diffuse, Program, from_state, program
 from sifrk_mpi.engine.convolution.weights import period
 from sifrk_mpi.model.operators import Laplace

@@ -19,6 +19,7 @@ from sifrk_mpi.jit import Code, Pointer, Value, Variable, minimum, where
 from sifrk_mpi.jit.values import matched
 
 BLOCK, GROUP = 8, 2  # Sums, weights and the values in passing just fill 16 registers.
+_ROWS_AHEAD = 32
 Word = TypeVar("Word", int, Value)
 
 
@@ -34,6 +35,8 @@ class Job(NamedTuple, Generic[Word]):
     outer_stride: Word
     inner: Word
     inner_stride: Word
+    onward: Word
+    """From one row of the chunk to the cells that come after it."""
     halo: Word
     """[layer, outer, inner]"""
     layer_stride: Word
@@ -70,7 +73,7 @@ class _Lines:
     def __init__(self, code: Code, words: Pointer, dtype: np.dtype[Any]) -> None:
         self.code, self.dtype, self._words = code, dtype, words
         self.job = Job(*(words[n] for n in range(len(Job._fields))))
-        self.width = code.vector_bytes // dtype.itemsize
+        self.width, self.unit = code.vector_bytes // dtype.itemsize, CACHE_LINE // dtype.itemsize
 
     def reals(self, address: Value) -> Pointer:
         return Pointer(self.code, address, self.dtype)
@@ -138,30 +141,25 @@ class _Loads(dict[int, Value]):
 
 
 def along_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any]) -> None:
-    """Along x, row by row."""
+    """Along x. Each row is copied a turn ahead: a load must wait for stores that it straddles."""
     lines = _Lines(code, words, dtype)
-    job, width, unit = lines.job, lines.width, CACHE_LINE // dtype.itemsize
-    current, coming = Variable(job.buffer), Variable(job.spare)
+    job, width, unit = lines.job, lines.width, lines.unit
 
-    def row(outer: Value, inner: Value) -> Value:
-        return outer * job.outer_stride + inner * job.inner_stride
+    def buffer(row: Value) -> Pointer:
+        return lines.reals(where((row & 1) > 0, job.spare, job.buffer))
 
-    # Each row is copied a turn ahead: a load must wait for stores that it overlaps in part.
     with code.flushing_subnormals():
         for outer in code.range(0, job.outer):
             for inner in code.range(0, job.inner + 1):
-                source, line = (
-                    lines.reals(job.source) + row(outer, inner),
-                    lines.reals(coming.value),
-                )
+                first = outer * job.outer_stride + inner * job.inner_stride
+                source, line = lines.reals(job.source) + first, buffer(inner)
                 with code.when(inner < job.inner):
                     for x in code.range(0, job.length, unit):
                         line.store(x, source.load(x, unit))
                     for place, seen, sign, offset in lines.margins(outer, inner):
                         line.store(place, sign * seen[0] + offset)
-                coming.value, line = current.value, lines.reals(current.value)
-                current.value = job.buffer + job.spare - line.address
-                target = lines.reals(job.target) + row(outer, inner - 1)
+                line = buffer(inner - 1)
+                target = lines.reals(job.target) + (first - job.inner_stride)
                 for x in code.range(0, where(inner > 0, job.length, 0), BLOCK * width):
                     for ahead in range(0, BLOCK * width, unit):
                         source.prefetch(2 * job.inner_stride + x + ahead)
@@ -172,40 +170,45 @@ def along_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any]) -> None:
 def across_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any], pitch: int) -> None:
     """Along y or z, in panels a few cache lines wide. The buffer's rows lie `pitch` apart."""
     lines = _Lines(code, words, dtype)
-    job, width, unit = lines.job, lines.width, CACHE_LINE // dtype.itemsize
-    panel, buffer = PANEL_BYTES // dtype.itemsize, lines.reals(job.buffer)
+    job, unit, panel = lines.job, lines.unit, PANEL_BYTES // dtype.itemsize
+    buffer = lines.reals(job.buffer)
     with code.flushing_subnormals():
         for outer in code.range(0, job.outer):
             for inner in code.range(0, job.inner, panel):
-                first, columns = outer * job.outer_stride + inner, minimum(job.inner - inner, panel)
-                source, target = lines.reals(job.source) + first, lines.reals(job.target) + first
-                following = where(inner + panel < job.inner, panel, job.outer_stride - inner)
+                columns = minimum(job.inner - inner, panel)
                 for place, seen, sign, offset in lines.margins(outer, inner):
                     for x in code.range(0, columns, unit):
                         buffer.store(place * pitch + x, sign * seen.load(x, unit) + offset)
                         seen.prefetch(x + panel)
-                copied = Variable(code.index(0))
-                for row in code.range(0, job.length, BLOCK):
-                    needed = minimum(row + BLOCK + job.radius, job.length)
-                    for new in code.range(copied.value, needed):
-                        for x in code.range(0, columns, unit):
-                            buffer.store(new * pitch + x, source.load(new * job.stride + x, unit))
-                    has_more = needed + BLOCK < job.length + 1
-                    copied.value = needed + where(has_more, code.index(BLOCK), 0)
-                    for x in code.range(0, columns, width):
-                        with code.when(has_more):
-                            places = _walk(source + (needed * job.stride + x), job.stride)
-                            for n, place in enumerate(places):
-                                (buffer + (needed * pitch + x)).store(
-                                    n * pitch, place.load(0, width)
-                                )
-                        # The vectors of a cache line share the fetching of the next panel.
-                        share = BLOCK * width // unit
-                        mine = row + (x & (unit - 1)) // width * share
-                        for place in _walk(
-                            source + (mine * job.stride + x + following), job.stride, share
-                        ):
-                            place.prefetch(0)
-                        block = lines.convolved(buffer + (row * pitch + x), pitch, pitch)
-                        out = target + (row * job.stride + x)
-                        lines.store(out, job.stride, block, job.length - row)
+                following = where(inner + panel < job.inner, panel, job.onward - inner)
+                _panel(lines, outer * job.outer_stride + inner, columns, following, pitch)
+
+
+def _panel(lines: _Lines, first: Value, columns: Value, following: Value, pitch: int) -> None:
+    """While a block is computed, the next one's rows are copied and later ones are prefetched."""
+    code, job, width, unit = lines.code, lines.job, lines.width, lines.unit
+    source, target = lines.reals(job.source) + first, lines.reals(job.target) + first
+    buffer, copied = lines.reals(job.buffer), Variable(code.index(0))
+    share = BLOCK * width // unit  # The vectors of a cache line share the prefetching.
+    for row in code.range(0, job.length, BLOCK):
+        needed = minimum(row + BLOCK + job.radius, job.length)
+        for new in code.range(copied.value, needed):
+            for x in code.range(0, columns, unit):
+                buffer.store(new * pitch + x, source.load(new * job.stride + x, unit))
+        has_more = needed + BLOCK < job.length + 1
+        copied.value = needed + where(has_more, code.index(BLOCK), 0)
+        later = row + minimum(job.radius + _ROWS_AHEAD, job.length) // BLOCK * BLOCK
+        past = later - (job.length + (BLOCK - 1)) // BLOCK * BLOCK
+        later = where(past < 0, later * job.stride, past * job.stride + following)
+        for x in code.range(0, columns, width):
+            with code.when(has_more):
+                coming = _walk(source + (needed * job.stride + x), job.stride)
+                for old, copy in zip(
+                    coming, _walk(buffer + (needed * pitch + x), pitch), strict=True
+                ):
+                    copy.store(0, old.load(0, width))
+            mine = later + (x & (unit - 1)) // width * share * job.stride + x
+            for place in _walk(source + mine, job.stride, share):
+                place.prefetch(0)
+            block = lines.convolved(buffer + (row * pitch + x), pitch, pitch)
+            lines.store(target + (row * job.stride + x), job.stride, block, job.length - row)

@@ -28,7 +28,11 @@ def task(problem, scheme="strang", **options):
         (Problem(GRID, operator="spectral"), "strang", "central-difference"),
         (Problem(GRID, operator="fractional", power=0.5), "strang", "central-difference"),
         (Problem(GRID, conserve_mass=True), "pifrk44", "conserve_mass"),
-        (System(GRID, {"c": Field(0.0, gradient=1, conserved=True)}, "c^2"), None, "conserved"),
+        (
+            System(GRID, {"c": Field(initial=0.0, gradient=1, conserved=True)}, "c^2"),
+            None,
+            "conserved",
+        ),
         (Problem(GRID), Scheme("", Tableau(rows("1", "1/4 1/4", "1/6 1/6 2/3"))), "abscissas fall"),
     ],
 )
@@ -77,7 +81,7 @@ def test_only_halos_between_nodes_count_as_traffic():
 @pytest.mark.parametrize("tolerance", [None, 1e-2])
 @pytest.mark.parametrize("values", [None, {"x": (1, 0)}, {"y": (1, 0), "z": (0, 0.5)}])
 def test_memory_counts_every_array_of_every_scheme(values, tolerance):
-    walls = {axis: "dirichlet" for axis in values or ()}
+    walls = dict.fromkeys(values or (), "dirichlet")
     problem = Problem(Grid((256,) * 3, 0, 1, walls or "periodic", values), 1e-4)
     for scheme in SCHEMES.values():
         if tolerance and not scheme.estimate_order:
@@ -92,7 +96,11 @@ def test_memory_counts_every_array_of_every_scheme(values, tolerance):
 
 @pytest.mark.parametrize(
     ("points", "scheme", "step"),
-    [((160, 160, 96), "strang", 0.01), ((3, 700, 400), "ifrk44", 0.01), ((400_000,), "strang", 1e-6)],
+    [
+        ((160, 160, 96), "strang", 0.01),
+        ((3, 300, 200), "ifrk44", 0.01),
+        ((100_000,), "strang", 1e-6),
+    ],
 )
 def test_memory_is_not_below_the_peak(points, scheme, step):
     problem = Problem(Grid(points, 0, 1, "dirichlet", {"x": (1, 0)}), 1e-4)

@@ -26,7 +26,7 @@ def test_weights_are_bessel_functions_up_to_a_tail_of_rounding(a):
 @pytest.mark.parametrize("tail", [None, 1e-6, 1e-2])
 @pytest.mark.parametrize("a", RATES[1:])
 def test_a_cut_keeps_the_signs_the_sum_and_the_diffusivity(a, tail, dtype):
-    weights, eps = kernel(a, 10**6, dtype, tail), np.finfo(dtype).eps
+    weights, eps = kernel(a, 10**6, dtype, tail), float(np.finfo(dtype).eps)
     assert weights.min() >= 0
     total = 2 * sum(map(Fraction, weights.tolist())) - Fraction(float(weights[0]))
     assert abs(total - 1) < eps / 50
