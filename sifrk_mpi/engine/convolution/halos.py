@@ -26,7 +26,8 @@ class Reach:
         self, radius: int, edges: tuple[int, ...], rank: int, walls: Walls, dtype: np.dtype[Any]
     ) -> None:
         def places(of: int) -> Array:
-            return np.r_[edges[of] - radius : edges[of], edges[of + 1] : edges[of + 1] + radius]
+            offsets = np.arange(radius)
+            return np.append(edges[of] - radius + offsets, edges[of + 1] + offsets)
 
         def seen(by: int) -> tuple[Array, Array]:
             return images(places(by), edges[-1], walls)
