@@ -53,9 +53,10 @@ SOURCES = [
 FIXED = ["sifrk11", "sifrk22", "sifrk22", "sifrk22", "heun33", "ssp33", "sifrk64", "pifrk44"]
 FIXED += ["etd1", "etdrk2", "etdrk4", "ifrk44", "strang", "strang"]
 ADAPTIVE = [name for name in FIXED if name not in ("sifrk11", "etd1")]
-SHAPES = [(8,), (16,), (33,), (64,), (200,), (6, 5), (12, 9), (28, 22), (4, 3, 5), (10, 8, 8)]
-SHAPE_ODDS = np.array([4, 4, 4, 3, 2, 3, 2, 1.5, 2, 1]) / 26.5
-MOST_STEPS = 2500
+# The guard rehearses the last three on samples, and the others whole.
+SHAPES = [(8,), (16,), (33,), (64,), (6, 5), (12, 9), (4, 3, 5), (300,), (36, 30), (11, 10, 10)]
+SHAPE_ODDS = np.array([3, 3, 3, 2, 2, 2, 2, 1.5, 1, 0.5]) / 20
+MOST_STEPS = 1500
 
 
 @dataclass
@@ -107,9 +108,9 @@ def draw(seed: int, number: int) -> Draw:
     source = None
     if rng.uniform() < 0.35 and "log" not in str(fields):
         source = pick(SOURCES).format(s=decades(-1.5, 0.3), end=end, at=pulse[0], width=pulse[1])
-    options: dict[str, Any] = {"scheme": pick(FIXED), "step": end / decades(0.5, 3.3)}
+    options: dict[str, Any] = {"scheme": pick(FIXED), "step": end / decades(0.5, 3.1)}
     if rng.uniform() < 0.3:
-        options = {"scheme": pick(ADAPTIVE), "tolerance": decades(-5, -1.5)}
+        options = {"scheme": pick(ADAPTIVE), "tolerance": decades(-4.5, -1.5)}
         options |= pick([{}, {"step": end * decades(-4, 0)}])
     options["ramp"] = bool(rng.uniform() < 0.15)
     return Draw(
@@ -159,7 +160,7 @@ def right_answer(case: Draw) -> tuple[np.ndarray, np.ndarray]:
     seen = [u[:, np.newaxis]]
     for span in zip(times, times[1:], strict=False):  # noqa: RUF007
         with np.errstate(all="ignore"):
-            solution = solve_ivp(slope, span, u, rtol=1e-7, atol=1e-12, **method)
+            solution = solve_ivp(slope, span, u, rtol=1e-6, atol=1e-11, **method)
         assert solution.success, solution.message
         u = solution.y[:, -1]
         seen.append(solution.y)

@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 
 from sifrk_mpi.engine.contract import Reader
-from sifrk_mpi.guard.hazards import Unstable, far_data, pulse_between_steps, unstable_region
+from sifrk_mpi.guard.hazards import Unstable, far_data, unstable_region
 from sifrk_mpi.guard.miniature import Budget
 from sifrk_mpi.guard.misfit import Misfit
 from sifrk_mpi.guard.pulses import Pulses
 from sifrk_mpi.guard.rehearsal import Outcome, Rehearsal, Staging
 from sifrk_mpi.guard.samples import Sample, draw_samples
-from sifrk_mpi.guard.slopes import FunctionFailed
+from sifrk_mpi.guard.slopes import FunctionFailed, Slopes
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.stabilization import Extent
 
 WRONG, CURED = 0.03, 0.003  # misfits
-_WORK, _CURE_WORK = 100_000, 240_000  # operations, for the user's settings and for all cures
-_MANY_SUBSTEPS = 10_000
+_LEAST_WORK, _MOST_WORK, _ALL_WORK = 90_000, 240_000, 450_000  # operations: see Budget
+_EVALUATIONS = 1200  # of the reactions, that one verdict should afford
+_CONSTANT_SHARE = 0.2  # of the work of another sample
+_MANY_SUBSTEPS, _MANY_STEPS = 10_000, 1_000_000
 
 Changes = Mapping[str, Any]
 """New values, by the case's keys."""
@@ -66,18 +68,25 @@ class Guard:
         self._problem, self._extent, self._start = problem, extent, start
         self._settings, self._stage = settings, stage
         self._staging, rate = staging, staging.stabilization.rate
+        self._pulses = Pulses.of(problem.components, staging.stabilization)
+        operations = Slopes(problem.components, staging.stabilization.reactions).operations
+        self._work = min(max(_EVALUATIONS * operations, _LEAST_WORK), _MOST_WORK)
         self._samples: list[Sample] = []
-        self.data_warning: str | None = None
+        self._far_data: str | None = None
         with np.errstate(all="ignore"), suppress(FunctionFailed):
             self._samples = draw_samples(problem.components, readers, extent.ranges, rate, start)
-            self.data_warning = None if start else far_data(problem, extent)
+            self._far_data = None if start else far_data(problem, extent)
 
     def alarm(self, end: float, looks: Sequence[float] = ()) -> Alarm | None:
         """For a run to `end` that stores its solution at the times `looks`."""
         if not (self._samples and end > self._start):
             return None
         with np.errstate(all="ignore"):
-            return self._alarm([self._start, *(t for t in looks if self._start < t < end), end])
+            alarm = self._alarm([self._start, *(t for t in looks if self._start < t < end), end])
+        if not self._far_data:
+            return alarm
+        also = f". If they are meant as they are, note: {alarm.text}" if alarm else ""
+        return Alarm(self._far_data + also, self._start)
 
     def _alarm(self, times: list[float]) -> Alarm | None:
         staging = self._staging
@@ -85,7 +94,9 @@ class Guard:
         if unstable:  # Beyond that, the reference's own rounding has grown too.
             horizon = self._start + 0.7 * unstable.seconds
             times = [*(time for time in times if time < horizon), horizon]
-        sample, outcome = self._worst(staging, times, self._samples, Budget(_WORK), WRONG)
+        sample, outcome = self._worst(
+            staging, times, self._samples, budget := Budget(self._work), WRONG
+        )
         wrong = outcome.misfit if outcome.misfit and outcome.misfit.score > WRONG else None
         swamps = unstable and not self._keeps(staging, unstable)
         if wrong:
@@ -95,7 +106,8 @@ class Guard:
         else:
             return self._other_alarm(times, outcome)
         samples = [sample, *(each for each in self._samples if each is not sample)]
-        return Alarm(f"{cause}. {self._advice(times, samples, outcome, unstable)}", since)
+        budget.left += _ALL_WORK - self._work
+        return Alarm(f"{cause}. {self._advice(times, samples, outcome, unstable, budget)}", since)
 
     def _worst(
         self,
@@ -107,8 +119,9 @@ class Guard:
     ) -> tuple[Sample, Outcome]:
         """Rehearses the samples in turn, until a misfit is above `enough`."""
         outcomes = []
+        weights = [1 if sample.mesh.size > 1 else _CONSTANT_SHARE for sample in samples]
         for done, sample in enumerate(samples):
-            share = Budget(allowed := budget.left / min(len(samples) - done, 2))
+            share = Budget(allowed := budget.left * weights[done] / sum(weights[done:]))
             outcome = Rehearsal(self._problem, self._extent, sample, staging, times, share).outcome(
                 enough
             )
@@ -138,8 +151,8 @@ class Guard:
         samples: Sequence[Sample],
         outcome: Outcome,
         unstable: Unstable | None,
+        budget: Budget,
     ) -> str:
-        budget = Budget(_CURE_WORK)
         for changes in self._candidates(outcome, times, unstable is not None):
             staging = self._stage(changes)
             if not staging and not unstable:
@@ -148,12 +161,12 @@ class Guard:
                 continue
             if unstable and not self._keeps(staging, unstable):
                 continue
-            share = Budget(allowed := min(budget.left, _WORK))
+            share = Budget(allowed := min(budget.left, self._work))
             _, cured = self._worst(staging, times, samples, share, CURED)
             if cured.misfit and cured.misfit.score <= CURED:
                 sets = " ".join(f"--set {key}={_shown(value)}" for key, value in changes.items())
                 return f"These settings were rehearsed too, and cure it: {sets}"
-            if (left := budget.left - allowed + share.left) < _WORK / 4:
+            if (left := budget.left - allowed + share.left) < _LEAST_WORK / 4:
                 break
             budget.left = left
         if unstable:
@@ -171,11 +184,11 @@ class Guard:
     ) -> Iterator[Changes]:
         """Cheap ones first, and among those first the one that keeps the bound."""
         settings, span = self._settings, times[-1] - times[0]
-        natural = min(span / 20, 0.25 / outcome.stiffness if outcome.stiffness else math.inf)
+        natural = min(span / 20, 0.3 / outcome.stiffness if outcome.stiffness else math.inf)
         method = {"solver.method": "convolution"} if keep_zeros else {}
         fourth = "ifrk44" if keep_zeros else "etdrk4"
+        tolerance = _rounded(min(settings.tolerance or math.inf, 1e-4 * outcome.scales.min()))
         if settings.tolerance:
-            tolerance = _rounded(min(settings.tolerance, 1e-4 * outcome.scales.min()))
             limits = [{}, {"time.max_step": _rounded(natural)}]
             for scheme, tighter, limit in ((fourth, 1, 0), (fourth, 1e-3, 1), ("strang", 1e-3, 1)):
                 tolerances = {"time.tolerance": _rounded(tolerance * tighter)}
@@ -184,22 +197,33 @@ class Guard:
         assert settings.step
         usual = min(settings.step, span)
         step = _rounded(min(usual, natural))
-        trials = [("strang", _rounded(usual)), ("strang", step), (fourth, step)]
-        trials += [(fourth, _rounded(step / 5**n)) for n in range(1, 5)]
-        for scheme, step in dict.fromkeys(trials):
-            if (scheme, step, method) != (settings.scheme, settings.step, {}):
-                yield {"time.scheme": scheme, "time.step": step, **method}
+        shortest = min(usual / 100, span / _MANY_STEPS)
+        adaptive = {"time.scheme": fourth, "time.tolerance": tolerance, **method}
+        visible = CURED * outcome.scales
+        if self._pulses.too_short((times[0], times[-1]), usual, visible) is not None:
+            yield adaptive
+
+        def fixed(*trials: tuple[str, float]) -> Iterator[Changes]:
+            for scheme, step in dict.fromkeys(trials):
+                if step >= shortest and (scheme, step, method) != (settings.scheme, usual, {}):
+                    yield {"time.scheme": scheme, "time.step": step, **method}
+
+        yield from fixed(("strang", _rounded(usual)), ("strang", step), (fourth, step))
+        yield from fixed((fourth, _rounded(step / 5)))
+        if not self._far_data:  # or the range would be no measure for a tolerance
+            yield adaptive
+        yield from fixed(*((fourth, _rounded(step / 5**n)) for n in range(2, 5)))
 
     def _other_alarm(self, times: Sequence[float], outcome: Outcome) -> Alarm | None:
         settings, staging, start, end = self._settings, self._staging, times[0], times[-1]
-        pulses = Pulses(self._problem.components, staging.stabilization)
+        pulses = self._pulses
         if settings.step and outcome.skipped:
             visible = 2 * WRONG * outcome.scales
-            time = pulse_between_steps(pulses, outcome.skipped, settings.step, visible)
+            time = pulses.too_short(outcome.skipped, settings.step, visible)
             if time is not None:
                 return Alarm(
                     f"near t = {time:.4g} the equation has a pulse that steps of {settings.step:g} "
-                    "may miss. Adaptive steps find it: --set time.scheme=etdrk4 "
+                    "may miss in part or whole. Adaptive steps find it: --set time.scheme=etdrk4 "
                     f"--set time.tolerance={_rounded(1e-4 * outcome.scales.min()):g}",
                     time,
                 )

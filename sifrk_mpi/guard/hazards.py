@@ -1,4 +1,4 @@
-"""What no rehearsal of steps can show: rounding that grows, odd data, and unseen pulses."""
+"""What no rehearsal of steps can show: rounding that grows, and data in the wrong units."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.guard.pulses import Pulses
 from sifrk_mpi.guard.samples import Sample
 from sifrk_mpi.guard.slopes import Slopes
 from sifrk_mpi.model.equations import Equations
@@ -14,7 +13,6 @@ from sifrk_mpi.model.stabilization import Extent, Stabilization
 
 _VISIBLE = 0.01  # of the bounds' width
 _FAR = 20  # times the distance between the reaction's outermost zeros
-_PULSE_SEARCHES = 40
 
 
 @dataclass(frozen=True)
@@ -89,11 +87,12 @@ def far_data(problem: Equations, extent: Extent) -> str | None:
             continue
         reach = size * np.geomspace(1e-12, 1, 1200)
         u = np.concatenate([-reach[::-1], reach])
-        signs = np.sign(Slopes([component], [reaction])(u[np.newaxis], [], 0.0)[0])
-        crossings = np.flatnonzero(signs[:-1] * signs[1:] < 0)
+        (f,) = Slopes([component], [reaction])(u[np.newaxis], [], 0.0)
+        crossings = np.flatnonzero(np.sign(f[:-1]) * np.sign(f[1:]) < 0)
         if len(crossings) < 2:
             continue
-        zeros = ((u[:-1] + u[1:]) / 2)[crossings[[0, -1]]]
+        zeros = (u[:-1] - f[:-1] * np.diff(u) / np.diff(f))[crossings[[0, -1]]]
+        zeros[np.abs(zeros) < 1e-6 * np.ptp(zeros)] = 0
         if max(zeros[0] - low, high - zeros[1]) > _FAR * np.ptp(zeros):
             ends = ", ".join(f"{float(f'{each:.2g}') + 0.0:g}" for each in zeros)
             key = f"fields.{component.name}.initial" if problem.is_system else "initial"
@@ -102,19 +101,4 @@ def far_data(problem: Equations, extent: Extent) -> str | None:
                 f"[{ends}] between the reaction's zeros. If they are grey values or labels, "
                 f"give them their values with {key}.map, or --set '{key}.rescale=[{ends}]'"
             )
-    return None
-
-
-def pulse_between_steps(
-    pulses: Pulses, span: tuple[float, float], step: float, visible: Array
-) -> float | None:
-    """The time of a pulse that may fall between two steps, and move the solution visibly."""
-    time, end = span
-    for _ in range(_PULSE_SEARCHES * bool(pulses)):
-        if time >= end:
-            break
-        reach = pulses.longest_step(time, end - time, visible)
-        if reach < step and (pulses.hidden(time, time + 2 * step) * step > visible).any():
-            return time
-        time += max(reach, step)
     return None

@@ -16,6 +16,7 @@ TRUTH, TWIN, SCHEME = range(3)
 
 _LEAST_RANGE = 0.02  # of the values' size: a state that hardly moves is not measured by its moves
 _OUTLIERS = 0.02  # In a part of the grid, these few cells may just lie on a knife's edge.
+_LARGEST_WEIGHT, _MANY_CELLS = 0.4, 200
 
 
 def strengths(sample: Sample) -> Array:
@@ -47,7 +48,7 @@ class Ranges:
 @dataclass(frozen=True, order=True)
 class Misfit:
     score: float
-    """The rms error or half the largest, less what the twin shows to be mere sensitivity."""
+    """The rms error or 40% of the largest, less what the twin shows to be mere sensitivity."""
     share: float = field(compare=False)
     """Of the range, between the two values below."""
     name: str = field(compare=False)
@@ -64,19 +65,22 @@ def misfit(problem: Equations, sample: Sample, time: float, values: Array, scale
     found = []
     for name, places in problem.fields.items():
         runs = values[places.start : places.stop]
-        if sample.rough:
-            runs = np.sort(np.swapaxes(runs, 0, 1).reshape(1, runs.shape[1], -1))
-        errors = np.abs(runs - runs[:, [TRUTH]]) / scales[places.start]
-        errors[np.isnan(errors)] = math.inf
+        errors = _errors(runs, scales[places.start])
         by_cell = errors.max(axis=0)
-        rank = -1 - int(_OUTLIERS * by_cell.shape[1]) * (not sample.mesh.is_whole)
-        cell = np.argsort(by_cell[SCHEME])[rank]
+        kept = by_cell.shape[1] - int(_OUTLIERS * by_cell.shape[1]) * (not sample.mesh.is_whole)
+        rising = np.sort(by_cell)[:, :kept]
+        scores = np.maximum(np.sqrt(np.mean(rising**2, axis=1)), rising[:, -1] * _LARGEST_WEIGHT)
+        score = scores[SCHEME] - scores[TWIN]
         if sample.rough:
-            scores = by_cell.mean(axis=1)
-        else:
-            kept = np.sort(by_cell)[:, : by_cell.shape[1] + rank + 1]
-            scores = np.maximum(np.sqrt(np.mean(kept**2, axis=1)), kept[:, -1] / 2)
+            ranked = np.sort(np.swapaxes(runs, 0, 1).reshape(1, runs.shape[1], -1))
+            (shifts,) = _errors(ranked, scales[places.start]).mean(axis=2)
+            # On a line, one small domain that flips is already many of the cells.
+            score = max(shifts[SCHEME] - shifts[TWIN], score * (kept >= _MANY_CELLS))
+        cell = np.argsort(by_cell[SCHEME])[kept - 1]
         right, _, wrong = runs[np.argmax(errors[:, SCHEME, cell]), :, cell].tolist()
-        score = float(scores[SCHEME] - scores[TWIN])
-        found.append(Misfit(score, float(by_cell[SCHEME, cell]), name, time, right, wrong))
+        found.append(Misfit(float(score), float(by_cell[SCHEME, cell]), name, time, right, wrong))
     return max(found)
+
+
+def _errors(runs: Array, scale: float) -> Array:
+    return np.asarray(np.nan_to_num(np.abs(runs - runs[:, [TRUTH]]) / scale, nan=1e30, posinf=1e30))

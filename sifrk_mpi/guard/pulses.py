@@ -1,47 +1,63 @@
 """Finds where a formula changes suddenly in time, by interval arithmetic: samples could miss it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from sifrk_mpi.formula.intervals import enclose_all
-from sifrk_mpi.formula.tree import Array, Node
+from sifrk_mpi.formula.tree import Array, Node, build, fold
 from sifrk_mpi.guard.slopes import Slopes
 from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.grid import AXES
-from sifrk_mpi.model.stabilization import Stabilization
+from sifrk_mpi.model.stabilization import Range, Stabilization
 
 _PARTS = 16  # A step resolves a formula if none of these parts of it
 _SHARE = 0.25  # holds more than this share of its change.
-_HALVINGS = 24  # that are tried at once
+_SHORTER = np.outer(8.0 ** -np.arange(1, 5), np.arange(7, 0, -1)).ravel()  # tried at once
+_SHORT_PULSE = 8  # steps
 _SHORTEST = 1e4  # roundings of the time
+_SEARCH_WORK, _MOST_SEARCHES, _MOST_TERMS = 20_000, 40, 16
 
 
+@dataclass(frozen=True)
 class Pulses:
     """The terms of the reactions and sources that depend on t, over all places and all bounds."""
 
-    def __init__(self, components: Sequence[Component], stabilization: Stabilization) -> None:
+    terms: Sequence[tuple[int, Node]]
+    """Each with its component."""
+    others: Mapping[str, Range]
+    """What the other variables may be."""
+    count: int
+    has_python_source: bool
+
+    @classmethod
+    def of(cls, components: Sequence[Component], stabilization: Stabilization) -> Self:
         grid, slopes = components[0].grid, Slopes(components, stabilization.reactions)
-        self._others = dict(zip(AXES, zip(grid.lower, grid.upper, strict=True), strict=False))
+        others = dict(zip(AXES, zip(grid.lower, grid.upper, strict=True), strict=False))
         for component, limits in zip(components, stabilization.limits, strict=True):
-            self._others[component.name] = limits.bounds
+            others[component.name] = limits.bounds
         typed = slopes.typed if "t" in slopes.names else []
-        self._terms = [(k, term) for k, tree in typed for term in _terms_in_time(tree)]
-        self._count = len(components)
-        self.operations = 15 * sum(len(term.steps) + 5 for _, term in self._terms)
-        self._has_python_source = slopes.has_python_source
+        terms = [(k, term) for k, tree in typed for term in _terms_in_time(tree)]
+        return cls(terms, others, len(components), slopes.has_python_source)
+
+    @cached_property
+    def operations(self) -> int:
+        return 15 * sum(len(term.steps) + 5 for _, term in self.terms)
 
     def __bool__(self) -> bool:
-        return bool(self._terms)
+        return bool(self.terms)
 
     def longest_step(self, time: float, step: float, negligible: Sequence[float] | Array) -> float:
-        """`step`, halved until it resolves every term, or what it may miss is `negligible`."""
+        """`step`, cut until it resolves every term, or what it may miss is `negligible`."""
         shortest, steps = _SHORTEST * math.ulp(time) + 1e-300, np.array([step])
         while True:
             edges = time + steps[:, np.newaxis] * np.linspace(0, 1, _PARTS + 1)
             fine = np.ones(len(steps), bool)
-            for k, term in self._terms:
+            for k, term in self.terms:
                 (low, high), (lows, highs) = self._enclosed(term, edges)
                 part = _excess(low, high, lows[:, :-1], highs[:, :-1], lows[:, 1:], highs[:, 1:])
                 whole = np.maximum(high.max(1) - highs.min(1), lows.max(1) - low.min(1))
@@ -50,21 +66,27 @@ class Pulses:
                 fine &= ~(sudden & (whole * steps > negligible[k]))
             if (fine := fine | (steps <= shortest)).any():
                 return float(steps[np.argmax(fine)])
-            steps = steps[-1] / 2.0 ** np.arange(1, _HALVINGS + 1)
+            steps = steps[-1] * _SHORTER
 
-    def hidden(self, start: float, stop: float) -> Array:
-        """For each component, how far its terms may stray in between from their values at both."""
-        hidden = np.zeros(self._count)
-        for k, term in self._terms:
-            (low, high), (lows, highs) = self._enclosed(term, np.linspace([start], [stop], 65).T)
-            above, below = high.max() - highs[0, ::64].max(), lows[0, ::64].min() - low.min()
-            hidden[k] += np.nan_to_num(max(above, below), posinf=0)
-        return hidden
+    def too_short(self, span: Range, step: float, visible: Array) -> float | None:
+        """The time of a pulse that so few steps meet, that they may err visibly."""
+        searches = min(_SEARCH_WORK // max(self.operations, 1), _MOST_SEARCHES)
+        for k, term in self.terms:
+            alone, (time, end) = replace(self, terms=[(k, term)]), span
+            for _ in range(searches):
+                if time >= end:
+                    break
+                reach = alone.longest_step(time, end - time, visible)
+                after = min(time + _SHORT_PULSE * step, end)
+                if reach < step and self._hidden(term, time, after) * step > visible[k]:
+                    return time
+                time += max(reach, step)
+        return None
 
     def changes(self, start: float, stop: float) -> Array:
         """For each component, how far its terms may change between these times."""
-        changes = np.zeros(self._count)
-        for k, term in self._terms:
+        changes = np.zeros(self.count)
+        for k, term in self.terms:
             (low, high), (lows, highs) = self._enclosed(term, np.linspace([start], [stop], 65).T)
             change = max(high.max() - highs.min(), lows.max() - low.min())
             changes[k] += np.nan_to_num(change, posinf=0)
@@ -73,14 +95,19 @@ class Pulses:
     def are_hidden_from_view(self, start: float, stop: float) -> bool:
         """Whether a term is a Python function, or has no finite enclosure for much of the time."""
         edges = np.linspace([start], [stop], 65).T
-        spans = (self._enclosed(term, edges)[0] for _, term in self._terms)
-        return self._has_python_source or any(np.isfinite(b - a).mean() < 0.9 for a, b in spans)
+        spans = (self._enclosed(term, edges)[0] for _, term in self.terms)
+        return self.has_python_source or any(np.isfinite(b - a).mean() < 0.9 for a, b in spans)
+
+    def _hidden(self, term: Node, start: float, stop: float) -> float:
+        """How far the term may stray, in between, from its values at these two times."""
+        (low, high), (lows, highs) = self._enclosed(term, np.linspace([start], [stop], 65).T)
+        return float(max(high.max() - highs[0, ::64].max(), lows[0, ::64].min() - low.min()))
 
     def _enclosed(self, term: Node, edges: Array) -> tuple[tuple[Array, Array], ...]:
         """The least and greatest values between neighbouring edges, and those at the edges."""
         parts = edges.shape[1] - 1
         times = np.hstack([edges[:, :-1], edges]), np.hstack([edges[:, 1:], edges])
-        (reach,) = enclose_all([term], {**self._others, "t": times})
+        (reach,) = enclose_all([term], {**self.others, "t": times})
         low, high = (np.broadcast_to(end, times[0].shape) for end in reach[:2])
         return (low[:, :parts], high[:, :parts]), (low[:, parts:], high[:, parts:])
 
@@ -92,12 +119,16 @@ def _excess(low: Array, high: Array, *ends: Array) -> Array:
     return np.asarray(np.maximum(above, below))
 
 
-def _terms_in_time(tree: Node) -> Iterator[Node]:
-    """Apart, since a large smooth term would hide a small pulse in their sum."""
-    pending = [tree]
-    while pending:
-        node = pending.pop()
+def _terms_in_time(tree: Node) -> list[Node]:
+    """Multiplied out, since a large smooth term would hide a small pulse in their sum."""
+
+    def terms(node: Node, parts: list[list[Node]]) -> list[Node]:
+        if "t" not in node.names or sum(map(len, parts)) > _MOST_TERMS:
+            return [node]
         if node.op in ("+", "-", "neg"):
-            pending += node.args
-        elif "t" in node.names:
-            yield node
+            return [term for part in parts for term in part]
+        if node.op == "/" or (node.op == "*" and len(parts[1]) == 1):
+            return [build(node.op, term, node.args[1]) for term in parts[0]]
+        return [build("*", node.args[0], term) for term in parts[1]] if node.op == "*" else [node]
+
+    return [term for term in fold(tree, terms) if "t" in term.names]

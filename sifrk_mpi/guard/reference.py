@@ -37,12 +37,12 @@ class Reference:
         self._kappas = miniature.kappas * miniature.conserved.reshape(-1, 1, 1)
         operator = miniature.eigenvalues * strengths[:, np.newaxis]
         self._rates = miniature.mobility * (operator - self._kappas)
-        self._tables = lru_cache(maxsize=32)(self._tabulated)
+        self._cached = lru_cache(maxsize=32)(self._tabulated)
         self._clear_until = -math.inf
         self.state = np.repeat(miniature.start, len(strengths), axis=1)
         self.values = miniature.values(self.state)
         self.stiffness = 0.0
-        """The largest |f′| that it has met."""
+        """The largest |f′| that the first run has met."""
         self.is_held_back = False
         """Whether stability, and not accuracy, limits the stride."""
 
@@ -87,11 +87,15 @@ class Reference:
 
         miniature.budget.spend(70, state.size)
         bend = _largest(miniature.mesh.to_cells(middle * (n_a + n_b - n - n_c)))
-        allowed = _BEND * _largest(values - self.values) + _FLOOR * scales + 1e-300
-        error = float(np.max(bend / allowed))
-        units = (scales + _largest(values - self.values) + 1e-300) / ~miniature.conserved
-        apart = float(np.max(_largest(u_b - u_a) / units))
-        stiffness = float(np.max(_largest(f_b - f_a) / units)) / apart if apart > 1e-9 else 0.0
+        change = _largest(values - self.values)
+        error = float((bend / (_BEND * change + _FLOOR * scales)).max())
+        units = (scales + change) / ~miniature.conserved  # G, not f′, limits a conserved field.
+        apart, pull = (
+            (np.abs(each).max(axis=2) / units[:, np.newaxis]).max(axis=0)
+            for each in (u_b - u_a, f_b - f_a)
+        )
+        by_run = np.where(apart > 1e-9, pull / apart, 0)
+        stiffness = float(by_run.max())
         if not math.isfinite(error + stiffness):
             error, stiffness = math.inf, 0.0
         factor = min(max(0.9 / math.sqrt(error + 1e-30), 0.2), 4)
@@ -102,8 +106,11 @@ class Reference:
             self.stride = min(self.stride, 0.7 * h)
             return 0.0
         self.state, self.values = state, values
-        self.stiffness = max(self.stiffness, stiffness)
+        self.stiffness = max(self.stiffness, float(by_run[0]))
         return h
+
+    def _tables(self, h: float) -> tuple[Array, ...]:
+        return self._cached(float(f"{h:.8e}"))  # Differences of times differ by rounding.
 
     def _tabulated(self, h: float) -> tuple[Array, ...]:
         self._miniature.budget.spend(80, self._rates.size)

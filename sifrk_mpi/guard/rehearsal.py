@@ -39,7 +39,8 @@ class Driver(Protocol):
     def step(self, until: float) -> float:
         """Takes one step, and gives the new time."""
 
-    def go_to(self, time: float) -> None: ...
+    def go_to(self, time: float) -> float:
+        """Moves the time alone, and gives it."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Rehearsal:
         self._miniature = Miniature(sample, components, stabilization.limits, slopes, budget)
         self._engine = TinyEngine(self._miniature)
         self._driver = staging.driver(self._engine, self._time)
-        self._pulses = Pulses(components, stabilization)
+        self._pulses = Pulses.of(components, stabilization)
         self._ranges = Ranges(problem, extent, stabilization, sample.data)
         span = min(
             self._end - self._time, 1 / stabilization.rate if stabilization.rate else math.inf
@@ -130,10 +131,11 @@ class Rehearsal:
             before, time = engine.state, self._time
             look = self._times[min(bisect_right(self._times, time), len(self._times) - 1)]
             self._budget.spend(60)
-            dt = self._driver.step(min(look, self._end)) - time
+            reached = self._driver.step(min(look, self._end))
+            dt = reached - time
             may_leap = reference.reach(time) >= 3 * dt
             reference.set_run(SCHEME, before if may_leap else reference.state[:, [TRUTH]])
-            self._follow(time + dt)
+            self._follow(reached)
             defect = engine.state - reference.state[:, [SCHEME]] if may_leap else None
             reference.set_run(SCHEME, engine.state)
             if defect is not None and last_defect is not None:
@@ -174,14 +176,13 @@ class Rehearsal:
             forcing = reference.forcing(SCHEME, defect, dt)
             self._follow(self._time + math.floor(quantised(reach / dt)) * dt, forcing)
             self._engine.state = reference.state[:, [SCHEME]]
-            self._driver.go_to(self._time)
+            self._time = self._driver.go_to(self._time)
 
     def _skip(self, span: float, dt: float) -> None:
         """The work would not last to the end, where the sources matter most."""
         if span > dt:
             self._skipped = self._time, self._time + span // dt * dt
-            self._time = self._skipped[1]
-            self._driver.go_to(self._time)
+            self._time = self._driver.go_to(self._skipped[1])
 
     def _clear(self, time: float) -> float:
         span = self._end - time

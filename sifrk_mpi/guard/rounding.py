@@ -17,7 +17,7 @@ SLACK = {"float64": 1e-10, "float32": 1e-4}
 _NEAR = 1e-6  # of the bounds' width
 _OTHERS = (0.0, 0.5, 1.0)  # where the other components are, between their bounds
 _RESTING = 1e-6  # Data this near a bound, in widths, lose digits when measured from the middle.
-_USE_FLOAT64 = "--set solver.precision=float64"
+_VISIBLE_DRIFT = 0.03
 
 
 class Edges:
@@ -75,18 +75,18 @@ class Edges:
         return replace(self.held, limits=tuple(limits))
 
     def drift(
-        self, stabilization: Stabilization, precision: str, step: float, steps: float
+        self, stabilization: Stabilization, precision: str, step: float, steps: float, claimed: bool
     ) -> str | None:
-        """Why that many steps may carry the solution past a bound by rounding alone, if so."""
+        """Why that many steps' rounding may break a `claimed` bound, or else be seen; if so."""
         bounds, eps = self._bounds, float(np.finfo(precision).eps)
         centres = np.array([[limits.centre] for limits in stabilization.limits])
         with np.errstate(all="ignore"):
             remembered = np.minimum(steps, 1 / np.minimum(self.restoring * step, 1))
             reach = np.abs(bounds - centres) / np.abs(bounds).max(axis=1, keepdims=True)
             drift = eps / 2 * float(np.nan_to_num(reach * remembered).max())
-        if drift <= SLACK[precision]:
+        if drift <= (SLACK[precision] if claimed else _VISIBLE_DRIFT):
             return None
-        cure = _USE_FLOAT64 if precision == "float32" else "a longer step"
+        cure = "--set solver.precision=float64" if precision == "float32" else "a longer step"
         return (
             f"in {precision}, the rounding of {steps:.3g} steps may add up to {drift:.1g} of the "
             f"solution's size, and carry it past a bound; {cure} avoids that"
@@ -108,10 +108,11 @@ def check_float32(problem: Equations, stabilization: Stabilization) -> None:
     # A transform sums over all cells.
     largest = np.maximum(size, strength) * math.prod(problem.grid.points)
     unfit = wrong.any(axis=1) | (largest > 3e38) | ((size > 0) & (size < 1e-31))
+    unfit |= (widths > 1e-12 * size) & (widths < 1e-6 * size)
     for k in np.flatnonzero(unfit)[:1]:
         name, (low, high) = problem.components[k].name, bounds[k]
         raise InputError(
-            f"for {name} in [{low + 0.0:g}, {high + 0.0:g}], the equation's terms leave float32's "
+            f"for {name} in [{low + 0.0:.9g}, {high + 0.0:.9g}], the equation's terms leave float32's "
             "range of 1e-38 to 3e38, or lose all its 7 digits; use float64, or other units",
             "solver.precision",
         )

@@ -26,7 +26,7 @@ class Sample:
     data: Array
     """[component, volume]"""
     rough: bool = False
-    """Noise, of which a sample can only predict how the values will be distributed."""
+    """Noise, of which a few cells can only predict how the values will be distributed."""
     lifetime: float = math.inf
     """After this long it stands for no part of the real problem."""
 
@@ -41,7 +41,9 @@ def draw_samples(
     """The box comes first, and alone if it is the whole grid. `rate` is the reactions'."""
     grid = components[0].grid
     cells = max(_BOX_CELLS // math.isqrt(len(components)), _LEAST_CELLS)
-    mesh = Mesh(grid, [even_axis(grid, *each) for each in enumerate(_counts(grid, cells))])
+    fits = math.prod(grid.points) <= 2 * cells and max(grid.points) <= 2 * _AXIS_CELLS
+    counts = grid.points if fits else _counts(grid, cells)
+    mesh = Mesh(grid, [even_axis(grid, *each) for each in enumerate(counts)])
     box = _read(readers, [axis.cells for axis in mesh.axes])
     if mesh.is_whole:
         return [Sample(mesh, box)]

@@ -19,7 +19,6 @@ class Lookout:
         self._comm, self._start, self._horizon = comm, start, start
         self._alarm: Alarm | None = None
         self._has_warned = False
-        self.data_warning: str | None = comm.bcast(self._guard and self._guard.data_warning)
 
     def warning(self, end: float, looks: Sequence[float]) -> str | None:
         """For the whole run."""

@@ -83,7 +83,7 @@ def set_pace(
         first = min(step or DEFAULT_STEP, 1 / quickest if quickest else math.inf)
     widths = (high - low for low, high in (each.bounds for each in stabilization.limits))
     tolerances = tuple(in_units(options.tolerance, width) for width in widths)
-    pulses = Pulses(components, stabilization)
+    pulses = Pulses.of(components, stabilization)
     foresight = partial(pulses.longest_step, negligible=tolerances) if pulses else None
     return Pace(scheme, kappas, min(first, longest), substep, longest, None, tolerances, foresight)
 

@@ -30,6 +30,7 @@ class Setup:
     pace: Pace
     warnings: list[str]
     edges: Edges
+    drifts: bool = False
 
     def bounds_by_field(self, problem: Equations) -> dict[str, Range]:
         bounds = [limits.bounds for limits in self.stabilization.limits]
@@ -48,13 +49,15 @@ class Setup:
     def lasting(self, end: float, options: Options) -> "Setup":
         """Without the claim of the bound, if rounding may break it by that time."""
         step = options.max_step if options.tolerance else options.step
-        if not (self.claim.guaranteed and step and end < math.inf):
+        if self.drifts or not (step and end < math.inf):
             return self
-        drift = self.edges.drift(self.stabilization, options.precision, step, end / step)
+        claim, precision = self.claim, options.precision
+        drift = self.edges.drift(self.stabilization, precision, step, end / step, claim.guaranteed)
         if not drift:
             return self
-        setup = replace(self, claim=Claim(False, drift, self.claim.step_limit))
-        return setup.warned(drift) if options.precision == "float32" else setup
+        claim = Claim(False, drift, claim.step_limit) if claim.guaranteed else claim
+        setup = replace(self, claim=claim, drifts=True)
+        return setup.warned(drift) if precision == "float32" else setup
 
 
 def prepare(
@@ -81,7 +84,7 @@ def prepare(
         return setup
     guard = guard_of(problem, options, method, extent, readers, span[0], setup)
     alarm = guard.alarm(span[1], looks)
-    return setup.warned(guard.data_warning, alarm.text if alarm else None)
+    return setup.warned(alarm.text if alarm else None)
 
 
 def guard_of(
@@ -115,10 +118,9 @@ def _set_up(problem: Equations, options: Options, method: Method, edges: Edges) 
     scheme, components = options.scheme, problem.components
     # The FFT needs the centre at the walls' value, and would keep no zeros anyway.
     stabilization = edges.held if scheme.stabilized else edges.centred(method.keeps_zeros)
-    kappas = tuple(
-        limits.kappa if scheme.stabilized or each.mobility else 0.0
-        for each, limits in zip(components, stabilization.limits, strict=True)
-    )
+    # A conserved field needs its κ, and then those that it is coupled to need theirs.
+    uses_kappa = scheme.stabilized or any(each.mobility for each in components)
+    kappas = tuple(limits.kappa * uses_kappa for limits in stabilization.limits)
     claim = claim_bound(components, stabilization, options, kappas)
     substep = flow_substep(stabilization, options)
     pace = set_pace(components, stabilization, options, kappas, substep, claim.longest_step)
@@ -143,5 +145,12 @@ class _Understudy:
         self._stepper.advance(until, measure=False)
         return self._timeline.time
 
-    def go_to(self, time: float) -> None:
-        self._timeline.anchor, self._timeline.taken = time, 0
+    def go_to(self, time: float) -> float:
+        """Whole steps are counted as in the real run: their rounding decides what a jump meets."""
+        timeline = self._timeline
+        steps = (time - timeline.time) / timeline.step
+        if abs(steps - round(steps)) < 1e-4:
+            timeline.taken += round(steps)
+        else:
+            timeline.anchor, timeline.taken = time, 0
+        return timeline.time

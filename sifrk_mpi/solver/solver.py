@@ -33,7 +33,8 @@ from sifrk_mpi.solver.timeline import Timeline
 from sifrk_mpi.solver.together import abort_after_uncaught_exceptions, ranks_per_node
 from sifrk_mpi.text import brief
 
-_FIXED = {"scheme", "step", "tolerance", "ramp", "max_step", "precision", "kernel_tail"}
+_SETTINGS = {*Options.__annotations__, "dt", "kappa", "bounds", "time", "problem", "comm"}
+_KEPT = {"problem", "comm", "process_grid"}
 
 
 class Solver:
@@ -130,7 +131,7 @@ class Solver:
         except InputError:  # Every rank has raised it.
             self.close()
             raise
-        self.setup, self._foreseen = self.setup.warned(self._lookout.data_warning), span[0]
+        self._foreseen = span[0]
         self.box, self.timings = engine.box, engine.clock.seconds
         self.timings.update(dict.fromkeys(self.timings, 0.0))
         self._progress = progress or Progress(Timeline(self.setup.pace.step))
@@ -139,7 +140,7 @@ class Solver:
         self._readout = Readout(engine, problem, self.dtype, comm)
 
     def __setattr__(self, name: str, value: object) -> None:
-        if name in _FIXED:
+        if name in _SETTINGS and (name in vars(self) or name not in _KEPT):
             raise AttributeError(f"a solver's {name} is fixed; make a new Solver from its field")
         super().__setattr__(name, value)
 
@@ -206,7 +207,8 @@ class Solver:
     def steps(self, until: float, every: int = 1) -> Iterator[State]:
         """Advances to time `until` exactly, and yields after each `every`-th step and the last."""
         if not self.time - 4 * math.ulp(self.time) <= until < math.inf:
-            raise InputError(f"must be a finite time from {self.time!r} on, not {until}", "until")
+            cause = f"must be a finite time from {self.time:.15g} on, not {until + 0.0:.15g}"
+            raise InputError(cause, "until")
         if every < 1:
             raise InputError(f"must be 1 or more, not {every}", "every")
         signals = interrupting_signals()

@@ -1,0 +1,244 @@
+"""Wrong answers are warned of once, sound ones never, and the advice gives the right value."""
+
+import math
+import re
+import sys
+import warnings
+
+import numpy as np
+import pytest
+from checks.silent_errors import advised, tally
+from dense import centres, laplacian
+from launch import execute, mpirun
+from scipy.integrate import solve_ivp
+
+from sifrk_mpi import Field, Grid, Problem, Random, Solver, SolverWarning, System
+from sifrk_mpi.case import load_case
+from sifrk_mpi.case.library import builtin_cases
+from sifrk_mpi.engine.methods import choose_method
+from sifrk_mpi.guard.miniature import Budget
+from sifrk_mpi.job.estimate import dry_setup
+
+
+def solved(problem, initial, end, **options):
+    with Solver(problem, initial, **options) as solver:
+        list(solver.steps(end, every=10**6))
+        return solver.gather(), solver.warnings
+
+
+def foreseen(problem, initial, end, **options):
+    """The warnings, for the price of one step."""
+    with Solver(problem, initial, **options) as solver:
+        solver.advance(end)
+        return solver.warnings
+
+
+def checked(case, *settings):
+    case = load_case(case, list(settings))
+    method = choose_method(case.options.method, case.options.task(case.problem), 1, 1)
+    return dry_setup(case, method)[0].warnings
+
+
+def constant(f, start, end):
+    return solve_ivp(lambda t, u: f(u), (0, end), [start], "LSODA", rtol=1e-10, atol=1e-14).y[0, -1]
+
+
+def wire(points):
+    grid = Grid(points, 0, 1e-3, "dirichlet", {"x": 300})
+    return Problem(grid, 1e-4, "0", source="8e4")
+
+
+COLD = Problem(Grid(16, boundary="neumann"), 1e-4, "1e4*(1200-u)*exp(-8000/u)")
+WELLS = Problem(Grid(32), 1e-3, "-(log(u/(1-u))+10*(1-2*u))")
+PULSE = Problem(Grid(8), reaction="0", source="where(3.1 < t < 3.2, 10, 0)")
+FAULTS = {
+    "logistic": (Problem(Grid(8), 1, "u*(1-u)"), 1e-4, math.log(9999), {"step": 0.05}, 0.5, 1e-4),
+    "logistic, adaptive": (
+        *(Problem(Grid(8), 1, "u*(1-u)"), 1e-8, math.log(1e8 - 1)),
+        *({"tolerance": 1e-3}, 0.5, 5e-3),
+    ),
+    "cold": (
+        COLD,
+        300,
+        10,
+        {},
+        constant(lambda u: 1e4 * (1200 - u) * np.exp(-8e3 / u), 300, 10),
+        1e-6,
+    ),
+    "frozen": (
+        *(WELLS, 0.6, 1, {"scheme": "etdrk2"}),
+        *(constant(lambda u: -np.log(abs(u / (1 - u))) - 10 * (1 - 2 * u), 0.6, 1), 1e-6),
+    ),
+    "steady state": (wire(64), 300, 1, {}, 400, 0.01),
+    "steady state, sampled": (wire(1000), 300, 1, {"scheme": "pifrk44"}, 400, 0.01),
+    "pulse": (PULSE, 0, 10, {"scheme": "etdrk2", "step": 0.5}, 1, 5e-3),
+    "bulk loss": (
+        Problem(Grid(4), bounds=(-1, 1)),
+        1,
+        100,
+        {"scheme": "heun33", "step": 1},
+        1,
+        1e-12,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_the_advice_gives_the_right_value(name):
+    problem, initial, end, options, right, error = FAULTS[name]
+    (warning,) = foreseen(problem, initial, end, **options)
+    u, remaining = solved(problem, initial, end, **options | advised(warning))
+    assert u.max() == pytest.approx(right, abs=error) and not remaining
+
+
+def test_the_warning_predicts_the_wrong_value():
+    problem, initial, end, options, right, _ = FAULTS["logistic"]
+    u, (warning,) = solved(problem, initial, end, **options)
+    predicted, accurate = re.search(r"u = ([\d.]+) .* gives ([\d.]+)", warning).groups()
+    assert float(predicted) == pytest.approx(u.mean(), abs=0.01) and u.mean() > 0.8
+    assert float(accurate) == pytest.approx(right, abs=0.002)
+
+
+def test_walls_that_would_erase_a_phase():
+    grid = Grid((10, 64), 0, (10 / 64, 1), ("periodic", "dirichlet"), {"y": 1})
+    u = np.random.default_rng(0).uniform(-1e-4, 1e-4, grid.shape)
+    matrix, walls = laplacian(grid, 1e-4)
+    right = solve_ivp(
+        lambda t, u: matrix @ u + walls + u - u**3, (0, 15), u.ravel(), rtol=1e-7, atol=1e-10
+    ).y[:, -1]
+    (warning,) = foreseen(Problem(grid, 1e-4), u, 15)
+    cured, _ = solved(Problem(grid, 1e-4), u, 15, **advised(warning))
+    assert cured.mean() == pytest.approx(right.mean(), abs=2e-3) and cured.min() < -0.5
+
+
+def test_a_front_that_only_a_fine_line_resolves():
+    """Constant states and a coarse box are exact under this splitting, at any step."""
+    grid = Grid((2000, 4), 0, (1000, 2), "neumann")
+    problem, front = Problem(grid, 1, "u*(1 - u)*(u - 0.2)"), "1/(1 + exp((x - 400)/sqrt(2)))"
+    (warning,) = foreseen(problem, front, 80, scheme="strang", step=40)
+    u, _ = solved(problem, front, 80, **advised(warning))
+    assert u.mean() * 1000 - 400 == pytest.approx(80 * 0.6 / math.sqrt(2), rel=0.02)
+
+
+def test_a_system():
+    grid = Grid(12, boundary="neumann")
+    a, b = Field(diffusivity=0.01, reaction="b", initial="cos(pi*x)"), {"diffusivity": 0}
+    system = System(grid, {"a": a, "b": b | {"reaction": "-a", "initial": 0}})
+    matrix, _ = laplacian(grid, 0.01)
+    start = np.append(np.cos(np.pi * centres(grid)[0]), np.zeros(12))
+    right = solve_ivp(
+        lambda t, u: np.append(matrix @ u[:12] + u[12:], -u[:12]), (0, 20), start, rtol=1e-8
+    ).y[:12, -1]
+    (warning,) = foreseen(system, None, 20, scheme="etd1", step=0.1)
+    u, _ = solved(system, None, 20, **advised(warning))
+    np.testing.assert_allclose(u["a"], right, atol=0.01)
+
+
+SPINODAL = {
+    "grid": {"points": [200, 200], "upper": 200},
+    "energy": {"density": "5*(c - 0.3)^2*(0.7 - c)^2"},
+    "fields": {
+        "c": {"conserved": True, "gradient": 2, "mobility": 5, "initial": {"random": [0.45, 0.55]}}
+    },
+    "time": {"scheme": "etd1", "step": 0.01, "end": 20},
+}
+
+
+def test_a_conserved_field():
+    assert not checked(SPINODAL)
+    (warning,) = checked(SPINODAL, "time.step=10")
+    assert not checked(SPINODAL, *re.findall(r"--set (\S+)", warning))
+
+
+@pytest.mark.parametrize("top", [255, 65535])
+@pytest.mark.parametrize("scheme", ["sifrk22", "strang"])
+def test_grey_values_are_to_be_rescaled(top, scheme):
+    case = {"grid": {"points": 8}, "initial": {"expression": f"{top}*(x < 0.5)"}}
+    case["time"] = {"scheme": scheme, "end": 5}
+    (warning,) = checked(case)
+    assert "initial.map" in warning and "initial.rescale=[-1, 1]" in warning
+
+
+def test_a_flow_of_very_many_substeps():
+    (warning,) = checked(
+        {
+            "grid": {"points": 8},
+            "equation": {"reaction": "1e8*(u - u^3)"},
+            "initial": {"expression": "0.5"},
+            "time": {"scheme": "strang", "end": 1},
+        }
+    )
+    assert "2e+06 substeps" in warning
+
+
+def test_a_late_pulse_between_fixed_steps():
+    source = "sin(40*t) + where(abs(t - 500.004) < 1e-4, 1e4, 0)"
+    problem = Problem(Grid(4), reaction="0", source=source)
+    (warning,) = foreseen(problem, 0, 1000, scheme="etdrk4")
+    assert "pulse" in warning and "t = 500" in warning
+
+
+@pytest.mark.parametrize("name", builtin_cases())
+def test_no_built_in_case_is_warned_of(name):
+    assert checked(name) == []
+
+
+def test_a_stored_time_counts_as_much_as_the_end():
+    case = {
+        "grid": {"points": 4},
+        "equation": {"reaction": "u*(1 - u)"},
+        "initial": {"expression": "1e-4"},
+        "time": {"step": 0.05, "end": 40},
+    }
+    assert not checked(case)
+    assert "not accurate" in checked(case, "output.snapshots=[9]")[0]
+
+
+def test_the_work_does_not_grow_with_the_grid_or_the_steps(monkeypatch):
+    calls, spend = [], Budget.spend
+    monkeypatch.setattr(Budget, "spend", lambda *given: (calls.append(1), spend(*given)))
+    checked("demo", "grid.points=[4096, 4096, 4096]", "time.step=1e-6", "time.end=1e6")
+    assert 100 < len(calls) < 10_000
+
+
+def test_python_warns_once_when_the_run_gets_there():
+    calls = []
+
+    def source(x, t):
+        calls.append(t)
+        return 8e4 * (t > 0.5)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solver = Solver(Problem(wire(8).grid, 1e-4, "0", source=source), 300)
+        for until in np.arange(1, 100) / 100:
+            list(solver.steps(until))
+            assert (solver.time > 0.5) >= len(caught) >= (solver.time > 0.6)
+    (warning,) = caught
+    assert warning.category is SolverWarning and warning.filename == __file__
+    assert solver.warnings == [str(warning.message)]
+    assert len(calls) < 10_000  # A rehearsal at each call would make over 20,000.
+
+
+def test_all_ranks_know_the_warning_and_one_gives_it():
+    code = """
+from sifrk_mpi import Grid, Problem, Solver
+with Solver(Problem(Grid((7, 5)), 1, "u*(1 - u)"), 1e-4, step=0.05) as solver:
+    list(solver.steps(9))
+    assert len(solver.warnings) == 1 == len(set(solver.comm.allgather(solver.warnings[0])))
+"""
+    result = execute(mpirun(3, sys.executable, "-c", code), timeout=120)
+    assert result.returncode == 0 and result.stderr.count("SolverWarning") == 1, result.stderr
+
+
+def test_coarsening_from_noise_is_sensitive_but_sound():
+    for points in (2000, (64, 64), (16, 16)):
+        grid = Grid(points, 0, np.divide(points, 128))
+        assert not foreseen(Problem(grid, 1e-4), Random(-0.9, 0.9), 100, step=0.02)
+
+
+@pytest.mark.parametrize("cases", [16, pytest.param(200, marks=pytest.mark.slow)])
+def test_random_cases_are_right_or_warned_of(cases):
+    counts = tally(0, range(cases))
+    assert counts["wrong"] == counts["wrong, warned"] > 0
+    assert counts["right, warned"] < 0.05 * counts["right"]
