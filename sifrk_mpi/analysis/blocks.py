@@ -29,11 +29,12 @@ class Block:
         self.grid, self.box, self.comm, self.shape = grid, box, comm, box_shape(box)
         self.periodic = [lower == "periodic" for lower, _ in grid.walls[::-1]]
         corner = [part.start for part in box]
+        corners, shapes = map(np.array, zip(*comm.allgather((corner, self.shape)), strict=True))
+        self.widest = tuple(shapes.max(axis=0).tolist())
         self.lines: list[MPI.Intracomm] = []
         """For each axis, the ranks whose boxes lie in a row with this one, in that order."""
         for axis in range(grid.ndim):
-            foot = np.ravel_multi_index([*corner[:axis], 0, *corner[axis + 1 :]], grid.shape)
-            row = comm.allgather(int(foot)).index(foot)
+            row = int(np.delete(corners == corner, axis, 1).all(axis=1).argmax())
             self.lines.append(comm.Split(row, corner[axis]))  # type: ignore[arg-type]
 
     def fill_halo(self, padded: Array) -> None:
@@ -70,9 +71,9 @@ def moved(box: Box, by: Box, sign: int) -> Box:
     )
 
 
-def tiles(shape: tuple[int, ...], cells: int) -> Iterator[Box]:
-    """Compact boxes of at most `cells` cells that cover an array."""
-    sides = list(shape)
+def tiles(shape: tuple[int, ...], cells: int, like: tuple[int, ...] | None = None) -> Iterator[Box]:
+    """Compact boxes of at most `cells` cells that cover an array, cut as one of shape `like`."""
+    sides = list(like or shape)
     while math.prod(sides) > cells:
         longest = sides.index(max(sides))
         sides[longest] = -(-sides[longest] // 2)

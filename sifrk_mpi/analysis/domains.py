@@ -1,8 +1,9 @@
 """The sizes of a phase's connected parts.
 
 SciPy labels one tile at a time. A part that touches no other tile is counted and forgotten. The
-others keep a port for each cell face through which they go on, and a port has the same number on
-both sides. Ranks merge what is still open in pairs, so none holds more than a few cross-sections.
+others keep a port for each patch of the tile's side through which they go on. Tiles meet side to
+side, so a port has the same number in both. Ranks merge what is still open in pairs, so none holds
+more than the patches of a few cross-sections.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ def domain_sizes(padded: Array, block: Block) -> Counter[int]:
     """How many domains have each number of cells, of those that end on this rank. Collective."""
     closed: Counter[int] = Counter()
     pending: list[Open] = []
-    for count, tile in enumerate(tiles(block.shape, TILE_CELLS), 1):
+    for count, tile in enumerate(tiles(block.shape, TILE_CELLS, block.widest), 1):
         pending.append(_without_closed(_labelled(padded, tile, block), closed))
         for _ in range((count & -count).bit_length() - 1):  # as a binary counter carries
             pending[-2:] = [_joined(pending[-2:], closed)]
@@ -64,7 +65,9 @@ def _labelled(padded: Array, tile: Box, block: Block) -> Open:
 
 
 def _ports(inside: Array, labels: Array, tile: Box, block: Block) -> Iterator[tuple[Array, Array]]:
-    """For each side of a tile: the numbers of the faces with the phase on both sides, and whose."""
+    """For each side of a tile: the number of each patch's first cell face, and its label."""
+    from scipy import ndimage
+
     shape, ndim = block.grid.shape, labels.ndim
     corner = [part.start + own.start for part, own in zip(tile, block.box, strict=True)]
     for axis in range(ndim):
@@ -74,7 +77,9 @@ def _ports(inside: Array, labels: Array, tile: Box, block: Block) -> Iterator[tu
             side = slice(None, 1) if layer == 0 else slice(-1, None)
             own = labels[(slice(None),) * axis + (side,)]
             beyond = inside[tuple(side if each == axis else slice(1, -1) for each in range(ndim))]
-            at = np.nonzero(beyond & (own > 0))
+            patches, _ = ndimage.label(beyond & (own > 0))
+            names, first = np.unique(patches, return_index=True)
+            at = np.unravel_index(first[names > 0], patches.shape)
             above = [at[each] + (face if each == axis else corner[each]) for each in range(ndim)]
             yield np.ravel_multi_index(above, shape, mode="wrap") * ndim + axis, own[at]
 

@@ -111,7 +111,7 @@ def bytes_per_rank(analysis: Analysis, shape: Sequence[int]) -> int:
     grid, cells = analysis.problem.grid, math.prod(shape)
     per_cell = held_type(analysis).itemsize + (3 if analysis.family else 0)
     tile = 40 * min(cells, domains.TILE_CELLS)
-    ports = 64 * sum(math.prod(grid.points) // n for n in grid.points if n > 2)
+    ports = 32 * math.prod(grid.points) // sorted(grid.points)[grid.ndim // 2]
     rows = 64 * max(grid.points)
     return per_cell * math.prod(padded_shape(tuple(shape))) + tile + ports + rows + _SCIPY_BYTES
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from measures import domain_volumes, length_by_fft, measured
 from mpi4py import MPI
+from scipy import ndimage
 
 from sifrk_mpi import Grid
 from sifrk_mpi.analysis import domains, structure, surface
@@ -52,6 +53,16 @@ def test_every_split_gives_the_measures_of_the_whole(grid, monkeypatch):
             length, factor = length_by_fft([u], grid)
             assert found.row["length"] == pytest.approx(length, rel=1e-12)
             assert found.structure_factor == pytest.approx(factor, rel=1e-10)
+
+
+def test_thick_domains_are_joined_through_their_patches(monkeypatch):
+    grid = Grid((23, 19, 17), boundary=("periodic", "neumann", "periodic"))
+    u = ndimage.gaussian_filter(np.random.default_rng(2).normal(size=grid.shape), 1, mode="wrap")
+    volumes = list(domain_volumes(u > 0.1, grid))
+    monkeypatch.setattr(domains, "TILE_CELLS", 400)
+    for box in boxes(grid):
+        found = measured(grid, u, box, WORLD, level=0.1, measures=["domains"])
+        assert np.repeat(found.volumes, found.counts).tolist() == volumes
 
 
 def test_a_value_that_is_undefined_on_one_rank_is_known_to_all():
