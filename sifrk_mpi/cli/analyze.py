@@ -1,9 +1,10 @@
 """Make analysis.csv and analysis.h5 from a run's snapshots, on any number of ranks."""
 
-import os
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
+from sifrk_mpi.cli.ranks import on_all_ranks
 from sifrk_mpi.errors import InputError
 
 
@@ -22,26 +23,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> int:
     if args.out == "":
         raise InputError("needs the name of a folder", "--out")
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from mpi4py import MPI
+    folder, out = Path(args.folder).expanduser(), args.out and Path(args.out).expanduser()
 
-    from sifrk_mpi.job.analyzing import analyze
-    from sifrk_mpi.job.failure import end_after
-    from sifrk_mpi.job.launcher import check_launcher, launched_rank
-    from sifrk_mpi.job.request import FINISHED
-    from sifrk_mpi.job.terminal import Terminal
-    from sifrk_mpi.job.versions import mpi_library
+    def work(comm: Any, console: Any) -> None:
+        from sifrk_mpi.job.analyzing import analyze
 
-    comm = MPI.COMM_WORLD
-    if launched_rank() > 0 and comm.size == 1:
-        return FINISHED  # the first copy refuses for all
-    console, spare = Terminal(speaks=comm.rank == 0), comm.Dup()
-    try:
-        check_launcher(comm.size, mpi_library())
-        out = args.out and Path(args.out).expanduser()
-        analyze(Path(args.folder).expanduser(), args.set, out, comm, console)
-        return FINISHED
-    except Exception as failure:
-        return end_after(failure, spare, console.error)
-    finally:
-        spare.Free()
+        analyze(folder, args.set, out, comm, console)
+
+    return on_all_ranks(work)

@@ -22,7 +22,11 @@ Curves = Mapping[str, NDArray[Any]]
 
 
 def history_chart(
-    time: NDArray[Any], curves: Curves, bounds: Sequence[float] = (), from_zero: bool = False
+    time: NDArray[Any],
+    curves: Curves,
+    bounds: Sequence[float] = (),
+    from_zero: bool = False,
+    log: bool = False,
 ) -> bytes:
     """Curves against time, with dashed lines at `bounds`."""
     figure, axes = _frame(5.2, 3.0, "time")
@@ -34,6 +38,8 @@ def history_chart(
         axes.axhline(
             bound, color=BOUND_COLOUR, linestyle="--", linewidth=1, label="" if index else "bound"
         )
+    if log:
+        axes.set_yscale("log")
     low, high = axes.get_ylim()
     if high - low < FLAT * abs(high):  # or the axis would spell out rounding errors
         axes.set_ylim(high - 0.1 * abs(high), high + 0.1 * abs(high))

@@ -42,7 +42,9 @@ def analysis_sections(results: Results) -> Iterator[Html]:
     own = [name for name in table if name not in COLUMNS]
     titles = {name: titles[name] for name in titles if name in table}
     for name, title in (titles | {name: name for name in own[:MOST_OWN_COLUMNS]}).items():
-        drawn.append((title, charts.history_chart(time, {"": table[name]})))
+        values = table[name]
+        steep = name in ("domains", "interface") and values.max() > 30 * values.min() > 0
+        drawn.append((title, charts.history_chart(time, {"": values}, log=steep)))
     if len(own) > MOST_OWN_COLUMNS:
         text += f" analysis.csv has {len(own) - MOST_OWN_COLUMNS} more integrals and probes."
     yield section("Analysis", note(text), cards(drawn))

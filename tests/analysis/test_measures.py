@@ -102,30 +102,33 @@ def test_single_precision_of_large_grids_changes_little(monkeypatch, scale):
     assert found.row["length"] == pytest.approx(length_by_fft([u], grid)[0], rel=1e-7)
 
 
-def lengths(problem, initial, times, step):
-    analysis = Analysis(problem, measures=["length"])
+def columns(problem, initial, times, step):
+    analysis, rows = Analysis(problem), []
     with Solver(problem, initial, "strang", step, comm=MPI.COMM_SELF) as solver:
         for time in times:
             list(solver.steps(time, every=10**6))
             bounds = {"u": solver.bounds}
-            yield measure(analysis, solver.chunks(), solver.box, time, bounds, solver.comm).row[
-                "length"
-            ]
+            rows.append(measure(analysis, solver.chunks(), solver.box, time, bounds, solver.comm))
+    return {name: np.array([each.row[name] for each in rows]) for name in analysis.columns}
 
 
 def test_diffusion_from_a_point_has_the_length_of_theory():
     """S is exp(-2k²t), whose mean k is 1/√(2πt)."""
     problem = Problem(Grid(4096, 0, 4096), 1, "0", operator="spectral")
     times = np.array([2, 8])
-    found = list(lengths(problem, "x < 1", times, 2))
+    found = columns(problem, "x < 1", times, 2)["length"]
     assert found == pytest.approx(2 * np.pi * np.sqrt(2 * np.pi * times), rel=0.005)
 
 
 @pytest.mark.slow
 def test_allen_cahn_coarsens_as_the_root_of_time():
-    times = [40, 80, 160, 320]
-    found = list(lengths(Problem(Grid((2048, 2048), 0, 2048), 0.7), Random(-0.5, 0.5), times, 0.5))
-    assert np.polyfit(np.log(times), np.log(found), 1)[0] == pytest.approx(0.5, abs=0.05)
+    """The walls' width adds a constant to the length, which its increments are free of."""
+    problem = Problem(Grid((2048, 2048), 0, 2048), 0.7)
+    found = columns(problem, Random(-0.9, 0.9), [40, 160, 640], 1)
+    first, second = np.diff(found["length"])
+    assert math.log(second / first, 4) == pytest.approx(0.5, abs=0.03)
+    _, earlier, later = found["interface"]
+    assert math.log(earlier / later, 4) == pytest.approx(0.5, abs=0.03)
 
 
 def test_integrals_and_probes():

@@ -1,8 +1,5 @@
-import base64
-import io
 import json
 import os
-import re
 import shutil
 import signal
 import subprocess
@@ -12,9 +9,8 @@ import time
 import h5py
 import numpy as np
 import pytest
+from browsing import browsing, pictures
 from launch import cli
-from PIL import Image
-from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from sifrk_mpi.output.results import open_results
@@ -23,11 +19,6 @@ from sifrk_mpi.report.charts import envelope
 from sifrk_mpi.report.raycast import RIGHT, TOWARDS_EYE, UP, render
 
 MARKUP = "<img src=x onerror=alert(1)> & é"
-
-
-def pictures(page, kind):
-    found = re.findall(rf'src="data:image/{kind};base64,([^"]*)"', page)
-    return [np.array(Image.open(io.BytesIO(base64.b64decode(data)))) for data in found]
 
 
 def report(folder):
@@ -45,23 +36,8 @@ def folder_3d(still_run):
 
 
 @pytest.fixture
-def browser(tmp_path, monkeypatch):
-    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    if not (chromium and driver):
-        pytest.skip("needs chromium and chromedriver")
-    monkeypatch.setenv("SE_OFFLINE", "true")
-    options = webdriver.ChromeOptions()
-    options.binary_location = chromium
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    flags = ["headless", "no-first-run", f"user-data-dir={tmp_path}"]
-    off = ["gpu", "quic", "background-networking", "component-update", "sync", "dev-shm-usage"]
-    for flag in [
-        *flags,
-        *(f"disable-{each}" for each in off),
-        *["no-sandbox"] * (os.geteuid() == 0),
-    ]:
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as session:
+def browser(tmp_path):
+    with browsing(tmp_path) as session:
         yield session
 
 
