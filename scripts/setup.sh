@@ -138,11 +138,14 @@ if typeset -f deactivate >/dev/null; then deactivate; fi
 _sifrk_path=$PATH
 deactivate() {
     PATH=$_sifrk_path
+    if [ "${OMPI_MCA_osc:-}" = ^ucx ]; then unset OMPI_MCA_osc; fi
     unset PYTHONNOUSERSITE _sifrk_path _sifrk_venv
     unset -f deactivate
     hash -r
 }
 export PATH=$_sifrk_venv/bin:$PATH PYTHONNOUSERSITE=1
+# Only windows in shared memory are used, and UCX prints errors where it finds no device.
+export OMPI_MCA_osc="${OMPI_MCA_osc:-^ucx}"
 hash -r
 SCRIPT
 }

@@ -3,6 +3,7 @@
 from sifrk_mpi.initial.field import InitialField
 from sifrk_mpi.initial.files import File, file_geometry
 from sifrk_mpi.initial.kinds import Initial, Noisy, from_keys
+from sifrk_mpi.initial.memory import reading_bytes
 from sifrk_mpi.initial.random import Random
 from sifrk_mpi.initial.sources import open_components, open_initial
 from sifrk_mpi.initial.voronoi import Voronoi
@@ -18,4 +19,5 @@ __all__ = [
     "from_keys",
     "open_components",
     "open_initial",
+    "reading_bytes",
 ]

@@ -37,6 +37,9 @@ class InitialField:
     warnings: tuple[str, ...] = ()
     """What the user should know of how the data were read. Complete after `prepare`."""
 
+    working_bytes = 0
+    """What reading takes beside the values asked for. A family's members share it."""
+
     key = "initial"
     """Where the case gives these data."""
 

@@ -133,6 +133,8 @@ def _opened(
 
 
 class FileField(InitialField):
+    working_bytes = 72 * 2**20  # a format's libraries, its cache or mapped window, and the labels
+
     def __init__(self, file: File, stored: Stored, view: View, member: int) -> None:
         self.rescale = file.rescale
         self.warnings = tuple(f"initial.file: {file.path} {each}" for each in view.warnings)

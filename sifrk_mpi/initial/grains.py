@@ -17,6 +17,8 @@ MOST_GRAINS = 10**6
 BACKGROUND = -(2.0**60)
 """The label of the cells that belong to no grain."""
 _PIECE_CELLS = 2**20
+_WORKING_BYTES = 96 * 2**20  # SciPy, and the census of a piece
+BYTES_PER_GRAIN = 1500
 
 
 def periods(grid: Grid) -> Values:
@@ -92,6 +94,7 @@ class _Member(InitialField):
 
     def __init__(self, grains: Grains, member: int) -> None:
         self._grains, self._member = grains, member
+        self.working_bytes = grains.labels.working_bytes + _WORKING_BYTES
 
     def prepare(self, boxes: Sequence[Box], gather: Gather) -> None:
         self._grains.prepare(boxes, gather)

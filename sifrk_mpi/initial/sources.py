@@ -194,6 +194,7 @@ class _OfSystem(InitialField):
         self._field, self.key = field, key
         self.known_range, self.known_radius = field.known_range, field.known_radius
         self.rescale, self.noise = field.rescale, field.noise
+        self.working_bytes = field.working_bytes
         self._take_warnings()
 
     def prepare(self, boxes: Sequence[Box], gather: Gather) -> None:

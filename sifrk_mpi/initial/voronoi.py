@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.initial.field import InitialField, Values, box_shape, check_whole
-from sifrk_mpi.initial.grains import MOST_GRAINS, periods
+from sifrk_mpi.initial.grains import BYTES_PER_GRAIN, MOST_GRAINS, periods
 from sifrk_mpi.initial.random import check_noise
 from sifrk_mpi.model.grid import Box, Grid
 
@@ -36,7 +36,7 @@ class VoronoiLabels(InitialField):
         if count > (most := min(MOST_GRAINS, np.prod(grid.points, dtype=object))):
             cause = f"asks for {count:,} grains, but the limit on this grid is {most:,}"
             raise InputError(cause, "initial.voronoi")
-        self._grid = grid
+        self._grid, self.working_bytes = grid, BYTES_PER_GRAIN * count
         sides = np.subtract(grid.upper, grid.lower)
         self._centres = np.random.default_rng(seeds).random((count, grid.ndim)) * sides
         self._periods = periods(grid)

@@ -18,7 +18,7 @@ from PIL import Image
 from writers import hdf5, itk, netcdf, npy, npz, page_by_page, pillow, vtk, vtk_image
 
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial import File, file_geometry, open_initial
+from sifrk_mpi.initial import File, file_geometry, open_initial, reading_bytes
 from sifrk_mpi.initial.formats import access
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.problem import Problem
@@ -108,6 +108,7 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path, capfd, caplog, kind):
 
 def test_hdf5_filters_are_loaded_when_a_file_needs_them(tmp_path, monkeypatch):
     monkeypatch.delenv("HDF5_PLUGIN_PATH", raising=False)  # netCDF4 sets it to its own
+    hdf5plugin.register(force=True)
     filters = (hdf5plugin.Blosc, hdf5plugin.Blosc2, hdf5plugin.Zstd, hdf5plugin.LZ4)
     names = [each.__name__ for each in (*filters, hdf5plugin.Bitshuffle, hdf5plugin.BZip2)]
     hdf5(tmp_path / "a", DATA, "plain")
@@ -298,6 +299,14 @@ def test_no_size_limit_where_parts_can_be_read(tmp_path, monkeypatch, kind):
     WRITERS[kind][0](tmp_path / kind, DATA.astype("f8"))
     monkeypatch.setattr(access, "WHOLE_BYTES", 7000)
     assert_holds(tmp_path / kind, DATA)
+
+
+def test_predicted_memory_counts_what_is_unpacked_whole(tmp_path):
+    problem = Problem(Grid(SHAPE[::-1]))
+    npz(tmp_path / "parts", DATA)
+    npz(tmp_path / "whole", DATA, np.savez_compressed)
+    parts, whole, gone = (reading_bytes(tmp_path / n, problem) for n in ("parts", "whole", "gone"))
+    assert (whole - parts, gone) == (DATA.nbytes, 0)
 
 
 def with_nan(path):

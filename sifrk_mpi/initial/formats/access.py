@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -16,6 +17,9 @@ from sifrk_mpi.model.grid import Box
 
 MAPPED_BYTES = 16 * 2**20
 WHOLE_BYTES = 256 * 2**20
+
+announced: ContextVar[list[int]] = ContextVar("announced")
+"""Where it is set, `check_size` notes in it the memory that each unpacking will take."""
 
 Bytes = Callable[[int, int], bytes]
 """Gives the bytes from a start up to a stop."""
@@ -69,14 +73,18 @@ def stacked(
     return read
 
 
-def whole(path: Path, size: int, what: str, unpack: Callable[[], NDArray[Any]]) -> Fetch:
+def whole(
+    path: Path, size: int, what: str, unpack: Callable[[], NDArray[Any]], copies: int = 3
+) -> Fetch:
     """An array of `size` bytes that cannot be read in parts. It is unpacked at the first read."""
-    check_size(path, size, what)
+    check_size(path, size, what, copies)
     unpacked = cache(unpack)
     return lambda box: unpacked()[box]
 
 
-def check_size(path: Path, size: int, what: str) -> None:
+def check_size(path: Path, size: int, what: str, copies: int = 3) -> None:
+    """Unpacking takes up to `copies` times the `size`."""
+    announced.get([]).append(copies * size)
     if size > WHOLE_BYTES:
         cause = (
             f"is too large: every rank must unpack {what} whole, and this one takes"

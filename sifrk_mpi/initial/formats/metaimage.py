@@ -114,7 +114,7 @@ def _one_file(
         return np.frombuffer(data, dtype).reshape(shape)
 
     def parse() -> NDArray[Any]:
-        return np.array(path.read_bytes()[start:].split(), float).reshape(shape)
+        return np.fromstring(path.read_bytes()[start:], sep=" ").reshape(shape)
 
     if is_packed:
         return whole(path, size, "a compressed MetaImage", inflate)

@@ -52,7 +52,7 @@ def open_npz(path: Path, wish: Wish) -> Stored:
             return np.asarray(arrays[name])
 
     size = math.prod(header.shape) * header.dtype.itemsize
-    return Stored(unnamed(header.shape), whole(path, size, "a compressed .npz array", unpack))
+    return Stored(unnamed(header.shape), whole(path, size, "a compressed .npz array", unpack, 1))
 
 
 def _header(file: IO[bytes]) -> _Header:

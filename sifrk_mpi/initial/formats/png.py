@@ -44,7 +44,7 @@ def open_png(path: Path, wish: Wish) -> Stored:
             return np.stack([_frame(image, index) for index in range(frames)]).reshape(shape)
 
     size = math.prod(shape) * math.ceil(bits / 8)
-    stored = Stored(axes, whole(path, size, "a PNG image", unpack), palette=palette)
+    stored = Stored(axes, whole(path, size, "a PNG image", unpack, 5), palette=palette)
     return _with_palette(stored, wish, info.get("transparency")) if palette else stored
 
 

@@ -69,7 +69,7 @@ class _File:
             # Appended data are no XML, so the document is closed before them.
             cut = text.find(b"<AppendedData", 0, access.WHOLE_BYTES)
             if cut < 0:
-                check_size(path, len(text), "a .vti file whose data are not appended")
+                check_size(path, len(text), "a .vti file whose data are not appended", 8)
             self.root = fromstring(text[:cut] + b"</VTKFile>" if cut >= 0 else text[:])
             self._appended = text.find(b"_", text.find(b">", cut)) + 1 if cut >= 0 else 0
             self._is_raw = cut >= 0 and b"base64" not in text[cut : self._appended]

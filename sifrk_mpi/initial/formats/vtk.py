@@ -43,7 +43,7 @@ class _Parser:
         if (kind := self._words()[-1].upper()) != "STRUCTURED_POINTS":
             raise refusal(path, f"holds a {kind[:30]}, {NO_IMAGE}")
         if self._is_text:
-            check_size(path, path.stat().st_size, "a .vtk file in text form")
+            check_size(path, path.stat().st_size, "a .vtk file in text form", 8)
 
     def arrays(self) -> Iterator[VtkArray]:
         while words := self._words():
