@@ -161,6 +161,14 @@ def test_grey_pictures_keep_all_their_bits(tmp_path, dtype, scale, samples):
         assert_holds(tmp_path / "tif", grey)
 
 
+def test_jpeg_inside_tiff(tmp_path):
+    pillow(tmp_path / "grey", DATA.astype("u1"), compression="jpeg")
+    assert_holds(tmp_path / "grey", tifffile.imread(tmp_path / "grey"))
+    colours = np.stack([DATA, DATA[::-1], DATA // 2], -1).astype("u1")
+    tifffile.imwrite(tmp_path / "rgb", colours, compression="jpeg")
+    assert_holds(tmp_path / "rgb", tifffile.imread(tmp_path / "rgb")[..., 1], channel="green")
+
+
 def test_one_bit_png(tmp_path):
     Image.fromarray(DATA[0] > 99).save(tmp_path / "a.png")
     assert_holds(tmp_path / "a.png", DATA[0] > 99)

@@ -28,8 +28,8 @@ def test_a_system_from_slices_and_grains(tmp_path):
     assert result.returncode == 0, result.stderr
     results = open_results(tmp_path / "out")
     assert (results.grid.points, results.grid.upper) == ((43, 37, 5), (21.5, 18.5, 10))
-    np.testing.assert_allclose(results.snapshot(0, "c")[:], DATA / 199, atol=1e-13)
-    eta = results.snapshot(0, "eta")[:]
+    np.testing.assert_allclose(results.snapshot(0)["c"][:], DATA / 199, atol=1e-13)
+    eta = results.snapshot(0)["eta"][:]
     np.testing.assert_allclose(eta.sum(0), 1, atol=1e-13)
     for axis in (1, 2):
         owners = eta.argmax(0)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import SimpleITK
 import tifffile
+import xarray
 from initial_data import DATA, SHAPE, assert_holds, load, start
 from PIL import Image, ImageOps
 from writers import hdf5, itk, netcdf, npy, pillow, vtk, vtk_image
@@ -162,6 +163,15 @@ def test_dimension_names_and_falling_coordinates(tmp_path, form):
     netcdf(path, DATA[0, :3].astype("f4"), "y x", form, {"y": (np.r_[0.0, 2, 1], "")})
     with refused("neither rise nor fall"):
         load(path, (3, 43))
+
+
+@NETCDF_FORMS
+def test_coordinates_are_not_taken_for_the_data(tmp_path, form):
+    coords = {"lon": (("j", "i"), DATA[1] * 1.0), "i": np.arange(43.0)}
+    dataset = xarray.Dataset({"q": (("j", "i"), DATA[0] * 1.0)}, coords)
+    dataset.to_netcdf(tmp_path / "a", format=form)
+    assert_holds(tmp_path / "a", DATA[0])
+    assert_holds(tmp_path / "a", DATA[1], dataset="lon")
 
 
 @NETCDF_FORMS

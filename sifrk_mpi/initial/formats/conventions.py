@@ -12,7 +12,7 @@ from sifrk_mpi.initial.formats.stored import Axis, Fetch, refusal
 from sifrk_mpi.model.grid import Box
 
 ATTRIBUTES = (
-    *("scale_factor", "add_offset", "_Unsigned", "units", "axis", "bounds"),
+    *("scale_factor", "add_offset", "_Unsigned", "units", "axis", "bounds", "coordinates"),
     *("_FillValue", "missing_value", "valid_min", "valid_max", "valid_range"),
 )
 
@@ -34,6 +34,11 @@ def text(value: Any) -> str:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def helpers(notes: Mapping[str, Any]) -> list[str]:
+    """The arrays that an array names as its coordinates, or as the edges of its cells."""
+    return [word for key in ("coordinates", "bounds") for word in text(notes.get(key, "")).split()]
 
 
 def role(name: str) -> str:

@@ -12,7 +12,14 @@ from typing import Any
 import numpy as np
 
 from sifrk_mpi.initial.formats.access import check_size, transposed
-from sifrk_mpi.initial.formats.conventions import ATTRIBUTES, decoded, dimension, role, text
+from sifrk_mpi.initial.formats.conventions import (
+    ATTRIBUTES,
+    decoded,
+    dimension,
+    helpers,
+    role,
+    text,
+)
 from sifrk_mpi.initial.formats.matlab import ITEM_BYTES, as_in_matlab
 from sifrk_mpi.initial.formats.stored import Axis, Stored, Wish, refusal, unnamed
 
@@ -45,17 +52,17 @@ def open_hdf5(path: Path, wish: Wish) -> Stored:
 def _arrays(file: Any) -> dict[str, tuple[int, ...]]:
     import h5py
 
-    shapes, edges = {}, set()
+    shapes, aside = {}, set()
 
     def note(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and not name.startswith("#"):  # MATLAB's own
-            edges.add(text(item.attrs.get("bounds")) if item.is_scale else "")
+            aside.update(helpers(item.attrs))
             is_numeric = text(item.attrs.get("MATLAB_class", "double")) in ITEM_BYTES
             if is_numeric and item.dtype.kind not in "OSU" and not item.is_scale:
                 shapes[name] = item.shape or ()
 
     file.visititems(note)
-    return {name: shape for name, shape in shapes.items() if name not in edges}
+    return {name: shape for name, shape in shapes.items() if name not in aside}
 
 
 def _check_readable(path: Path, dataset: Any) -> None:

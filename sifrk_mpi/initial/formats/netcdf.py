@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.initial.formats.conventions import ATTRIBUTES, decoded, dimension, text
+from sifrk_mpi.initial.formats.conventions import ATTRIBUTES, decoded, dimension, helpers
 from sifrk_mpi.initial.formats.stored import Stored, Wish, refusal
 from sifrk_mpi.model.grid import Box
 
@@ -23,11 +23,11 @@ def open_netcdf(path: Path, wish: Wish) -> Stored:
             name: {key: getattr(each, key) for key in ATTRIBUTES if hasattr(each, key)}
             for name, each in variables.items()
         }
-        edges = {text(each.get("bounds")) for each in notes.values()}
+        aside = {name for each in notes.values() for name in helpers(each)} - {wish.dataset}
         shapes = {
             name: each.shape
             for name, each in variables.items()
-            if each.typecode() != "c" and each.dimensions != (name,) and name not in edges
+            if each.typecode() != "c" and each.dimensions != (name,) and name not in aside
         }
         name = wish.pick(path, shapes)
         axes = []

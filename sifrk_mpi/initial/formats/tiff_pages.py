@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import closing
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -39,7 +40,9 @@ def _page_box(page: Any, box: Box) -> NDArray[Any]:
     sizes = (1, *(tile if layout.is_tiled else (1, layout.rowsperstrip, layout.imagewidth)))
     counts = [-(-length // size) for length, size in zip(layout.shaped, sizes, strict=False)]
     values = np.full(box_shape(box), layout.nodata, layout.dtype)
-    with path.open("rb") as file:
+    # The decoder of JPEG looks at the first page's data when it is made.
+    layout.parent.filehandle.open()
+    with closing(layout.parent.filehandle), path.open("rb") as file:
         for place in product(*map(_covering, box, sizes)):
             index = int(np.ravel_multi_index(place, counts))
             if page.databytecounts[index]:  # an empty segment stands for no data
