@@ -1,4 +1,4 @@
-"""PFHub benchmarks 7 and 8a from the built-in cases: the tables and picture of docs/pfhub.md.
+"""PFHub benchmarks 7 and 8a from the built-in cases: the tables and picture of docs/gallery.md.
 
 python scripts/figures/pfhub.py [picture.png]
 """
