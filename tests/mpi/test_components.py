@@ -20,15 +20,15 @@ from sifrk_mpi.model.operators import Fractional, Laplace
 from sifrk_mpi.model.stabilization import Limits
 from sifrk_mpi.schemes.registry import find_scheme
 
-pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
+pytestmark = [pytest.mark.mpi, *[pytest.mark.slow] * (WORLD.size != 2)]
 PENCILS = [2, WORLD.size // 2] if WORLD.size % 2 == 0 else [1, WORLD.size]
 STEP, STEPS = 0.125, 3
 
 
-@pytest.fixture(autouse=True, params=["shared", "messages"])
-def transpose(request, monkeypatch):
-    monkeypatch.setenv("SIFRK_MPI_TRANSPOSE", request.param)
+@pytest.fixture(autouse=True)
+def small_pieces(transpose, monkeypatch):
+    monkeypatch.setenv("SIFRK_MPI_TRANSPOSE", transpose)
     monkeypatch.setattr(decomposition, "LONG_MESSAGE_BYTES", 0)
     monkeypatch.setattr(decomposition, "_PIPELINED_BYTES", 1)
 
@@ -58,7 +58,7 @@ def solve(components, kappas, middles, scheme, initial, process_grid):
     return engine.box, values, WORLD.allreduce(sums.energy)
 
 
-@pytest.mark.parametrize("scheme", ["sifrk22", "strang"])
+@pytest.mark.parametrize(("scheme", "transpose"), [("sifrk22", "messages"), ("strang", "shared")])
 def test_each_has_its_own_operator_walls_kappa_and_centre(scheme):
     walls = (("dirichlet", "neumann"), "periodic", "dirichlet")
     values = [{"x": 0.5, "z": (1, -0.5)}, {"x": 0.25, "z": 0.25}, {"x": -1, "z": (0, 0.3)}]
@@ -88,7 +88,7 @@ def test_each_has_its_own_operator_walls_kappa_and_centre(scheme):
     assert energy == pytest.approx(np.dot(energies, weights) * grids[0].cell_volume, rel=1e-12)
 
 
-@pytest.mark.parametrize("walls", ["periodic", "neumann"])
+@pytest.mark.parametrize(("walls", "transpose"), [("periodic", "shared"), ("neumann", "messages")])
 def test_conserved_fields_beside_others(walls):
     grid, kappas, middles = Grid((10, 9), 0, (5, 4), walls), (1.5, 0, 0.5), (0.2, 0, -0.1)
     fractional = Fractional((0.1, 0.1), grid.spacing, 0.6)

@@ -1,13 +1,14 @@
 """The kernel that forms a stage's sums of terms, on one line along z."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from operator import add
+from operator import add, mul
 
 from sifrk_mpi.engine.fourier.phi import phis
-from sifrk_mpi.engine.memory import LINES_AHEAD
-from sifrk_mpi.jit import Code, Pointer, Reduction, Value
+from sifrk_mpi.engine.memory import CACHE_LINE, LINES_AHEAD
+from sifrk_mpi.jit import Code, Pointer, Reduction, Value, minimum
 from sifrk_mpi.jit.functions import exp
 from sifrk_mpi.schemes.plan import NONLINEAR, Stage, Term
 
@@ -58,12 +59,13 @@ def combine(
     line: Pointer,
     column: Value,
     length: Value,
+    layout: list[Value],
     registers: list[Pointer],
     lift: list[Pointer],
     numbers: Pointer,
     eigenvalues: list[Pointer],
     mobility: list[Pointer],
-    along: list[Pointer],
+    exponentials: list[list[Pointer]],
     parseval: Pointer,
     totals: Pointer,
     *,
@@ -72,27 +74,29 @@ def combine(
 ) -> None:
     """Replaces N in `line` by the stage's value, and adds Σ λ |û|² to `totals` if it is measured.
 
-    `eigenvalues`, and a conserved field's `mobility`, are one table or two whose sum it is: along a
-    line and across the lines. If `along` has exp(span (λ - shift)) of the first part for each span,
-    a line needs just one more exponential. Real and imaginary parts that are `twins` share their
-    eigenvalue. A `lift` is taken from N and added to the value, each by its share.
+    `eigenvalues`, and a conserved field's `mobility`, are one table, or the sum of one per axis.
+    `exponentials` may have such tables for each span, whose product is exp(span (λ - shift)).
+    Real and imaginary parts that are `twins` share their eigenvalue. A `lift` is taken from N and
+    added to the value, each by its share.
     """
-    orders, start = recipe.orders, column * length
+    here = _Line(column, length, layout)
+    orders, start = recipe.orders, here.start
     shift, spans = numbers[SHIFT], [numbers[SPANS + i] for i in range(len(orders))]
     weights = [numbers[SPANS + len(spans) + i] for i in range(sum(map(len, recipe.sums)))]
     arrays = {NONLINEAR: line} | {n: register + start for n, register in enumerate(registers)}
     used = sorted((recipe.sources | dict(recipe.stores).keys()) - {NONLINEAR})
     streams = [arrays[n] for n in used] + [each + start for each in lift]
     streams += [tables[0] + start for tables in (eigenvalues, mobility) if len(tables) == 1]
-    own, own_mobility = _Symbol(eigenvalues, column, start), _Symbol(mobility, column, start)
-    across = [exp(span * own.across) for span in spans] if along else []
-    taken, added, multiplicity = numbers[LIFT_TAKEN], numbers[LIFT_ADDED], parseval[column]
+    eigenvalue_at = here.reader(eigenvalues, add)
+    mobility_at = here.reader(mobility, add) if mobility else None
+    exp_at = [here.reader(tables, mul) for tables in exponentials]
+    taken, added, multiplicity = numbers[LIFT_TAKEN], numbers[LIFT_ADDED], parseval[here.kx]
     energy = Reduction(totals, add, 0.0)
 
-    # Functions of z are long chains of arithmetic. Two vectors at once keep the processor busy,
-    # and twins then fill one vector between them.
-    costly = any(orders) or (bool(orders) and not along)
-    for j, width in code.vectors(0, length, line.width * (1 + costly)):
+    # Functions of z are long chains of arithmetic. Two vectors of them at once keep the
+    # processor busy, and with twins each serves two vectors of modes.
+    costly = any(orders) or (bool(orders) and not exp_at)
+    for j, width in code.vectors(0, length, line.width * ((4 if twins else 2) if costly else 1)):
         halved = costly and twins and width > 1
 
         def distinct(value: Value, halved: bool = halved) -> Value:
@@ -102,20 +106,21 @@ def combine(
             return value.shuffled(n // 2 for n in range(2 * value.lanes)) if halved else value
 
         for stream in streams if width > 1 else ():
-            stream.prefetch(j + LINES_AHEAD * length)
-        eigenvalue = own.load(j, width)
+            for ahead in range(0, width, CACHE_LINE // line.dtype.itemsize):
+                stream.prefetch(j + ahead + LINES_AHEAD * length)
+        eigenvalue = eigenvalue_at(j, width)
         rate = distinct(eigenvalue) - shift
         sources = {source: array.load(j, width) for source, array in arrays.items()}
         lifted = [each.load(start + j, width) for each in lift]
         for each in lifted:
             sources[NONLINEAR] -= taken * each
-        if mobility:
-            g = -own_mobility.load(j, width)
+        if mobility_at:
+            g = -mobility_at(j, width)
             rate, sources[NONLINEAR] = rate * distinct(g), sources[NONLINEAR] * g
         factors: dict[tuple[int, int | None], Value | float] = {(0, None): 1.0}
         for n, span in enumerate(spans):
             z = span * rate
-            exp_z = distinct(along[n].load(j, width) * across[n]) if along else exp(z)
+            exp_z = distinct(exp_at[n](j, width)) if exp_at else exp(z)
             factors |= {(k, n): spread(phi) for k, phi in enumerate(phis(orders[n], z, exp_z))}
 
         weight, sums = iter(weights), []
@@ -142,15 +147,19 @@ def pin_mean(code: Code, line: Pointer, column: Value, numbers: Pointer) -> None
         line.store(0, numbers[MEAN])
 
 
-class _Symbol:
-    """An operator's eigenvalues on one line."""
+class _Line:
+    """Looks up one line's numbers in a table of all modes, or in one table for each axis."""
 
-    def __init__(self, tables: list[Pointer], column: Value, start: Value) -> None:
-        self._tables, self._start = tables, start
-        if len(tables) == 2:
-            self.across = tables[1][column]
+    def __init__(self, column: Value, length: Value, layout: list[Value]) -> None:
+        first, last, ny = layout
+        self.start, place = column * length, minimum(first + column, last)
+        self.kx = place // ny
+        self._ky = place - self.kx * ny
 
-    def load(self, j: Value, width: int) -> Value:
-        if len(self._tables) == 2:
-            return self._tables[0].load(j, width) + self.across
-        return self._tables[0].load(self._start + j, width)
+    def reader(
+        self, tables: list[Pointer], join: Callable[[Value, Value], Value]
+    ) -> Callable[[Value, int], Value]:
+        if len(tables) == 1:
+            return (tables[0] + self.start).load
+        across = join(tables[1][self._ky], tables[2][self.kx])
+        return lambda j, width: join(tables[0].load(j, width), across)

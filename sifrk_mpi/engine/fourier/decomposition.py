@@ -19,7 +19,7 @@ _MESSAGE_COST = 250
 _PENCIL_SURCHARGE = 0.35
 _RANKS_PER_NODE = 64  # of a typical cluster
 
-_BATCH_BYTES = 256 * 1024
+_BATCH_BYTES = 320 * 1024
 LONG_MESSAGE_BYTES = 32 * 1024  # From here on, a message's length costs more than its start.
 MOST_MESSAGES = 256  # that a rank sends in one transpose, unless it has more peers
 _PIPELINED_BYTES = 256 * 1024  # Shorter messages cost more time than they hide.

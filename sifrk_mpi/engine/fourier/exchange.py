@@ -9,9 +9,10 @@ from mpi4py_fft.pencil import Pencil
 from numpy.typing import NDArray
 
 from sifrk_mpi.engine.fourier.pencils import owned
-from sifrk_mpi.engine.memory import aligned, row_addresses
+from sifrk_mpi.engine.memory import aligned, padded, row_addresses
 
 Shape = tuple[int, int, int, int]
+_SHORTEST_PADDED_ROW = 128
 
 
 class Exchange:
@@ -37,7 +38,8 @@ class Exchange:
         self.by_rows, self.addresses = self._allocate()
 
     def _allocate(self) -> tuple[NDArray[Any], NDArray[Any]]:
-        whole = aligned(self._shape, self._dtype)
+        whole = aligned(with_padding(self._shape, self._dtype), self._dtype)
+        whole = without_padding(whole, self._shape)
         return whole, addresses_of_rows(whole)
 
     def to_columns(self) -> None:
@@ -66,6 +68,16 @@ class Exchange:
 
     def close(self) -> None:
         pass
+
+
+def with_padding(shape: Shape, dtype: np.dtype[Any]) -> tuple[int, int, int]:
+    """[component, row, number], with rows that do not compete for the same places in the cache."""
+    length = shape[2] * shape[3]
+    return *shape[:2], padded(length, dtype) if length >= _SHORTEST_PADDED_ROW else length
+
+
+def without_padding(array: NDArray[Any], shape: Shape) -> NDArray[Any]:
+    return array[..., : shape[2] * shape[3]].reshape(shape)
 
 
 def addresses_of_rows(array: NDArray[Any]) -> NDArray[Any]:

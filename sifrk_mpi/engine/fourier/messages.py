@@ -101,6 +101,8 @@ class Messages(Exchange):
         self._needed = self._sent = 0
 
     def close(self) -> None:
+        if self._post.in_use:
+            return
         for each in (*self._out, *self._back):
             for request in each.receives + each.sends:
                 request.Free()

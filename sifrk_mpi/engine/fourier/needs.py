@@ -44,10 +44,13 @@ class Needs:
         for operator in (op for each in components for op in (each.operator, each.mobility) if op):
             if not any(decomposition.same_operator(operator, known) for known in operators):
                 operators.append(operator)
-        additive = sum(operator.additive for operator in operators)
         lifts = sum(each.wall_forcing is not None for each in components)
-        spectra = count * self._task.plan.registers + lifts + len(operators) - additive
-        numbers = count * self._planes * self._plane + self._columns * (spectra * nz + additive + 1)
+        spectra = (
+            count * self._task.plan.registers
+            + lifts
+            + sum(not operator.additive for operator in operators)
+        )
+        numbers = count * self._planes * self._plane + self._columns * spectra * nz
 
         far_z, far_y = self._far_peers(ranks_per_node)
         work, plane = count * nz * self._plane * pair, count * (nx // 2 + 1) * ny * pair
@@ -58,14 +61,19 @@ class Needs:
         # A last, smaller batch has arrays of its own.
         batch = 1 if not far_y and room and worth_sharing(plane, along_y) else self._batch
         planes = batch + max(self._planes % batch, nz // along_z % batch)
-        numbers += count * planes * (self._modes * ny + (along_y > 1) * (nx // 2 + 1) * self._rows)
+        numbers += (
+            count
+            * planes
+            * (self._modes * (ny + ny // 16) + (along_y > 1) * (nx // 2 + 1) * self._rows)
+        )
         formulas = [f for each in components for f in (each.reaction, each.source) if f]
         python = _PYTHON_ARRAYS * any(not isinstance(f, Node) for f in formulas)
         per_cell = 8 * (_READING_ARRAYS + count * python) * batch + count * planes * pair // 2
         by_cells = self._rows * (nx * per_cell + 200 * planes)
 
         tables = sum(len({term.span for term in each.value}) + 2 for each in self._task.plan.stages)
-        lines = 16 * _LINES_PER_AXIS * (nx + ny + nz) + count * pair * (10 * nx + 2 * tables * nz)
+        lines = 16 * _LINES_PER_AXIS * (nx + ny + nz) + count * pair * 10 * nx
+        lines += count * (pair * tables + 16) * (self._modes + ny + nz)
         kernels = _KERNEL_BYTES + count * _KERNEL_BYTES_PER_COMPONENT
         return numbers * pair + by_cells + lines + kernels
 

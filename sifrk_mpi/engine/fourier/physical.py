@@ -70,19 +70,20 @@ class Batch:
         self.exchange, dtype = exchange, work.dtype
         components, modes, size, _ = exchange.by_rows.shape
         self._pitch = work.strides[1] // dtype.itemsize
+        apart = exchange.by_rows.strides[1] // dtype.itemsize
         self.charge = clock.charge
         self.plane = 0  # the first of those in hand
 
         def along_y(forward: bool) -> list[Routine]:
             places = zip(work, exchange.by_rows, strict=True)
             if y.length == 1:  # Nothing to transform: only turn [plane, mode] round.
-                shape = {"count": modes, "pitch": size, "n": size, "fetch": not forward}
+                shape = {"count": modes, "pitch": apart, "n": size, "fetch": not forward}
                 turn = partial(bind, copy_columns, first=Given(), **shape)
                 return [turn(rows=row_addresses(each[:size]), lines=to) for each, to in places]
             transform = y.transform(dtype, forward, x.has_walls or y.has_walls, packed=True)
             shape = {"pitch": self._pitch, "modes": modes, "planes": size, "n": y.length}
             kernel = partial(bind, _along_y, start=Given(), transform=transform, forward=forward)
-            return [kernel(work=each, lines=to, **shape) for each, to in places]
+            return [kernel(work=each, lines=to, apart=apart, **shape) for each, to in places]
 
         self._along_y = along_y(forward=False), along_y(forward=True)
         self._pairs = pairs = _pair_up(size * len(pencils.rows), CACHE_LINE // dtype.itemsize)
@@ -182,6 +183,7 @@ def _along_y(
     work: Pointer,
     pitch: Value,
     lines: Pointer,
+    apart: Value,
     modes: Value,
     planes: Value,
     n: Value,
@@ -192,7 +194,7 @@ def _along_y(
     """Between lines[mode, plane] and the same line of the planes of `work` from `start` on."""
     for plane in code.range(0, planes):
         for mode in code.range(0, modes):
-            values = lines + (mode * planes + plane) * n
+            values = lines + (mode * apart + plane * n)
             spectrum = work + (start + plane * pitch + mode * n)
             for j in code.range(0, n, CACHE_LINE // work.dtype.itemsize):
                 spectrum.prefetch(LINES_AHEAD * n + j)

@@ -26,6 +26,7 @@ class Post:
         self._bytes = 0  # of those being sent
 
     def expect(self, each: Round) -> None:
+        _IN_USE.add(self)
         MPI.Prequest.Startall(each.receives)
         self._expected.append(each)
 
@@ -52,3 +53,12 @@ class Post:
     def finish(self) -> None:
         while self._expected or self._sending or self._waiting:
             self.poll()
+        _IN_USE.discard(self)
+
+    @property
+    def in_use(self) -> bool:
+        return self in _IN_USE
+
+
+# After an exception in a sweep, messages may still arrive. Their memory must outlive the engine.
+_IN_USE: set[Post] = set()

@@ -1,8 +1,7 @@
 """One component in spectral space: its registers, and the routines that carry out its stages."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +15,11 @@ from sifrk_mpi.schemes.plan import NONLINEAR, Stage
 
 # Whether a stage's value is u, or an error estimate, or not needed; or whether it loads u, not N.
 Role = Literal["value", "error", "store", "load"]
-Variant = tuple[Recipe, Role]
+# A routine, and the arrays from which it takes a stage's numbers and exponentials.
+_Bound = tuple[Routine, NDArray[Any], NDArray[Any]]
 
 
-@dataclass(frozen=True)
-class Order:
+class Order(NamedTuple):
     """A stage for one component, and how it is meant."""
 
     stage: Stage
@@ -56,19 +55,20 @@ class Spectrum:
         self._eigenvalues = modes.tables(component.operator)
         self._mobility = modes.tables(component.mobility) if component.mobility else []
         factors = component.operator.additive and not component.mobility
-        self._along_z = modes.along_z(component.operator) if factors else None
+        self._parts = modes.parts(component.operator) if factors else np.zeros(0)
         self._pins_mean, self._mean = component.conserve_mass and modes.holds_mean, 0.0
         self._energy = np.zeros(Reduction.LANES)
-        self._routines: dict[Variant, tuple[Routine, NDArray[Any], NDArray[Any]]] = {}
-        self._filled: dict[Variant, Order] = {}
-        self._keys: dict[Order, Variant] = {}
+        self._routines: dict[tuple[Recipe, Role], _Bound] = {}
+        self._ready: dict[Routine, Order] = {}  # whose numbers each routine has at present
 
     def routine(self, order: Order) -> Routine:
         """Carries out the order, until the next is asked for. A new step size binds nothing."""
-        key = self._keys.get(order) or self._prepare(order)
         if order.measure:
             self._energy.fill(0)
-        return self._routines[key][0]
+        for routine, known in self._ready.items():
+            if known == order:
+                return routine
+        return self._prepare(order)
 
     def gradient_energy(self) -> float:
         """This rank's part, after an order to measure."""
@@ -79,26 +79,24 @@ class Spectrum:
         """Solves L g + b = 0 for the b in register 0. The energies of v and g add up to u's."""
         modes, component = self._modes, self._component
         for lift in self._lift:
-            lift[...], start, g_lg = self.registers[0], 0, 0.0
-            for g, eigenvalues in modes.beside_eigenvalues(lift, component.operator):
+            lift[...], g_lg = self.registers[0], 0.0
+            for g, eigenvalues, weights in modes.beside_eigenvalues(lift, component.operator):
                 # Without diffusion towards the walls, both b and some eigenvalues vanish.
                 g /= np.where(eigenvalues, -eigenvalues, np.inf)
-                counts = modes.parseval[start : start + len(g)].real
-                g_lg += float((eigenvalues * g * g).sum(axis=(1, 2)) @ counts)
-                start += len(g)
+                g_lg += float(np.sum(weights * eigenvalues * g * g))
             self._lift_energy = g_lg / 2 * self._volume_per_square
             self._lift_energy += component.wall_energy * modes.holds_mean
 
     def note_mean(self) -> None:
         """Taking the mean off f changes only the constant mode, which then stays as it is now."""
         self._mean = float(self.registers[0][0, 0].real)
-        self._keys.clear()
+        self._ready.clear()
 
     @property
     def _volume_per_square(self) -> float:
         return 0.5 / self._modes.scale * self._component.grid.cell_volume
 
-    def _prepare(self, order: Order) -> Variant:
+    def _prepare(self, order: Order) -> Routine:
         recipe, terms, spans = split(order.stage, order.measure)
         scale, is_value = self._modes.scale, order.role != "error"
         values = [order.shift, order.lifts / scale, is_value, self._mean * is_value, *spans]
@@ -106,35 +104,32 @@ class Spectrum:
         key = recipe, order.role
         if key not in self._routines:
             self._routines[key] = self._bind(*key, len(values))
-        _, numbers, along = self._routines[key]
+        routine, numbers, exponentials = self._routines[key]
         with np.errstate(over="ignore"):  # Falling abscissas may; the run then stops.
             numbers[...] = values
-            if self._along_z is not None:
-                along[...] = np.exp(np.multiply.outer(spans, self._along_z - order.shift))
-        self._keys.pop(self._filled.get(key, order), None)
-        self._keys[order], self._filled[key] = key, order
-        return key
+            rates = self._parts.copy()
+            rates[: 2 * self._modes.shape[1]] -= order.shift  # in the tables of z alone
+            exponentials[...] = np.exp(np.multiply.outer(spans, rates))
+        self._ready[routine] = order
+        return routine
 
-    def _bind(
-        self, recipe: Recipe, role: Role, count: int
-    ) -> tuple[Routine, NDArray[Any], NDArray[Any]]:
-        """The routine, and the arrays from which it takes a stage's numbers and exponentials."""
+    def _bind(self, recipe: Recipe, role: Role, count: int) -> _Bound:
         modes = self._modes
         numbers, line = np.zeros(count, modes.real), Given(modes.dtype)
-        tables = len(recipe.orders) * (self._along_z is not None)
-        along = aligned((tables, modes.shape[1]), modes.dtype)
+        exponentials = aligned((len(recipe.orders), len(self._parts)), modes.real)
         visits = [
             bind(
                 combine,
                 line=line,
                 column=Given(),
                 length=modes.shape[1],
+                layout=modes.layout,
                 registers=self.registers,
                 lift=self._lift,
                 numbers=numbers,
                 eigenvalues=self._eigenvalues,
                 mobility=[] if role == "load" else self._mobility,
-                along=list(along),
+                exponentials=[modes.by_axis(row) for row in exponentials if len(row)],
                 parseval=modes.parseval,
                 totals=self._energy,
                 recipe=recipe,
@@ -144,4 +139,4 @@ class Spectrum:
         if self._pins_mean and needs_points(role):
             visits.append(bind(pin_mean, line=line, column=Given(), numbers=numbers))
         routine = self._sweep(visits, NONLINEAR in recipe.sources, needs_points(role))
-        return routine, numbers, along.view(modes.real)
+        return routine, numbers, exponentials

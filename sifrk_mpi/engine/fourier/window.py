@@ -7,8 +7,14 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from sifrk_mpi.engine.fourier.exchange import Exchange, Shape, addresses_of_rows
-from sifrk_mpi.engine.fourier.sharing import has_room, worth_sharing
+from sifrk_mpi.engine.fourier.exchange import (
+    Exchange,
+    Shape,
+    addresses_of_rows,
+    with_padding,
+    without_padding,
+)
+from sifrk_mpi.engine.fourier.sharing import claim_pages, has_room, worth_sharing
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned_view
 
 
@@ -23,9 +29,11 @@ class SharedWindow(Exchange):
 
     def _allocate(self) -> tuple[NDArray[Any], NDArray[Any]]:
         self._window.Lock_all(MPI.MODE_NOCHECK)
-        whole = aligned_view(np.asarray(self._window.Shared_query(0)[0]), self._shape, self._dtype)
+        raw = np.asarray(self._window.Shared_query(0)[0])
+        whole = aligned_view(raw, with_padding(self._shape, self._dtype), self._dtype)
+        whole = without_padding(whole, self._shape)
         mine = whole[:, self._rows.start : self._rows.stop]
-        mine.fill(0)  # The first touch places the pages near this rank.
+        self.is_backed = all(map(claim_pages, mine))
         return mine, addresses_of_rows(whole[..., self.columns.start :])
 
     def to_columns(self) -> None:
@@ -50,7 +58,7 @@ class Node:
         self, group: MPI.Intracomm, shape: Shape, dtype: np.dtype[Any], unit: int = 1
     ) -> SharedWindow | None:
         """An exchange for each group of ranks that is on one node, if that has room for all."""
-        nbytes = math.prod(shape) * dtype.itemsize + CACHE_LINE
+        nbytes = math.prod(with_padding(shape, dtype)) * dtype.itemsize + CACHE_LINE
         neighbours = group.Split_type(MPI.COMM_TYPE_SHARED)
         wanted = group.size == neighbours.size and worth_sharing(nbytes, group.size)
         neighbours.Free()
@@ -61,8 +69,15 @@ class Node:
         total = self._node.allreduce(own)
         if not (self._node.allreduce(has_room(total), MPI.LAND) and wanted):
             return None
-        window = _allocated(own, group)
-        return None if window is None else SharedWindow(window, group, shape, dtype, unit)
+        if (window := _allocated(own, group)) is None:
+            return None
+        exchange = SharedWindow(window, group, shape, dtype, unit)
+        # Another job may have taken the room meanwhile.
+        if not group.allreduce(exchange.is_backed, MPI.LAND):
+            exchange.close()
+            return None
+        exchange.by_rows.fill(0)
+        return exchange
 
     def close(self) -> None:
         self._node.Free()
