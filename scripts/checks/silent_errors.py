@@ -153,14 +153,17 @@ def right_answer(case: Draw) -> tuple[np.ndarray, np.ndarray]:
         return matrix @ u + walls + np.ravel(eval(formulas, numpy, names))
 
     pattern = abs(matrix) + sparse.kron(np.ones((count, count)), sparse.eye_array(cells))
-    method = {"method": "BDF", "jac_sparsity": pattern} if cells > 130 else {"method": "LSODA"}
+    methods = [{"method": "LSODA"}] * (cells < 200) + [{"method": "BDF", "jac_sparsity": pattern}]
     at, width = case.pulse
     breaks = np.clip(at + width * np.array([-4, -1, 1, 4]), 0, case.end) if case.source else []
     times, u = np.unique([0, *breaks, case.end]), case.data.ravel()
     seen = [u[:, np.newaxis]]
     for span in zip(times, times[1:], strict=False):  # noqa: RUF007
-        with np.errstate(all="ignore"):
-            solution = solve_ivp(slope, span, u, rtol=1e-6, atol=1e-11, **method)
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            for method in methods:
+                solution = solve_ivp(slope, span, u, rtol=1e-6, atol=1e-11, **method)
+                if solution.success and np.isfinite(solution.y).all():
+                    break
         assert solution.success, solution.message
         u = solution.y[:, -1]
         seen.append(solution.y)

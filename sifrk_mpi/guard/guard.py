@@ -1,15 +1,15 @@
 """Warns of a run whose answer is predicted to be wrong, with settings that were seen to cure it."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sifrk_mpi.engine.contract import Reader
-from sifrk_mpi.guard.hazards import Unstable, far_data, unstable_region
+from sifrk_mpi.guard.cures import Changes, Settings, as_options, candidates, fitting_tolerance
+from sifrk_mpi.guard.hazards import Unstable, far_data, plateaus, unstable_region
 from sifrk_mpi.guard.miniature import Budget
 from sifrk_mpi.guard.misfit import Misfit
 from sifrk_mpi.guard.pulses import Pulses
@@ -19,30 +19,12 @@ from sifrk_mpi.guard.slopes import FunctionFailed, Slopes
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.stabilization import Extent
 
-WRONG, CURED = 0.03, 0.003  # misfits
+WRONG, CURED = 0.025, 0.003  # misfits
 _LEAST_WORK, _MOST_WORK, _ALL_WORK = 90_000, 240_000, 450_000  # operations: see Budget
 _EVALUATIONS = 1200  # of the reactions, that one verdict should afford
+_PLATEAU_WORK = 60_000
 _CONSTANT_SHARE = 0.2  # of the work of another sample
-_MANY_SUBSTEPS, _MANY_STEPS = 10_000, 1_000_000
-
-Changes = Mapping[str, Any]
-"""New values, by the case's keys."""
-
-
-@dataclass(frozen=True)
-class Settings:
-    """Those of the user's that a warning speaks of."""
-
-    scheme: str
-    step: float | None
-    """None if the steps are adaptive."""
-    tolerance: float | None
-    max_step: float | None
-    precision: str
-
-    def __str__(self) -> str:
-        steps = f"a step of {self.step:g}" if self.step else f"a tolerance of {self.tolerance:g}"
-        return f"{self.scheme} with {steps}"
+_MANY_SUBSTEPS = 10_000
 
 
 @dataclass(frozen=True)
@@ -94,9 +76,15 @@ class Guard:
         if unstable:  # Beyond that, the reference's own rounding has grown too.
             horizon = self._start + 0.7 * unstable.seconds
             times = [*(time for time in times if time < horizon), horizon]
-        sample, outcome = self._worst(
-            staging, times, self._samples, budget := Budget(self._work), WRONG
-        )
+        samples, budget = self._samples, Budget(self._work)
+        sample, outcome = self._worst(staging, times, samples, budget, WRONG)
+        if outcome.skipped and _score(outcome) <= WRONG:
+            # What limits the reference's steps in one place need not limit them on a plateau.
+            done = outcome.skipped[0] - self._start
+            calm = list(plateaus(self._problem, staging.stabilization, samples[0], done))
+            found = calm and self._worst(staging, times, calm, Budget(_PLATEAU_WORK), WRONG)
+            if found and _score(found[1]) > WRONG:
+                sample, outcome = found
         wrong = outcome.misfit if outcome.misfit and outcome.misfit.score > WRONG else None
         swamps = unstable and not self._keeps(staging, unstable)
         if wrong:
@@ -105,7 +93,7 @@ class Guard:
             cause, since = self._unstable_text(unstable), self._start + unstable.seconds
         else:
             return self._other_alarm(times, outcome)
-        samples = [sample, *(each for each in self._samples if each is not sample)]
+        samples = [sample, *(each for each in samples if each is not sample)]
         budget.left += _ALL_WORK - self._work
         return Alarm(f"{cause}. {self._advice(times, samples, outcome, unstable, budget)}", since)
 
@@ -122,14 +110,15 @@ class Guard:
         weights = [1 if sample.mesh.size > 1 else _CONSTANT_SHARE for sample in samples]
         for done, sample in enumerate(samples):
             share = Budget(allowed := budget.left * weights[done] / sum(weights[done:]))
-            outcome = Rehearsal(self._problem, self._extent, sample, staging, times, share).outcome(
-                enough
-            )
+            rehearsal = Rehearsal(self._problem, self._extent, sample, staging, times, share)
+            outcome = rehearsal.outcome(enough)
             budget.left -= allowed - max(share.left, 0)
             outcomes.append((sample, outcome))
             if _score(outcome) > enough:
                 break
-        return max(outcomes, key=lambda each: _score(each[1]))
+        sample, worst = max(outcomes, key=lambda each: _score(each[1]))
+        skipped = [each.skipped for _, each in outcomes if each.skipped]
+        return sample, replace(worst, skipped=min(skipped, default=None))
 
     def _unstable(self, staging: Staging, end: float) -> Unstable | None:
         eps = float(np.finfo(self._settings.precision).eps)
@@ -153,7 +142,12 @@ class Guard:
         unstable: Unstable | None,
         budget: Budget,
     ) -> str:
-        for changes in self._candidates(outcome, times, unstable is not None):
+        step, span = self._settings.step, (times[0], times[-1])
+        pulse = self._pulses.too_short(span, step, CURED * outcome.scales) if step else None
+        kinds = unstable is not None, pulse is not None
+        for changes in candidates(self._settings, outcome, span[1] - span[0], *kinds):
+            if self._far_data and "time.tolerance" in changes:
+                continue  # Such a range is no measure for a tolerance.
             staging = self._stage(changes)
             if not staging and not unstable:
                 staging = self._stage(changes := {**changes, "solver.method": "fft"})
@@ -164,8 +158,7 @@ class Guard:
             share = Budget(allowed := min(budget.left, self._work))
             _, cured = self._worst(staging, times, samples, share, CURED)
             if cured.misfit and cured.misfit.score <= CURED:
-                sets = " ".join(f"--set {key}={_shown(value)}" for key, value in changes.items())
-                return f"These settings were rehearsed too, and cure it: {sets}"
+                return f"These settings were rehearsed too, and cure it: {as_options(changes)}"
             if (left := budget.left - allowed + share.left) < _LEAST_WORK / 4:
                 break
             budget.left = left
@@ -179,41 +172,6 @@ class Guard:
             "and compare runs with `sifrk-mpi converge`"
         )
 
-    def _candidates(
-        self, outcome: Outcome, times: Sequence[float], keep_zeros: bool
-    ) -> Iterator[Changes]:
-        """Cheap ones first, and among those first the one that keeps the bound."""
-        settings, span = self._settings, times[-1] - times[0]
-        natural = min(span / 20, 0.3 / outcome.stiffness if outcome.stiffness else math.inf)
-        method = {"solver.method": "convolution"} if keep_zeros else {}
-        fourth = "ifrk44" if keep_zeros else "etdrk4"
-        tolerance = _rounded(min(settings.tolerance or math.inf, 1e-4 * outcome.scales.min()))
-        if settings.tolerance:
-            limits = [{}, {"time.max_step": _rounded(natural)}]
-            for scheme, tighter, limit in ((fourth, 1, 0), (fourth, 1e-3, 1), ("strang", 1e-3, 1)):
-                tolerances = {"time.tolerance": _rounded(tolerance * tighter)}
-                yield {"time.scheme": scheme, **tolerances, **limits[limit], **method}
-            return
-        assert settings.step
-        usual = min(settings.step, span)
-        step = _rounded(min(usual, natural))
-        shortest = min(usual / 100, span / _MANY_STEPS)
-        adaptive = {"time.scheme": fourth, "time.tolerance": tolerance, **method}
-        visible = CURED * outcome.scales
-        if self._pulses.too_short((times[0], times[-1]), usual, visible) is not None:
-            yield adaptive
-
-        def fixed(*trials: tuple[str, float]) -> Iterator[Changes]:
-            for scheme, step in dict.fromkeys(trials):
-                if step >= shortest and (scheme, step, method) != (settings.scheme, usual, {}):
-                    yield {"time.scheme": scheme, "time.step": step, **method}
-
-        yield from fixed(("strang", _rounded(usual)), ("strang", step), (fourth, step))
-        yield from fixed((fourth, _rounded(step / 5)))
-        if not self._far_data:  # or the range would be no measure for a tolerance
-            yield adaptive
-        yield from fixed(*((fourth, _rounded(step / 5**n)) for n in range(2, 5)))
-
     def _other_alarm(self, times: Sequence[float], outcome: Outcome) -> Alarm | None:
         settings, staging, start, end = self._settings, self._staging, times[0], times[-1]
         pulses = self._pulses
@@ -224,7 +182,7 @@ class Guard:
                 return Alarm(
                     f"near t = {time:.4g} the equation has a pulse that steps of {settings.step:g} "
                     "may miss in part or whole. Adaptive steps find it: --set time.scheme=etdrk4 "
-                    f"--set time.tolerance={_rounded(1e-4 * outcome.scales.min()):g}",
+                    f"--set time.tolerance={fitting_tolerance(outcome):g}",
                     time,
                 )
         if not (settings.step or settings.max_step) and pulses.are_hidden_from_view(start, end):
@@ -265,16 +223,6 @@ class Guard:
 
 def _score(outcome: Outcome) -> float:
     return outcome.misfit.score if outcome.misfit else 0.0
-
-
-def _rounded(value: float) -> float:
-    """Down to 1, 2 or 5 times a power of ten."""
-    power = math.floor(math.log10(value) + 1e-9)
-    return next(r for d in (5, 2, 1) if (r := float(f"{d}e{power}")) <= value * (1 + 1e-8))
-
-
-def _shown(value: Any) -> str:
-    return value if isinstance(value, str) else f"{value:g}"
 
 
 def _digits_shared(a: float, b: float) -> int:

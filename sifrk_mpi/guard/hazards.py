@@ -1,12 +1,13 @@
-"""What no rehearsal of steps can show: rounding that grows, and data in the wrong units."""
+"""What the data invite: rounding that grows, a slow drift on a plateau, or the wrong units."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.guard.samples import Sample
+from sifrk_mpi.guard.samples import Sample, constant
 from sifrk_mpi.guard.slopes import Slopes
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.stabilization import Extent, Stabilization
@@ -47,14 +48,30 @@ def unstable_region(
             continue
         cell = int(np.argmax(np.where(resting, rates[k], 0)))
         value, rate = float(u[k, cell]), float(rates[k, cell])
-        # Walls drain what grows, and a single mode that the mean's constraint holds cannot grow.
-        growth = rate + mesh.eigenvalues(component.operator).max()
+        growth = rate + mesh.eigenvalues(component.operator).max()  # Walls drain what grows.
         if growth <= 0:
             continue
         seconds = math.log(_VISIBLE * widths[k, 0] / noise) / growth
         if _arrival(problem, k, box, resting, value, rate) > seconds > 0:
             found.append(Unstable(k, value, growth, seconds))
     return min(found, key=lambda each: each.seconds, default=None)
+
+
+def plateaus(
+    problem: Equations, stabilization: Stabilization, box: Sample, beyond: float
+) -> Iterator[Sample]:
+    """The least and greatest state as constants, where a region keeps them for longer than that."""
+    if Slopes(problem.components, stabilization.reactions).varies_in_space or any(
+        each.mobility or each.conserve_mass for each in problem.components
+    ):
+        return
+    u, rate = box.data, stabilization.rate or 1 / (beyond or 1)
+    for cell in sorted({int(np.argmin(u[0])), int(np.argmax(u[0]))}):
+        alike = (np.abs(u - u[:, [cell]]) <= _VISIBLE * np.ptp(u, 1, keepdims=True)).all(axis=0)
+        firsts = (places[0] for places in problem.fields.values())
+        lifetime = min(_arrival(problem, k, box, alike, u[k, cell], rate / 4) for k in firsts)
+        if lifetime > 2 * beyond:
+            yield constant(problem.grid, [0] * problem.grid.ndim, u[:, [cell]], lifetime)
 
 
 def _arrival(

@@ -16,7 +16,7 @@ TRUTH, TWIN, SCHEME = range(3)
 
 _LEAST_RANGE = 0.02  # of the values' size: a state that hardly moves is not measured by its moves
 _OUTLIERS = 0.02  # In a part of the grid, these few cells may just lie on a knife's edge.
-_LARGEST_WEIGHT, _MANY_CELLS = 0.4, 200
+_LARGEST_WEIGHT, _MANY_CELLS = 1 / 3, 200
 
 
 def strengths(sample: Sample) -> Array:
@@ -48,7 +48,7 @@ class Ranges:
 @dataclass(frozen=True, order=True)
 class Misfit:
     score: float
-    """The rms error or 40% of the largest, less what the twin shows to be mere sensitivity."""
+    """The rms error or a third of the largest, less what the twin shows to be mere sensitivity."""
     share: float = field(compare=False)
     """Of the range, between the two values below."""
     name: str = field(compare=False)

@@ -112,8 +112,9 @@ def check_float32(problem: Equations, stabilization: Stabilization) -> None:
     for k in np.flatnonzero(unfit)[:1]:
         name, (low, high) = problem.components[k].name, bounds[k]
         raise InputError(
-            f"for {name} in [{low + 0.0:.9g}, {high + 0.0:.9g}], the equation's terms leave float32's "
-            "range of 1e-38 to 3e38, or lose all its 7 digits; use float64, or other units",
+            f"for {name} in [{low + 0.0:.9g}, {high + 0.0:.9g}], the equation's terms leave "
+            "float32's range of 1e-38 to 3e38, or lose all its 7 digits; "
+            "use float64, or other units",
             "solver.precision",
         )
 

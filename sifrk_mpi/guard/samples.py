@@ -61,6 +61,13 @@ def draw_samples(
     return [*samples, *constants][: 2 + _MOST_CONSTANTS * (time == 0)]
 
 
+def constant(grid: Grid, cell: Sequence[int], data: Array, lifetime: float) -> Sample:
+    """One cell, cut off from the others and from the walls."""
+    insulated = Grid(grid.points, grid.lower, grid.upper)
+    mesh = Mesh(insulated, [one_volume(insulated, *each) for each in enumerate(cell)])
+    return Sample(mesh, data, lifetime=lifetime)
+
+
 def _counts(grid: Grid, cells: int, longest: int = _AXIS_CELLS) -> list[int]:
     counts = [min(points, longest) for points in grid.points]
     while math.prod(counts) > cells:
@@ -146,13 +153,11 @@ def _constants(
     """The extremes that the other samples miss, for as long as a small spot may last."""
     grid = components[0].grid
     spot = [np.array(min(np.pi, np.pi * 8 / points)) for points in grid.points]
-    insulated = Grid(grid.points, grid.lower, grid.upper)
     for k, (component, (low, high)) in enumerate(zip(components, ranges, strict=True)):
         for extreme in (low, high):
             nearest = int(np.argmin(np.abs(seen[k] - extreme)))
             if abs(seen[k, nearest] - extreme) > (high - low) / 4 and not component.mobility:
                 data = seen[:, [nearest]]
                 data[k] = extreme
-                mesh = Mesh(insulated, [one_volume(insulated, *each) for each in enumerate(focus)])
                 decay = -float(component.operator.symbol(spot))
-                yield Sample(mesh, data, lifetime=1 / decay if decay else math.inf)
+                yield constant(grid, focus, data, 1 / decay if decay else math.inf)

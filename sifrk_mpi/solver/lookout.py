@@ -1,14 +1,17 @@
 """Asks the guard about a run whose end may be known only call by call."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from mpi4py import MPI
 
 from sifrk_mpi.guard.guard import Alarm, Guard
+from sifrk_mpi.solver.pace import Pace
 
 _AHEAD = 4  # Looking this much further each time keeps the rehearsals few.
 _MOST_LOOKS = 2**16
+_SHIFT = 0.01  # of a steady state, as the order of the scheme predicts it
 
 
 class Lookout:
@@ -24,6 +27,17 @@ class Lookout:
         """For the whole run."""
         self._rehearse(end, looks)
         self._has_warned = True
+        return self._alarm.text if self._alarm else None
+
+    def warning_at_once(self, pace: Pace) -> str | None:
+        """Of a step that moves the steady states themselves, which is wrong whatever the end."""
+        scheme, kappa = pace.scheme, max(pace.kappas)
+        if pace.tolerances or scheme.keeps_steady_states:
+            return None
+        if min(kappa * pace.step, 10) ** scheme.order < _SHIFT * math.factorial(scheme.order + 1):
+            return None
+        self._rehearse(self._start + pace.step * math.ceil(10 + 20 / (kappa * pace.step)), ())
+        self._horizon, self._has_warned = self._start, self._alarm is not None
         return self._alarm.text if self._alarm else None
 
     def warning_up_to(self, until: float, time: float) -> str | None:

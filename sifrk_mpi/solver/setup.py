@@ -9,7 +9,8 @@ from typing import Any
 from sifrk_mpi.engine.contract import Method, Reader
 from sifrk_mpi.engine.methods import METHODS
 from sifrk_mpi.errors import InputError
-from sifrk_mpi.guard.guard import Changes, Guard, Settings
+from sifrk_mpi.guard.cures import Changes, Settings
+from sifrk_mpi.guard.guard import Guard
 from sifrk_mpi.guard.miniature import TinyEngine
 from sifrk_mpi.guard.rehearsal import Staging
 from sifrk_mpi.guard.rounding import Edges, check_float32

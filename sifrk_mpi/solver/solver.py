@@ -74,6 +74,7 @@ class Solver:
             process_grid=process_grid,
         )
         self._start(problem, initial, options, MPI.COMM_WORLD if comm is None else comm)
+        self.setup = self.setup.warned(self._lookout.warning_at_once(self.setup.pace))
         self._warn(self.warnings, stacklevel=3)
 
     @classmethod

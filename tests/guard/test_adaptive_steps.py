@@ -42,7 +42,8 @@ def test_a_large_kappa_does_not_freeze_the_run():
         u = 0.5
         for state in solver.steps(1):
             exact = (1 + (u**-2 - 1) * math.exp(-2 * state.dt)) ** -0.5
-            assert (u := state.mean) == pytest.approx(exact, abs=4e-3)
+            u = state.mean
+            assert u == pytest.approx(exact, abs=4e-3)
         assert "not accurate" in solver.warnings[0]  # for those errors add up
 
 

@@ -120,6 +120,20 @@ def test_a_front_that_only_a_fine_line_resolves():
     assert u.mean() * 1000 - 400 == pytest.approx(80 * 0.6 / math.sqrt(2), rel=0.02)
 
 
+def test_a_step_that_moves_the_phases_is_warned_of_before_any_is_taken():
+    with pytest.warns(SolverWarning, match="bounded is not accurate"):
+        solver = Solver(Problem(Grid((64, 64)), 1e-4), Random(-0.9, 0.9), "sifrk22", 0.5)
+    list(solver.steps(50, every=100))
+    assert len(solver.warnings) == 1
+
+
+def test_a_slow_drift_beside_a_stiff_region():
+    """The burnt part is so stiff that the box is rehearsed only for a short while."""
+    problem = Problem(Grid(32, boundary="neumann"), 1e-9, "1e4*(1200-u)*exp(-8000/u)")
+    (warning,) = foreseen(problem, "where(x < 0.2, 1200, 300)", 400, step=0.002)
+    assert re.search(r"where the equation gives 300\b", warning)
+
+
 def test_a_system():
     grid = Grid(12, boundary="neumann")
     a, b = Field(diffusivity=0.01, reaction="b", initial="cos(pi*x)"), {"diffusivity": 0}
