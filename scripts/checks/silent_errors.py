@@ -108,6 +108,8 @@ def draw(seed: int, number: int) -> Draw:
     source = None
     if rng.uniform() < 0.35 and "log" not in str(fields):
         source = pick(SOURCES).format(s=decades(-1.5, 0.3), end=end, at=pulse[0], width=pulse[1])
+        if "exp" in str(fields):  # A temperature must stay above 0.
+            source = f"abs({source})"
     options: dict[str, Any] = {"scheme": pick(FIXED), "step": end / decades(0.5, 3.1)}
     if rng.uniform() < 0.3:
         options = {"scheme": pick(ADAPTIVE), "tolerance": decades(-4.5, -1.5)}

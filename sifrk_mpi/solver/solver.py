@@ -25,7 +25,7 @@ from sifrk_mpi.solver.lookout import Lookout
 from sifrk_mpi.solver.options import Options, checked_options
 from sifrk_mpi.solver.progress import Progress, restored, saved
 from sifrk_mpi.solver.readout import Readout
-from sifrk_mpi.solver.setup import guard_of, prepare
+from sifrk_mpi.solver.setup import Setup, guard_of, prepare
 from sifrk_mpi.solver.start import initial_data
 from sifrk_mpi.solver.state import State, gathered, not_finite
 from sifrk_mpi.solver.stepping import Stepper
@@ -42,6 +42,9 @@ class Solver:
 
     Every rank makes the same calls in the same order. Close the solver, best by `with`.
     """
+
+    setup: Setup
+    _lookout: Lookout
 
     def __init__(
         self,
