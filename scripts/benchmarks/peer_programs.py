@@ -21,14 +21,16 @@ def timed(work: Callable[[], Any]) -> Timed:
     return time.perf_counter() - start, lambda: np.asarray(result)
 
 
-def sifrk_mpi(task: Task, scheme: str, step: float, **options: Any) -> tuple[int, Timed]:
+def sifrk_mpi(
+    task: Task, scheme: str, step: float, kappa: float | None, **options: Any
+) -> tuple[int, Timed]:
     """A whole run, since the cost of a step depends on its size; and how many steps it took."""
     from sifrk_mpi import Field, Grid, Problem, Solver, System
 
     grid = Grid(task.shape, 0, task.side)
     problem, start = Problem(grid, DIFFUSIVITY), task.start()
     if task.equation == "cahn-hilliard":
-        c = Field(conserved=True, gradient=GRADIENT, mobility=MOBILITY, initial=start)
+        c = Field(conserved=True, gradient=GRADIENT, mobility=MOBILITY, kappa=kappa, initial=start)
         problem, start = System(grid, {"c": c}, "5*(c - 0.3)^2*(0.7 - c)^2"), None
     with Solver(problem, start, scheme, step, **options) as solver:
         solver.comm.Barrier()

@@ -19,11 +19,12 @@ _CLOSE = 1.05
 
 
 def solve(program: str, method: str, task: Task, count: int, **options: Any) -> tuple[int, Timed]:
-    """A run whose usual step is 1/count of the time. A method may be followed by ", ramp"."""
-    name, _, ramp = method.partition(", ")
+    """A run whose usual step is 1/count of the time. A method may have a variant, as ", ramp"."""
+    name, _, variant = method.partition(", ")
+    ramp, kappa = variant == "ramp", 0 if variant == "kappa = 0" else None
     if program == "sifrk-mpi":
-        return sifrk_mpi(task, name, task.end / count, ramp=bool(ramp), **options)
-    steps = task.steps(task.end / count, bool(ramp))
+        return sifrk_mpi(task, name, task.end / count, kappa, ramp=ramp, **options)
+    steps = task.steps(task.end / count, ramp)
     return len(steps), _runner(program, name, task)(steps)
 
 

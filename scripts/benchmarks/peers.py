@@ -39,7 +39,7 @@ ERRORS = (1e-2, 1e-3, 1e-4)
 FAST = {"strang, ramp": ALL, "ifrk44, ramp": slice(2, None)}
 STENCIL = {"Euler": COARSE, "Heun": ALL, "RK4": FINE}
 SPINODAL = {
-    OURS: {"etdrk4": ALL},
+    OURS: {"etdrk4": ALL, "etdrk4, kappa = 0": ALL},
     "exponax": {"ETDRK4": ALL, "ETDRK2": slice(1)},
     "py-pde": {"Euler": ALL},
 }
@@ -62,11 +62,11 @@ CONTESTS = {
     ),
     "spinodal-2d": Contest(
         Task("cahn-hilliard", 2, 256, 200 / 256, 50), 256, ERRORS[1:], SPINODAL,
-        {OURS: 4000, "exponax": 2000},
+        {OURS: 800, "exponax": 2000},
     ),
     "spinodal-3d": Contest(
         Task("cahn-hilliard", 3, 128, 200 / 256, 50), 40, ERRORS[1:], SPINODAL,
-        {OURS: 4000, "exponax": 2000},
+        {OURS: 800, "exponax": 2000},
     ),
 }  # fmt: skip
 
