@@ -3,7 +3,6 @@
 name: sifrk-mpi
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python>=3.11,<3.14  # mpi4py-fft has no later build
   - openmpi>=5

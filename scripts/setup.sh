@@ -156,13 +156,16 @@ install_from_conda_forge() {
         say "this brings its own Open MPI, which may not use a cluster's network: see docs/install.md"
     fi
     # Packages in ~/.local would pass for installed, and hide the environment's own.
-    export PYTHONNOUSERSITE=1 CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true
+    export PYTHONNOUSERSITE=1
     if [[ $(cat .venv/environment.yml 2>/dev/null) != "$(<environment.yml)" ]]; then
         [[ -n $conda ]] || fail "this needs conda, mamba or micromamba, and none is on the PATH"
         say "installing environment.yml into .venv with $conda (a few minutes)"
-        local action=create
-        [[ -d .venv/conda-meta ]] && action=update
-        "$conda" env "$action" --quiet --prefix "$PWD/.venv" --file environment.yml >&2 ||
+        local action=create specs
+        [[ -d .venv/conda-meta ]] && action=install
+        # Given the file itself, conda would mix in the user's own channels.
+        mapfile -t specs < <(sed -n '/^dependencies:/,$s/^  - \([^ ]*\).*/\1/p' environment.yml)
+        "$conda" "$action" --yes --quiet --prefix "$PWD/.venv" \
+            --override-channels --channel conda-forge "${specs[@]}" >&2 ||
             fail "$conda could not install environment.yml"
         cat environment.yml >.venv/environment.yml
     fi
@@ -176,7 +179,7 @@ recipe="$PWD $(cat pyproject.toml environment.yml scripts/setup.sh | cksum)"
 [[ -x $venv_python && -f $stamp && $(<"$stamp") == "$recipe" ]] && exit 0
 
 conda=$(find_conda) || true
-packages=("Python 3.11 or later (name it in PYTHON)")
+packages=("Python 3.11 or later")
 if [[ ${USE_CONDA:-} == 1 || -d .venv/conda-meta ]]; then
     install_from_conda_forge
 elif python=$(find_python) && install_system_packages; then

@@ -25,7 +25,7 @@ def set_up(tmp_path):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         shutil.copy(CHECKOUT / name, tmp_path / name)
     (tmp_path / "bin").mkdir()
-    for tool in ("bash", "cat", "cksum", "dirname", "readlink", "tee", "tr"):
+    for tool in ("bash", "cat", "cksum", "dirname", "readlink", "sed", "tee", "tr"):
         (tmp_path / "bin" / tool).symlink_to(shutil.which(tool))
     env = {"PATH": str(tmp_path / "bin"), "PYTHON": sys.executable, "HDF5_DIR": ""}
     env |= {"CONDA_EXE": "", "MAMBA_EXE": "", "USE_CONDA": ""}
@@ -87,7 +87,8 @@ def test_takes_conda_forge_where_it_may_not_install(set_up, tmp_path, name):
     result = set_up(CONDA_EXE=str(tmp_path / "elsewhere/conda"))
     assert result.returncode == 0 and "openmpi-bin" in result.stderr
     create, install = calls()
-    assert create.startswith(f"{Path(name).name} env create") and f"{tmp_path}/.venv" in create
+    assert create.startswith(f"{Path(name).name} create") and f"{tmp_path}/.venv" in create
+    assert " python>=3.11,<3.14 openmpi>=5 h5py=*=mpi_openmpi* " in create
     assert install.endswith("--editable .")
     script = "set -eu; . .venv/bin/activate; command -v python; deactivate; echo $PATH"
     found = execute([shutil.which("bash"), "-c", script], tmp_path, {"PATH": "/old"})
@@ -100,7 +101,7 @@ def test_conda_serves_where_python_is_too_old_and_updates_only_after_a_change(se
     with (tmp_path / "environment.yml").open("a") as file:
         file.write("# changed\n")
     assert set_up().returncode == set_up().returncode == 0
-    assert [call.split()[2] for call in calls()] == ["create", "pip", "pip", "update", "pip"]
+    assert [call.split()[1] for call in calls()] == ["create", "-m", "-m", "install", "-m"]
 
 
 def test_a_clusters_modules_come_before_conda(set_up, pip_calls, tmp_path):
