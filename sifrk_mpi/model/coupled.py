@@ -60,7 +60,15 @@ class _Study:
 
     @cached_property
     def estimate(self) -> Estimate:
-        return self.cells.follow()
+        estimate = self.cells.follow()
+        if estimate.turing is None:
+            return estimate
+        # No cell on its own leaves that state, but a pattern's troughs and crests lie far from it.
+        wider = [
+            hull([span, (value / 4, value / 4), (2.5 * value, 2.5 * value)])
+            for span, value in zip(self.reach, estimate.turing, strict=True)
+        ]
+        return Cells(self.components, self.reactions, wider, {}, self.drivers.ranges).follow()
 
     @cached_property
     def _has_factor(self) -> list[bool]:

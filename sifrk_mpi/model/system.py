@@ -145,7 +145,7 @@ class System(Equations):
                 cause = "cannot be used with energy.density: a system is typed by reactions or by "
                 advice = "one energy, not both. With an energy, use gradient and mobility"
                 raise InputError(cause + advice, f"{table}.{key}")
-        if field.gradient is None and field.mobility not in (0, "0"):
+        if field.gradient is None and not _is_zero(field.mobility):
             self.warnings += (f"{table}.gradient is not given and is taken as 0; set it to say so",)
 
     def _trees(self, given: Any, key: str, field: str | None) -> list[Node]:
@@ -257,5 +257,8 @@ def _or(given: object, default: float) -> object:
 
 def _is_fixed(field: Field) -> bool:
     """A map that never changes, which either form of a system may have."""
-    zeros = (0, "0", "0.0")
-    return field.reaction in zeros and all(each in zeros for each in listed(field.diffusivity))
+    return _is_zero(field.reaction) and _is_zero(field.diffusivity)
+
+
+def _is_zero(given: object) -> bool:
+    return all(str(each).strip() in ("0", "0.0") for each in listed(given))

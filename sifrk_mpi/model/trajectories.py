@@ -15,6 +15,7 @@ from sifrk_mpi.model.limits import Range
 
 _MOST_STEPS, _LEAST_STEPS, _MOST_WORK = 200, 32, 40_000
 _TOLERANCE = 0.01
+_FEW = 16  # components; the work on their matrices grows with the cube
 _IMPLICIT = 0.55  # near the trapezoidal rule, which neither feeds nor damps an oscillation
 
 
@@ -24,6 +25,8 @@ class Estimate(NamedTuple):
     """Each component's max(-∂f/∂u) once the start is past; of a conserved one, there too."""
     rate: float
     """The largest eigenvalue, in size, of the reactions that are not of conserved fields."""
+    turing: list[float] | None
+    """A state of rest that diffusion makes unstable, if one was met."""
 
 
 class Cells:
@@ -40,7 +43,7 @@ class Cells:
         self._components, self._evaluate = components, evaluator(reactions)
         self._work = len(together(reactions).steps) + len(components) ** 2
         low, high = np.array([*ranges, *drivers.values()]).T[..., None]
-        shares = _shares(len(low), 24 if len(components) <= 16 else 6)
+        shares = _shares(len(low), 24 if len(components) <= _FEW else 6)
         self.start, driven = np.split((1 - shares) * low + shares * high, [len(ranges)])
         self.drivers = dict(zip(drivers, driven[..., None], strict=True))
         for places, radius in radii.items():
@@ -61,6 +64,7 @@ class Cells:
         with np.errstate(all="ignore"):
             states, falls, rates = map(np.array, zip(*self._steps(), strict=True))
             kept = _ordinary(states, rates)
+            turing = self._turing_state(states[-1], states[-2], kept[-1])
         # The data's corners may start with a violent transient, which says little of the run.
         late = kept & (np.cumsum(kept, axis=0) > kept.sum(axis=0) / 2)
         late &= kept[-1] | ~kept[-1].any()
@@ -70,7 +74,7 @@ class Cells:
             ranges.append(_rounded(values.min(), values.max()))
             at_first = falls[0, k][kept[0]].max() if component.mobility else 0
             steepest.append(_short(falls[:, k][late].max(initial=max(at_first, 0))))
-        return Estimate(ranges, steepest, _short(rates[kept].max()))
+        return Estimate(ranges, steepest, _short(rates[kept].max()), turing)
 
     def _steps(self) -> Iterator[tuple[Array, Array, Array]]:
         """Linearly implicit steps, each cell at its own pace: the states, falls and rates."""
@@ -105,6 +109,20 @@ class Cells:
             # The second limit keeps the matrices far from singular.
             strongest = abs(jacobian * scale.T[:, None] / scale.T[..., None]).max(axis=(1, 2))
             h = np.minimum(h * np.clip(0.9 / np.sqrt(error), 0.1, 3), 1e12 / strongest)
+
+    def _turing_state(self, u: Array, before: Array, kept: Array) -> list[float] | None:
+        if any(each.mobility or each.conserve_mass for each in self._components):
+            return None
+        jacobians = self._linearised(u, abs(self.start).max(axis=1, keepdims=True) + 1e-30)[1]
+        angles = [np.geomspace(0.1 / n, math.pi, 40) for n in self._components[0].grid.points]
+        decay = np.transpose([each.operator.symbol(angles) for each in self._components])
+        if len(u) > _FEW or not np.ptp(decay, axis=1).any():
+            return None
+        waves = jacobians[:, None] + np.insert(decay, 0, 0, axis=0)[..., None] * np.eye(len(u))
+        growth = np.linalg.eigvals(waves).real.max(axis=2)
+        rests = kept & (abs(u - before) <= 1e-4 * abs(u)).all(axis=0)
+        found = np.flatnonzero(rests & (growth[:, 0] < 0) & (growth.max(axis=1) > 0))
+        return [_short(value) for value in u[:, found[0]]] if found.size else None
 
     def _linearised(self, u: Array, scale: Array) -> tuple[Array, Array]:
         """f, and its Jacobian as [cell, row, column]."""

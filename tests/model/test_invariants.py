@@ -210,6 +210,15 @@ def test_without_a_proof_the_range_and_the_rate_are_near_the_true_ones(system, s
     assert found.rate == pytest.approx(abs(np.linalg.eigvals(jacobians.T)).max(), rel=0.25)
 
 
+def test_the_working_range_leaves_room_for_a_turing_pattern():
+    def highest(diffusivity):
+        system = pair("0.1 - a + a^2*b", "0.9 - a^2*b", diffusivity=diffusivity)
+        return stabilized(system, (0.99, 1.01), (0.9, 0.9)).limits[0].bounds[1]
+
+    assert highest(0.5) < 1.1
+    assert 3 < highest(0.01) < 6  # The spots reach 3.8.
+
+
 @pytest.mark.parametrize("data", [(0.48, 0.53), (0.41, 0.43)])
 def test_a_conserved_field_ranges_between_its_phases(data):
     field = Field(conserved=True, gradient=2, mobility=5)
