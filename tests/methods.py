@@ -1,4 +1,4 @@
-"""The convolution on all ranks, beside the FFT on each rank alone. They share no linear part."""
+"""The convolution on all ranks, beside the FFT on one. They share no linear part."""
 
 import numpy as np
 from dense import noise
@@ -9,22 +9,27 @@ from sifrk_mpi import Solver
 
 def assert_methods_agree(problem, scheme, energy=True, process_grid=None, **options):
     """In some history rows, in the count of steps, and in a state that no row has formed."""
-    initial = None if problem.is_system else noise(problem.grid)
+    world, expected = MPI.COMM_WORLD, None
+    if world.rank == 0:
+        expected = _run(problem, scheme, comm=MPI.COMM_SELF, **options)
+    rows, count, _, fields = world.bcast(expected)
+    options |= {"method": "convolution", "process_grid": process_grid}
+    own_rows, own_count, box, own_fields = _run(problem, scheme, **options)
+
     single = options.get("precision") == "float32"
     close = {"rtol": 0, "atol": 3e-6 if single else 1e-12}
-    fft = Solver(problem, initial, scheme, 0.1, comm=MPI.COMM_SELF, **options)
-    options |= {"method": "convolution", "process_grid": process_grid}
-    with fft, Solver(problem, initial, scheme, 0.1, **options) as convolution:
-        for a, b in zip(fft.steps(0.45, every=2), convolution.steps(0.45, every=2), strict=True):
-            np.testing.assert_allclose([b.min, b.max, b.mean], [a.min, a.max, a.mean], **close)
-            if energy and a.energy is not None:
-                np.testing.assert_allclose(b.energy, a.energy, rtol=1e-4 if single else 1e-10)
-        for solver in (fft, convolution):
-            solver.advance(0.5, measure=False)
-        assert fft.step_count == convolution.step_count
-        expected, found = (
-            solver.local() if problem.is_system else {"u": solver.local()}
-            for solver in (fft, convolution)
-        )
-        for name, values in found.items():
-            np.testing.assert_allclose(values, expected[name][..., *convolution.box], **close)
+    assert own_count == count
+    np.testing.assert_allclose(own_rows[:, :3], rows[:, :3], **close)
+    if energy:
+        np.testing.assert_allclose(own_rows[:, 3], rows[:, 3], rtol=1e-4 if single else 1e-10)
+    for name, values in own_fields.items():
+        np.testing.assert_allclose(values, fields[name][..., *box], **close)
+
+
+def _run(problem, scheme, **options):
+    initial = None if problem.is_system else noise(problem.grid)
+    with Solver(problem, initial, scheme, 0.1, **options) as solver:
+        rows = [(s.min, s.max, s.mean, s.energy or 0) for s in solver.steps(0.45, every=2)]
+        solver.advance(0.5, measure=False)
+        fields = solver.local() if problem.is_system else {"u": solver.local()}
+        return np.array(rows), solver.step_count, solver.box, fields

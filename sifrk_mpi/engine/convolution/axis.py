@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution import taps
-from sifrk_mpi.engine.convolution.halos import Halos, reach
+from sifrk_mpi.engine.convolution.halos import Halos, Reach, reach
 from sifrk_mpi.engine.convolution.layout import Layout, X, Y, edges
 from sifrk_mpi.engine.convolution.needs import (
+    KEPT_SPANS,
     buffer_pitch,
     halo_bytes,
     kernels,
@@ -26,6 +28,19 @@ from sifrk_mpi.jit.compiler import vector_lanes
 from sifrk_mpi.model.grid import AXES, Box
 
 _TURNS = range(-2, 3)  # A wrapped kernel reaches two lengths of the axis at most.
+
+
+class Stencil(NamedTuple):
+    """exp(span L) along an axis, for each component."""
+
+    radii: list[int]
+    reach: Reach
+    """Of the widest."""
+    offsets: Array
+    words: list[tuple[int, ...]]
+    """The part of a `Job` from `radius` to `weights`."""
+    tables: list[tuple[Array, ...]]
+    """The memory behind those words."""
 
 
 class Axis:
@@ -47,54 +62,29 @@ class Axis:
         self.halos = Halos(comm, index, layout, self._halo_bytes) if comm.size > 1 else None
         self._others = [axis for axis in range(3) if axis != index]
         self._pitch = 1 if index == X else buffer_pitch(layout)
-        self._apart = vector_lanes(task.dtype) if index == X else 1
+        self._images = self._image_offsets(centres)
+        self._stencils: dict[float, Stencil] = {}
+        self._margin = -1  # of the buffers
         self._job = np.zeros(len(taps.Job._fields), np.int64)
-        self._buffer = aligned((0, 0), task.dtype)
-        self._span: float | None = None
-        self._images = np.zeros((len(centres), len(_TURNS)))
-        for offsets, component, centre in zip(self._images, task.components, centres, strict=True):
-            values = component.grid.boundary_values.get(AXES[X - index])
-            if values and mirrors_suffice(component):
-                held = [value - centre for value in values]
-                offsets[:] = [image_offset(turn, self.walls, held) for turn in _TURNS]
-        self._has_values = self._images.any()
+        given = {"words": self._job, "dtype": task.dtype}
         if index == X:
-            self._routine = bind(taps.along_rows, words=self._job, dtype=task.dtype)
+            self._routine = bind(taps.along_rows, **given)
         else:
-            self._routine = bind(
-                taps.across_rows, words=self._job, dtype=task.dtype, pitch=self._pitch
-            )
+            self._routine = bind(taps.across_rows, **given, pitch=self._pitch)
 
     def prepare(self, span: float, walls: Array | float) -> None:
         """For exp(span L), between walls that hold `walls[component]` times their values."""
-        if span != self._span:
-            self._make_tables(span)
-        if self._has_values:
-            self._offsets.T[...] = self._images[:, self.reach.turns - _TURNS.start].T * walls
-
-    def _make_tables(self, span: float) -> None:
-        self._span, dtype = span, self._task.dtype
-        each = kernels(self._task, self.index, span)
-        self.radii = [len(weights) - 1 for weights in each]
-        self.reach = needs = reach(max(self.radii), self._edges, self.comm.rank, self.walls, dtype)
-        margin = self._layout.whole_lines(needs.radius * self._pitch)
-        spare = taps.BLOCK * max(self._pitch, self._layout.whole_lines(1))
-        size = 2 * margin + self._layout.shape[self.index] * self._pitch + spare
-        if size > self._buffer.shape[1]:
-            del self._buffer
-            self._buffer = aligned((1 + (self.index == X), self._layout.whole_lines(size)), dtype)
-        buffers = [self._buffer[n, margin:].ctypes.data for n in (0, -1)]
-        self._offsets = np.zeros((len(each), 2 * needs.radius), dtype)
-        self._tables, self._words = [], []
-        for weights, radius, offsets in zip(each, self.radii, self._offsets, strict=True):
-            groups, order = taps.grouping(radius, self._apart)
-            margins = (t[needs.radius - radius :] for t in (needs.margins, needs.signs, offsets))
-            self._tables.append(tables := (*margins, groups, weights[order]))
-            self._words.append((radius, *(table.ctypes.data for table in tables), *buffers))
-
-    @property
-    def trades(self) -> bool:
-        return bool(self.halos and self.reach.radius)
+        if span not in self._stencils:
+            if len(self._stencils) == KEPT_SPANS:
+                self._stencils.clear()
+            self._stencils[span] = self._stencil(span)
+        self.stencil = self._stencils[span]
+        self.reach = self.stencil.reach
+        self.trades = bool(self.halos and self.reach.radius)
+        if self.reach.radius > self._margin:
+            self._make_buffers(self.reach.radius)
+        if self._images is not None:
+            self.stencil.offsets.T[...] = self._images[self.reach.turns - _TURNS.start] * walls
 
     @property
     def room(self) -> float:
@@ -122,12 +112,43 @@ class Axis:
         counts = [part.stop - part.start for part in chunk]
         lines = [n for axis in (self.index, outer, inner) for n in (counts[axis], strides[axis])]
         lines.append(strides[outer] if counts[X] == layout.shape[X] else counts[X])
-        for k, words in enumerate(self._words):
-            if source is target and not self.radii[k]:
+        for k, words in enumerate(self.stencil.words):
+            if source is target and not self.stencil.radii[k]:
                 continue
             beyond = (0, 0, 0)
             if halo is not None:
                 beyond = halo[0, k].ctypes.data, halo[0].size, halo.shape[-1]
             places = source.address + offset + k * step, target.address + offset + k * step
-            self._job[:] = (*places, *lines, *beyond, *words)
+            self._job[:] = (*places, *lines, *beyond, *words, *self._buffer_addresses)
             self._routine()
+
+    def _image_offsets(self, centres: Sequence[float]) -> Array | None:
+        """[turn, component], unless all are 0."""
+        images = np.zeros((len(_TURNS), len(centres)))
+        for k, component in enumerate(self._task.components):
+            values = component.grid.boundary_values.get(AXES[X - self.index])
+            if values and mirrors_suffice(component):
+                held = [value - centres[k] for value in values]
+                images[:, k] = [image_offset(turn, self.walls, held) for turn in _TURNS]
+        return images if images.any() else None
+
+    def _stencil(self, span: float) -> Stencil:
+        dtype, each = self._task.dtype, kernels(self._task, self.index, span)
+        radii = [len(weights) - 1 for weights in each]
+        widest = reach(max(radii), self._edges, self.comm.rank, self.walls, dtype)
+        stencil = Stencil(radii, widest, np.zeros((len(each), 2 * widest.radius), dtype), [], [])
+        for weights, radius, offsets in zip(each, radii, stencil.offsets, strict=True):
+            groups, order = taps.grouping(radius, vector_lanes(dtype) if self.index == X else 1)
+            margins = (t[widest.radius - radius :] for t in (widest.margins, widest.signs, offsets))
+            stencil.tables.append(tables := (*margins, groups, weights[order]))
+            stencil.words.append((radius, *(table.ctypes.data for table in tables)))
+        return stencil
+
+    def _make_buffers(self, radius: int) -> None:
+        """A line with its margins, and the outputs of a last block that lie past its end."""
+        layout, self._margin = self._layout, radius
+        margin = layout.whole_lines(radius * self._pitch)
+        line = layout.whole_lines(layout.shape[self.index] * self._pitch)
+        spare = taps.BLOCK * max(self._pitch, layout.whole_lines(1))
+        self._buffers = aligned((1 + (self.index == X), 2 * margin + line + spare), layout.dtype)
+        self._buffer_addresses = [self._buffers[n, margin:].ctypes.data for n in (0, -1)]

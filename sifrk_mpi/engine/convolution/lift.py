@@ -56,7 +56,7 @@ class Lift:
             self._factor.apply(span, 0.0, self.field, self.inflow, None, self._subtract)
 
     def _subtract(self, chunk: Box) -> None:
-        radii = {axis.index: axis.radii for axis in self._factor.axes}
+        radii = {axis.index: axis.stencil.radii for axis in self._factor.axes}
         for k, faces in enumerate(self._faces):
             inflow = self.inflow.cells[k][chunk]
             np.subtract(self.field.cells[k][chunk], inflow, out=inflow)

@@ -9,6 +9,8 @@ from sifrk_mpi.engine.memory import CACHE_LINE, padded
 from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.model.equations import Component
 
+KEPT_SPANS = 6  # Tables are kept for so many: a step's stages take turns among a few.
+
 
 def kernels(task: Task, axis: int, span: float) -> list[Array]:
     """Each component's weights along an axis of the arrays."""

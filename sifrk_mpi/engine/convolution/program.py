@@ -65,8 +65,8 @@ def program(plans: Sequence[StepPlan], lifted: bool, estimate: bool = False) -> 
     if any(t.source == NONLINEAR for _, terms in ((0, first.value), *first.stores) for t in terms):
         held[NONLINEAR] = writer.react(0, replace(first, abscissa=0.0))
     for number, stage in enumerate(stages):
-        value, *stored = writer.sums([plan.stages[number] for plan in plans], held)
         is_last = number == len(stages) - 1
+        value, *stored = writer.sums([plan.stages[number] for plan in plans], held, is_last)
         held |= {register: each for (register, _), each in zip(stage.stores, stored, strict=True)}
         whole = writer.with_walls(value, float(not (is_last and estimate)))
         if is_last and stage.stores:
@@ -122,7 +122,7 @@ class _Writer:
             return array
         return self._sum([(array, self._ones), (LIFT, lacking)])
 
-    def sums(self, stages: Sequence[Stage], held: Mapping[int, int]) -> list[int]:
+    def sums(self, stages: Sequence[Stage], held: Mapping[int, int], is_last: bool) -> list[int]:
         """The arrays of a stage's value and stores, from that stage of each component."""
         rows = [(stage.value, *(terms for _, terms in stage.stores)) for stage in stages]
         sums = list(zip(*rows, strict=True))
@@ -130,7 +130,8 @@ class _Writer:
         nests = [self._nest(each, held) for each in distinct]
         wanted = {(held[t.source], t.span) for each in distinct for t in each[0]}
         unknown = sorted(pair for pair in wanted if self._oldest(*pair)[1])
-        if len(unknown) <= sum(nest.convolutions for nest in nests):
+        # At equal counts, later stages may reuse diffused sources; nests have shorter kernels.
+        if len(unknown) + is_last <= sum(nest.convolutions for nest in nests):
             for array, span in unknown:
                 if (found := self._oldest(array, span))[1]:
                     self._aged.setdefault(array, {})[span] = self._diffuse(*found)

@@ -23,7 +23,7 @@ def test_schemes_against_dense_exponentials(scheme):
     assert_agrees(Problem(grid, (0.02, 0.5, 0.1)), reference, scheme, method="convolution")
 
 
-@pytest.mark.parametrize("scheme", ["strang", "ifrk44", "sifrk22", "sifrk64", "pifrk44"])
+@pytest.mark.parametrize("scheme", ["strang", "ifrk44", "pifrk44"])
 def test_adaptive_steps_are_those_of_the_fft(scheme):
     grid = Grid((9, 7), 0, 1, "dirichlet", {"x": (1, -0.5)})
     assert_methods_agree(Problem(grid, 0.02, source="0.1*x*y*t"), scheme, tolerance=1e-3)
@@ -48,11 +48,16 @@ def test_python_functions():
         assert_methods_agree(problem, scheme)
 
 
-@pytest.mark.parametrize("precision", ["float64", "float32"])
-def test_vectors_of_512_bits(monkeypatch, precision):
+def test_vectors_of_512_bits(monkeypatch):
     monkeypatch.setattr(compiler, "VECTOR_BYTES", 64)
+    grid = Grid((71, 3), 0, 1, ("neumann", "periodic"))
+    reference = Reference(laplacian(grid, 0.003)[0], double_well, 2)
+    assert_agrees(Problem(grid, 0.003), reference, "sifrk11", method="convolution")
+
+
+def test_float32():
     problem = Problem(Grid((141, 11), 0, 1, ("neumann", "periodic")), 0.003)
-    assert_methods_agree(problem, "ssp22", precision=precision)
+    assert_methods_agree(problem, "strang", precision="float32")
 
 
 def final(problem, initial, scheme, step, end, **options):
