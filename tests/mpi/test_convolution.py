@@ -19,9 +19,18 @@ def many_chunks_and_little_room_for_halos(monkeypatch):
         monkeypatch.setattr(layout, name, 1024)
 
 
-@pytest.mark.parametrize("diffusivity", [1e-6, 0.3])
-@pytest.mark.parametrize("process_grid", [[1, RANKS], PENCILS, [*PENCILS, 1]])
-def test_each_way_to_split_a_box(process_grid, diffusivity):
+@pytest.mark.parametrize(
+    ("process_grid", "diffusivity", "by"),
+    [
+        ([1, RANKS], 1e-6, "messages"),
+        ([1, RANKS], 0.3, "shared"),
+        (PENCILS, 1e-6, "shared"),
+        (PENCILS, 0.3, "messages"),
+        ([*PENCILS, 1], 1e-3, "shared"),
+    ],
+)
+def test_each_way_to_split_a_box(monkeypatch, process_grid, diffusivity, by):
+    monkeypatch.setenv("SIFRK_MPI_TRANSPOSE", by)
     walls = {"x": ["neumann", "dirichlet"], "z": "dirichlet"}
     grid = Grid((11, 13, 29), 0, 1, walls, {"x": 0.3, "z": (1, -0.5)})
     assert_methods_agree(Problem(grid, diffusivity), "strang", process_grid=process_grid)

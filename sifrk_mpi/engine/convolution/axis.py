@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution import taps
-from sifrk_mpi.engine.convolution.halos import Halos, Reach, reach
+from sifrk_mpi.engine.convolution.halos import Halos, Layers
 from sifrk_mpi.engine.convolution.layout import Layout, X, Y, edges
 from sifrk_mpi.engine.convolution.needs import (
     KEPT_SPANS,
@@ -19,6 +19,7 @@ from sifrk_mpi.engine.convolution.needs import (
     mirrors_suffice,
     most_layers,
 )
+from sifrk_mpi.engine.convolution.reach import Reach, reach
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.convolution.weights import image_offset
 from sifrk_mpi.engine.memory import aligned
@@ -54,12 +55,13 @@ class Axis:
         comm: MPI.Intracomm,
         layout: Layout,
         largest: Layout,
+        share: bool,
     ) -> None:
         self._task, self.index, self.comm, self._layout = task, index, comm, layout
         self.walls, length = task.grid.walls[X - index], task.grid.points[X - index]
         self._edges, self._largest = tuple(edges(length, comm.size)), largest
         self._halo_bytes = halo_bytes(task, index, largest)
-        self.halos = Halos(comm, index, layout, self._halo_bytes) if comm.size > 1 else None
+        self.halos = Halos(comm, index, layout, self._halo_bytes, share) if comm.size > 1 else None
         self._others = [axis for axis in range(3) if axis != index]
         self._pitch = 1 if index == X else buffer_pitch(layout)
         self._images = self._image_offsets(centres)
@@ -106,7 +108,9 @@ class Axis:
         runs = (run for runs in self.reach.sends.values() for run in runs)
         return any(run.start < part.stop and part.start < run.stop for run in runs)
 
-    def convolve(self, source: Block, target: Block, chunk: Box, halo: Array | None) -> None:
+    def convolve(
+        self, source: Block, target: Block, chunk: Box, halo: Layers | None
+    ) -> None:
         layout, (outer, inner) = self._layout, self._others
         strides, offset, step = layout.strides, layout.offset(chunk), source.rows.strides[0]
         counts = [part.stop - part.start for part in chunk]
@@ -116,11 +120,17 @@ class Axis:
             if source is target and not self.stencil.radii[k]:
                 continue
             beyond = (0, 0, 0)
-            if halo is not None:
-                beyond = halo[0, k].ctypes.data, halo[0].size, halo.shape[-1]
+            if halo:
+                layers, (_, rows, columns) = halo
+                beyond = layers.buffer_info()[0], k * rows * columns, columns
             places = source.address + offset + k * step, target.address + offset + k * step
             self._job[:] = (*places, *lines, *beyond, *words, *self._buffer_addresses)
             self._routine()
+
+    def close(self) -> None:
+        if self.halos:
+            self.halos.close()
+        self.comm.Free()
 
     def _image_offsets(self, centres: Sequence[float]) -> Array | None:
         """[turn, component], unless all are 0."""

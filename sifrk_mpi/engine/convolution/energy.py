@@ -57,7 +57,7 @@ class GradientEnergy:
                         totals[k, index] += 2 * np.square(gap).sum(dtype=float)
             beneath = lower.copy()
             to, source = (r if 0 <= r < comm.size else MPI.PROC_NULL for r in (above, below))
-            comm.Sendrecv(upper, to, recvbuf=beneath, source=source)
+            comm.Sendrecv(upper, to, recvbuf=beneath, source=source, recvtag=0)
             totals[:, index] += np.square(lower - beneath).sum(axis=(1, 2), dtype=float)
         return float(np.vdot(self._weights, totals))
 

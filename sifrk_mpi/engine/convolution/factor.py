@@ -14,7 +14,9 @@ from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution.axis import Axis
 from sifrk_mpi.engine.convolution.halos import Halos
 from sifrk_mpi.engine.convolution.layout import Layout, Y, as_zyx, edges, splits
+from sifrk_mpi.engine.convolution.needs import halo_bytes
 from sifrk_mpi.engine.convolution.storage import Block
+from sifrk_mpi.engine.sharing import has_room, sharing_allowed
 from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.model.grid import Box
 
@@ -51,17 +53,10 @@ class Factor:
         self.box = tuple(slice(*edges(n, parts)[at : at + 2]) for n, parts, at in cuts)
         self.layout = Layout(count, tuple(part.stop - part.start for part in self.box), task.dtype)
         largest = Layout.largest(count, grid.points, split, task.dtype)
-        self.axes = [
-            Axis(
-                task,
-                centres,
-                index,
-                ranks.Sub([n == index for n in range(3)]),
-                self.layout,
-                largest,
-            )
-            for index in range(3 - grid.ndim, 3)
-        ]
+        share, self.axes = _may_share(task, comm, split, largest), []
+        for index in range(3 - grid.ndim, 3):
+            along = ranks.Sub([n == index for n in range(3)])
+            self.axes.append(Axis(task, centres, index, along, self.layout, largest, share))
         ranks.Free()
         self._planned: tuple[tuple[int, ...], list[_Sweep]] = (), []
 
@@ -108,7 +103,7 @@ class Factor:
 
     def close(self) -> None:
         while self.axes:
-            self.axes.pop().comm.Free()
+            self.axes.pop().close()
 
     def _sweeps(self) -> list[_Sweep]:
         """Only the first axis of a sweep may have halos: the others' input does not exist yet."""
@@ -144,3 +139,12 @@ class Factor:
         if halos:
             halos.release()
             charge("transposes")
+
+
+def _may_share(task: Task, comm: MPI.Intracomm, split: Sequence[int], largest: Layout) -> bool:
+    """Whether the ranks of this node can keep all their halos in shared memory."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    each = sum(halo_bytes(task, axis, largest) for axis in range(3) if split[axis] > 1)
+    share = node.allreduce(sharing_allowed() and has_room(node.size * each), MPI.LAND)
+    node.Free()
+    return bool(share)

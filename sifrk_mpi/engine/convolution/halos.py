@@ -1,115 +1,140 @@
-"""The layers of cells that a rank needs from the others along an axis, and their exchange."""
+"""The exchange of halos along one axis.
 
+A rank copies what others need into its pool, so its own cells may change at once. To a rank on
+another node it sends the copy. One on its own node is told where the copy lies, and reads it there.
+"""
+
+import math
+from array import array
 from collections import deque
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 from mpi4py import MPI
 
 from sifrk_mpi.engine.convolution.layout import Layout, X
+from sifrk_mpi.engine.convolution.reach import Reach
 from sifrk_mpi.engine.convolution.storage import Block
-from sifrk_mpi.engine.convolution.weights import Walls, images
-from sifrk_mpi.engine.memory import aligned
+from sifrk_mpi.engine.memory import CACHE_LINE, aligned, aligned_view
+from sifrk_mpi.engine.sharing import allocate_shared
 from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.model.grid import Box
 
-
-class Reach:
-    """What a kernel of `radius` sees beyond the ends of one rank's part of an axis.
-
-    The halo holds each cell of another rank once, however many images of it are seen.
-    """
-
-    def __init__(
-        self, radius: int, edges: tuple[int, ...], rank: int, walls: Walls, dtype: np.dtype[Any]
-    ) -> None:
-        def places(of: int) -> Array:
-            offsets = np.arange(radius)
-            return np.append(edges[of] - radius + offsets, edges[of + 1] + offsets)
-
-        def seen(by: int) -> tuple[Array, Array]:
-            return images(places(by), edges[-1], walls)
-
-        start, stop = edges[rank : rank + 2]
-        cells, signs = seen(rank)
-        self.turns = places(rank) // edges[-1]
-        own = (start <= cells) & (cells < stop)
-        foreign = np.unique(cells[~own])
-        self.radius, self.layers = radius, len(foreign)
-        self.margins = np.where(own, cells - start, stop - start + foreign.searchsorted(cells))
-        self.signs = signs.astype(dtype)
-        ends = foreign.searchsorted(edges).tolist()
-        self.receives = {
-            peer: slice(*ends[peer : peer + 2])
-            for peer in range(len(edges) - 1)
-            if ends[peer] < ends[peer + 1]
-        }
-        # Whoever is seen from here sees this rank too.
-        self.sends = {peer: _runs(seen(peer)[0] - start, stop - start) for peer in self.receives}
-        self.sent = sum(run.stop - run.start for runs in self.sends.values() for run in runs)
+_DATA, _DONE = 1, 2  # tags; other messages along the axis have 0
+_NOTHING = np.zeros(0)
+Layers = tuple["array[int]", tuple[int, ...]]
 
 
-reach = lru_cache(maxsize=16)(Reach)
+@dataclass
+class Halo:
+    """One chunk's. Each layer is an array [component, outer, inner] of this `shape`."""
 
-
-def _runs(cells: Array, length: int) -> list[slice]:
-    wanted = np.zeros(length + 2, bool)
-    wanted[1 + cells[(cells >= 0) & (cells < length)]] = True
-    return [slice(*run) for run in np.flatnonzero(np.diff(wanted)).reshape(-1, 2).tolist()]
+    start: int
+    """Of its memory in the pool."""
+    shape: tuple[int, ...]
+    places: Array
+    """[peer]: where that rank's layers lie, in its own pool if that is shared, or else in ours."""
+    arrivals: list[MPI.Request] = field(default_factory=list)
+    departures: list[MPI.Request] = field(default_factory=list)
+    """Once these are done, nobody else needs its memory."""
 
 
 class Halos:
-    """Trades the halos of a list of chunks, as many at a time as its memory holds.
+    """Trades the halos of a list of chunks, as many at a time as `nbytes` hold."""
 
-    What is sent is a copy, so a chunk may change as soon as its own halo has come.
-    """
-
-    def __init__(self, comm: MPI.Intracomm, axis: int, layout: Layout, nbytes: int) -> None:
+    def __init__(
+        self, comm: MPI.Intracomm, axis: int, layout: Layout, nbytes: int, share: bool
+    ) -> None:
         self._comm, self._axis, self._layout = comm, axis, layout
-        self._pool = aligned((nbytes // layout.dtype.itemsize,), layout.dtype)
-        self._under_way: deque[tuple[Array, list[MPI.Request], list[MPI.Request], Array]] = deque()
+        shape, node = (nbytes // layout.dtype.itemsize,), comm.Split_type(MPI.COMM_TYPE_SHARED)
+        self._window = None
+        if share and node.size > 1:
+            self._window = allocate_shared(nbytes + CACHE_LINE, node)
+        self._pools: dict[int, Array] = {}
+        if self._window:
+            self._window.Lock_all(MPI.MODE_NOCHECK)
+            for n, peer in enumerate(node.allgather(comm.rank)):
+                memory = np.asarray(self._window.Shared_query(n)[0])
+                self._pools[peer] = aligned_view(memory, shape, layout.dtype)
+        node.Free()
+        self._pool = self._pools[comm.rank] if self._window else aligned(shape, layout.dtype)
+        self._addresses = [self._pools.get(n, self._pool).ctypes.data for n in range(comm.size)]
+        self._coming: deque[Halo] = deque()
+        self._used: deque[Halo] = deque()
 
-    def start(self, source: Block, needs: Reach, chunks: Sequence[Box]) -> None:
-        self._source, self._needs, self._waiting = source, needs, deque(chunks)
-        size = (needs.layers + needs.sent) * self._layer(chunks[0])[0].size
-        for at in range(0, size * min(len(self._pool) // size, len(chunks)), size):
-            self._post(self._pool[at : at + size])
+    def start(self, source: Block, reach: Reach, chunks: Sequence[Box]) -> None:
+        self._source, self._reach, self._waiting = source, reach, deque(chunks)
+        self._sharers = reach.receives.keys() & self._pools
+        size = reach.layers * self._layers(chunks[0])[0].size
+        for start in range(0, size * min(len(self._pool) // size, len(chunks)), size):
+            self._post(start)
 
     def progress(self) -> None:
         """Most MPI libraries move data only while they are called."""
-        for _, receives, sends, _ in self._under_way:
-            if not MPI.Request.Testall(receives + sends):
-                return
+        if len(self._sharers) < len(self._reach.receives) and self._coming:
+            last = self._coming[-1]
+            MPI.Request.Testall(last.arrivals + last.departures)
 
-    def wait(self) -> Array:
-        """The next chunk's halo, as [layer, component, outer, inner]."""
-        halo, receives, _, _ = self._under_way[0]
-        MPI.Request.Waitall(receives)
-        return halo
+    def wait(self) -> Layers:
+        """The address of each layer of the next chunk's halo, and their shape."""
+        while self._waiting and self._used:
+            if not self._coming:
+                MPI.Request.Waitall(self._used[0].departures)
+            elif not MPI.Request.Testall(self._used[0].departures):
+                break
+            self._post(self._used.popleft().start)
+        halo, layers = self._coming[0], array("q")
+        MPI.Request.Waitall(halo.arrivals)
+        self._synchronise()
+        step = math.prod(halo.shape) * self._pool.itemsize
+        for (peer, count), place in zip(self._reach.receives.items(), halo.places.tolist(), strict=True):
+            first = self._addresses[peer] + place * self._pool.itemsize
+            layers.extend(range(first, first + count * step, step))
+        return layers, halo.shape
 
     def release(self) -> None:
         """That halo has served."""
-        _, _, sends, memory = self._under_way.popleft()
-        MPI.Request.Waitall(sends)
-        if self._waiting:
-            self._post(memory)
+        self._used.append(halo := self._coming.popleft())
+        self._synchronise()
+        halo.departures += [self._comm.Isend(_NOTHING, peer, _DONE) for peer in self._sharers]
+        self.progress()
+        while self._used and not (self._coming or self._waiting):
+            MPI.Request.Waitall(self._used.popleft().departures)
 
-    def _post(self, memory: Array) -> None:
-        needs, layers = self._needs, self._layer(self._waiting.popleft())
-        shape = (needs.layers + needs.sent, *layers.shape[1:])
-        halo = memory[: shape[0] * layers[0].size].reshape(shape)
-        receives = [self._comm.Irecv(halo[part], peer) for peer, part in needs.receives.items()]
-        sends, filled = [], needs.layers
-        for peer, runs in needs.sends.items():
-            first = filled
+    def close(self) -> None:
+        if self._window:
+            self._window.Unlock_all()
+            self._window.Free()
+
+    def _synchronise(self) -> None:
+        if self._window:
+            self._window.Sync()
+
+    def _post(self, start: int) -> None:
+        comm, reach, layers = self._comm, self._reach, self._layers(self._waiting.popleft())
+        size, shape = layers[0].size, layers.shape[1:]
+        halo = Halo(start, shape, np.zeros(len(reach.receives), np.int64))
+        for n, (peer, count) in enumerate(reach.receives.items()):
+            if peer in self._pools:
+                halo.arrivals.append(comm.Irecv(halo.places[n : n + 1], peer, _DATA))
+                halo.departures.append(comm.Irecv(_NOTHING, peer, _DONE))
+            else:
+                halo.places[n], start = start, start + count * size
+                halo.arrivals.append(comm.Irecv(self._pool[halo.places[n] : start], peer, _DATA))
+        for peer, runs in reach.sends.items():
+            first = start
             for run in runs:
-                halo[filled : (filled := filled + run.stop - run.start)] = layers[run]
-            sends.append(self._comm.Isend(halo[first:filled], peer))
-        self._under_way.append((halo, receives, sends, memory))
+                copy = self._pool[start : (start := start + layers[run].size)]
+                copy.reshape(-1, *shape)[...] = layers[run]
+            self._synchronise()
+            message = (
+                np.array([first], np.int64) if peer in self._pools else self._pool[first:start]
+            )
+            halo.departures.append(comm.Isend(message, peer, _DATA))
+        self._coming.append(halo)
 
-    def _layer(self, chunk: Box) -> Array:
+    def _layers(self, chunk: Box) -> Array:
         """The source's cells in a chunk, with this axis first."""
         z, y, x = chunk
         x = x if self._axis == X else slice(x.start, self._layout.whole_lines(x.stop))

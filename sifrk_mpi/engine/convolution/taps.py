@@ -37,9 +37,9 @@ class Job(NamedTuple, Generic[Word]):
     inner_stride: Word
     onward: Word
     """From one row of the chunk to the cells that come after it."""
-    halo: Word
-    """[layer, outer, inner]"""
-    layer_stride: Word
+    layers: Word
+    """The address of each layer of the halo, an array [component, outer, inner]."""
+    halo_first: Word
     halo_stride: Word
     radius: Word
     margins: Word
@@ -82,7 +82,7 @@ class _Lines:
         """A loop over the places beyond a line's ends, with cell, sign and offset."""
         job = self.job
         own = self.reals(job.source) + (outer * job.outer_stride + inner * job.inner_stride)
-        halo = self.reals(job.halo) + (outer * job.halo_stride + inner)
+        layers, within = self._words.moved_to(job.layers), job.halo_first + outer * job.halo_stride
         cells, signs = self._words.moved_to(job.margins), self.reals(job.signs)
         for first, shift in ((0, 0 - job.radius), (job.radius, job.length - job.radius)):
             for n in self.code.range(first, first + job.radius):
@@ -90,7 +90,11 @@ class _Lines:
                 with self.code.when(cell < job.length):
                     yield n + shift, own + cell * job.stride, *image
                 with self.code.when(cell > job.length - 1):
-                    yield n + shift, halo + (cell - job.length) * job.layer_stride, *image
+                    yield (
+                        n + shift,
+                        self.reals(layers[cell - job.length]) + (within + inner),
+                        *image,
+                    )
 
     def convolved(self, centre: Pointer, tap: int, step: int) -> list[Value]:
         """A block of vectors that lie `step` reals apart. Neighbouring taps lie `tap` apart."""
