@@ -22,13 +22,13 @@ def has_room(nbytes: int) -> bool:
     return not os.path.isdir(FOLDER) or shutil.disk_usage(FOLDER).free > 1.25 * nbytes
 
 
-def allocate_shared(nbytes: int, comm: MPI.Intracomm) -> MPI.Win | None:
+def allocate_shared(nbytes: int, comm: MPI.Comm) -> MPI.Win | None:
     """Collective. Some components of MPI have no shared windows, such as Open MPI's osc=ucx."""
     from mpi4py import MPI
 
     window: MPI.Win | None = None
     try:
-        window = MPI.Win.Allocate_shared(nbytes, comm=comm)
+        window = MPI.Win.Allocate_shared(nbytes, comm=MPI.Intracomm(comm))
         usable = len(window.Shared_query(0)[0]) > 0
     except MPI.Exception:
         usable = False

@@ -12,14 +12,13 @@ from sifrk_mpi.engine.convolution import taps
 from sifrk_mpi.engine.convolution.halos import Halos, Layers
 from sifrk_mpi.engine.convolution.layout import Layout, X, Y, edges
 from sifrk_mpi.engine.convolution.needs import (
-    KEPT_SPANS,
     buffer_pitch,
     halo_bytes,
     kernels,
     mirrors_suffice,
     most_layers,
 )
-from sifrk_mpi.engine.convolution.reach import Reach, reach
+from sifrk_mpi.engine.convolution.reach import Reach
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.convolution.weights import image_offset
 from sifrk_mpi.engine.memory import aligned
@@ -29,6 +28,7 @@ from sifrk_mpi.jit.compiler import vector_lanes
 from sifrk_mpi.model.grid import AXES, Box
 
 _TURNS = range(-2, 3)  # A wrapped kernel reaches two lengths of the axis at most.
+_KEPT_SPANS = 6  # A step's stages take turns among a few.
 
 
 class Stencil(NamedTuple):
@@ -77,7 +77,7 @@ class Axis:
     def prepare(self, span: float, walls: Array | float) -> None:
         """For exp(span L), between walls that hold `walls[component]` times their values."""
         if span not in self._stencils:
-            if len(self._stencils) == KEPT_SPANS:
+            if len(self._stencils) == _KEPT_SPANS:
                 self._stencils.clear()
             self._stencils[span] = self._stencil(span)
         self.stencil = self._stencils[span]
@@ -108,9 +108,7 @@ class Axis:
         runs = (run for runs in self.reach.sends.values() for run in runs)
         return any(run.start < part.stop and part.start < run.stop for run in runs)
 
-    def convolve(
-        self, source: Block, target: Block, chunk: Box, halo: Layers | None
-    ) -> None:
+    def convolve(self, source: Block, target: Block, chunk: Box, halo: Layers | None) -> None:
         layout, (outer, inner) = self._layout, self._others
         strides, offset, step = layout.strides, layout.offset(chunk), source.rows.strides[0]
         counts = [part.stop - part.start for part in chunk]
@@ -145,7 +143,7 @@ class Axis:
     def _stencil(self, span: float) -> Stencil:
         dtype, each = self._task.dtype, kernels(self._task, self.index, span)
         radii = [len(weights) - 1 for weights in each]
-        widest = reach(max(radii), self._edges, self.comm.rank, self.walls, dtype)
+        widest = Reach(max(radii), self._edges, self.comm.rank, self.walls, dtype)
         stencil = Stencil(radii, widest, np.zeros((len(each), 2 * widest.radius), dtype), [], [])
         for weights, radius, offsets in zip(each, radii, stencil.offsets, strict=True):
             groups, order = taps.grouping(radius, vector_lanes(dtype) if self.index == X else 1)

@@ -88,7 +88,9 @@ class Halos:
         MPI.Request.Waitall(halo.arrivals)
         self._synchronise()
         step = math.prod(halo.shape) * self._pool.itemsize
-        for (peer, count), place in zip(self._reach.receives.items(), halo.places.tolist(), strict=True):
+        for (peer, count), place in zip(
+            self._reach.receives.items(), halo.places.tolist(), strict=True
+        ):
             first = self._addresses[peer] + place * self._pool.itemsize
             layers.extend(range(first, first + count * step, step))
         return layers, halo.shape

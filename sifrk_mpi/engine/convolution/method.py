@@ -16,7 +16,7 @@ from sifrk_mpi.engine.convolution.needs import (
     mirrors_suffice,
     most_layers,
 )
-from sifrk_mpi.engine.convolution.program import Diffuse, Program, from_state, program
+from sifrk_mpi.engine.convolution.program import Program, from_state, program
 from sifrk_mpi.engine.convolution.weights import period
 from sifrk_mpi.model.operators import Laplace
 from sifrk_mpi.model.stabilization import Stabilization
@@ -25,10 +25,13 @@ from sifrk_mpi.schemes.plan import merged
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-# Nanoseconds for each float64 cell, on one core of an AMD EPYC Zen 3.
-_AXIS_NS, _TAP_NS, _OPERATION_NS = 0.5, 0.075, 0.5
-_CALL_SECONDS = 3e-5  # for each convolution, however small the grid is
-_TABLE_BYTES = 400  # for each tap, while the weights and the margins are made
+# Nanoseconds on one core of an AMD EPYC Zen 3: for a float64 cell along an axis, and for each of
+# its pairs of taps; for a cell in a pointwise operation; and for a row in any of those.
+_AXIS_NS, _TAP_NS, _OPERATION_NS, _ROW_NS = 0.45, 0.085, 0.35, 15
+# Python's part, however small the grid is: of a convolution, of each component along an axis, and
+# of writing an operation anew for an adaptive step.
+_CONVOLUTION_SECONDS, _CALL_SECONDS, _WRITING_SECONDS = 7e-5, 1e-5, 8e-5
+_TABLE_BYTES = 150  # for each tap and component; the tables that all share take six times that
 _SCRATCH_BYTES = 12 * 2**20  # chunks for NumPy, and the lift's quadrature
 
 
@@ -76,7 +79,9 @@ class Convolution:
             longest = 2 * max(_program(task).spans)
             radius = repeat // 2 if _adapts(task) else max(_radii(task, axis, longest))
             line = (2 if axis == X else buffer_pitch(layout)) * task.dtype.itemsize
-            total += (layout.shape[axis] + 2 * radius) * line + radius * _TABLE_BYTES
+            total += (layout.shape[axis] + 2 * radius) * line + radius * _TABLE_BYTES * (
+                layout.components + 6
+            )
             total += lifted * repeat * 80
             # The energy takes a few copies of the block's faces.
             total += 5 * layout.nbytes // layout.shape[axis]
@@ -107,11 +112,15 @@ class Convolution:
         radii = [
             r for span in steps.spans for axis in _axes(task) for r in _radii(task, axis, span)
         ]
-        others = sum(not isinstance(each, Diffuse) for each in steps.operations)
-        nanoseconds = sum(_AXIS_NS + _TAP_NS * radius for radius in radii if radius)
-        nanoseconds += _OPERATION_NS * others * layout.components
-        cells = math.prod(layout.shape[:X]) * layout.strides[Y] * task.dtype.itemsize / 8
-        return cells * nanoseconds * 1e-9 + _CALL_SECONDS * len(steps.spans) * layout.components
+        radii = [radius for radius in radii if radius]
+        others = (len(steps.operations) - len(steps.spans) + 1) * layout.components
+        cell = sum(_AXIS_NS + _TAP_NS * radius for radius in radii) + _OPERATION_NS * others
+        # Along x, a block of vectors is computed even if a row is shorter.
+        cells = max(layout.strides[Y] * task.dtype.itemsize / 8, 16)
+        row = cells * cell + _ROW_NS * (len(steps.spans) * layout.components + others)
+        python = _CONVOLUTION_SECONDS * len(steps.spans) + _CALL_SECONDS * len(radii)
+        python += _WRITING_SECONDS * len(steps.operations) * _adapts(task)
+        return math.prod(layout.shape[:X]) * row * 1e-9 + python
 
     def start(
         self,

@@ -9,15 +9,21 @@ from sifrk_mpi.engine.memory import CACHE_LINE, padded
 from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.model.equations import Component
 
-KEPT_SPANS = 6  # Tables are kept for so many: a step's stages take turns among a few.
-
 
 def kernels(task: Task, axis: int, span: float) -> list[Array]:
     """Each component's weights along an axis of the arrays."""
     grid, own = task.grid, X - axis
     repeat = period(grid.points[own], grid.walls[own])
-    rates = (each.operator.diffusivity[own] / grid.spacing[own] ** 2 for each in task.components)
-    return [kernel(span * rate, repeat, task.dtype, task.kernel_tail) for rate in rates]
+    return [
+        kernel(
+            span * each.operator.diffusivity[own] / grid.spacing[own] ** 2,
+            repeat,
+            task.dtype,
+            # The lift is harmonic for the whole kernel alone, and the bound rests on that.
+            task.kernel_tail if mirrors_suffice(each) else None,
+        )
+        for each in task.components
+    ]
 
 
 def mirrors_suffice(component: Component) -> bool:

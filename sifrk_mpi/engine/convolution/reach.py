@@ -1,11 +1,9 @@
 """The layers of cells that a rank needs from the others along an axis, and they from it."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.engine.convolution.needs import KEPT_SPANS
 from sifrk_mpi.engine.convolution.weights import Walls, images
 from sifrk_mpi.formula.tree import Array
 
@@ -40,9 +38,6 @@ class Reach:
         self.sends = {peer: _runs(seen(peer)[0] - start, stop - start) for peer in self.receives}
         sent = sum(run.stop - run.start for runs in self.sends.values() for run in runs)
         self.layers = len(foreign) + sent
-
-
-reach = lru_cache(maxsize=3 * KEPT_SPANS)(Reach)
 
 
 def _runs(cells: Array, length: int) -> list[slice]:

@@ -53,7 +53,7 @@ class Job(NamedTuple, Generic[Word]):
     spare: Word
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=16)
 def grouping(radius: int, apart: int) -> tuple[Array, Array]:
     """The table `Job.groups`, and the taps in the order of `Job.weights`: small ones first.
 

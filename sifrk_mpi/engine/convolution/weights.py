@@ -36,18 +36,22 @@ def image_offset(turn: int, walls: Walls, values: Sequence[float]) -> float:
     return 2 * values[side] - mirrored if walls[side] == "dirichlet" else mirrored
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=16)
 def kernel(a: float, repeat: int, dtype: np.dtype[Any], tail: float | None = None) -> Array:
     """w_0, …, w_R of exp(a δ²), on an axis that repeats after `repeat` cells: R ≤ repeat / 2.
 
-    None is negative, and w_0 + 2 Σ w_m is 1 far beyond the precision, so the mean has no trend.
+    None is negative or above the one before, so the bound holds beside Dirichlet walls too.
+    w_0 + 2 Σ w_m is 1 far beyond the precision, so the mean has no trend.
     """
     if a == 0 or repeat == 1:
         return np.ones(1, dtype)
     # By then the longest wave has decayed to exp(-48).
     weights = _bessel(min(a, 12 / math.sin(math.pi / repeat) ** 2))
-    weights = _cut(weights, max(tail or 0, float(np.finfo(dtype).eps) / 2))
-    return _rounded(_wrapped(weights, repeat), dtype)
+    beyond = 2 * np.cumsum(weights[::-1])[::-1]
+    tail = max(tail or 0, float(np.finfo(dtype).eps) / 2)
+    radius = max(int(np.count_nonzero(beyond[1:] > tail)), 1)
+    weights = _cut(weights, radius) if 2 * radius < repeat else _wrapped(weights, repeat)
+    return _rounded(weights, dtype)
 
 
 def _bessel(a: float) -> Array:
@@ -59,21 +63,26 @@ def _bessel(a: float) -> Array:
     return np.asarray(weights / (2 * weights.sum() - 1))
 
 
-def _cut(weights: Array, tail: float) -> Array:
-    """Leaves out at most `tail`. The last weight grows, so that the diffusivity stays the same."""
-    beyond = 2 * np.cumsum(weights[::-1])[::-1]
-    radius = max(int(np.count_nonzero(beyond[1:] > tail)), 1)
-    moments = 2 * weights * (np.arange(len(weights)) ** 2 - radius**2)
-    moments[0] /= 2
-    share = moments[radius:].sum() / -moments[:radius].sum()
-    kept = weights[: radius + 1] * (1 - share)
-    kept[-1] += (share + (1 - share) * beyond[radius + 1]) / 2
-    return np.asarray(kept)
+def _cut(weights: Array, radius: int) -> Array:
+    """The last few weights grow alike, so that the sum and the diffusivity stay the same."""
+    squares, sides = np.arange(len(weights)) ** 2.0, _sides(len(weights))
+    first, end = radius, radius + 1
+    while True:
+        mean_square = np.average(squares[first:end], weights=sides[first:end])
+        moments = sides * weights * (squares - mean_square)
+        share = moments[end:].sum() / -moments[:end].sum()
+        kept = weights[:end] * (1 - share)
+        kept[first:] += (share + (1 - share) * 2 * weights[end:].sum()) / sides[first:end].sum()
+        if first == 0 or kept[first] <= kept[first - 1]:
+            return np.asarray(kept)
+        first = max(2 * first - end, 0)
+
+
+def _sides(count: int) -> Array:
+    return np.minimum(np.arange(1.0, count + 1), 2)
 
 
 def _wrapped(weights: Array, repeat: int) -> Array:
-    if len(weights) <= repeat // 2 + 1:
-        return weights
     offsets = np.arange(1 - len(weights), len(weights))
     wrapped = np.bincount(offsets % repeat, weights[abs(offsets)])[: repeat // 2 + 1]
     wrapped[-1] /= 2 - repeat % 2  # Half a period away, both sides see the same cell.
@@ -82,8 +91,7 @@ def _wrapped(weights: Array, repeat: int) -> Array:
 
 def _rounded(weights: Array, dtype: np.dtype[Any]) -> Array:
     """What rounding leaves of the sum goes to ever smaller weights, which hold finer digits."""
-    rounded, counts = weights.astype(dtype), np.full(len(weights), 2.0)
-    counts[0] = 1
+    rounded, counts = weights.astype(dtype), _sides(len(weights))
     for m in range(0, len(weights), len(weights) // 16 + 1):
         missing = -math.fsum([-1, *(counts * rounded).tolist()]) / counts[m]
         if abs(missing) < rounded[m] / 16:

@@ -75,6 +75,17 @@ def test_a_wider_tail_errs_by_about_that_tail():
     assert 1e-9 < abs(cut - exact).max() < 4e-6
 
 
+@pytest.mark.parametrize("tail", [1e-2, 1e-5])
+@pytest.mark.parametrize("upper", ["dirichlet", "neumann"])
+def test_a_wide_tail_keeps_the_bound_beside_a_wall(upper, tail):
+    """Each row of the identity diffuses on its own, under ever longer kernels."""
+    problem = Problem(
+        Grid((24, 24), 0, 24, {"x": ["dirichlet", upper]}), (1, 0), "0", bounds=(0, 1)
+    )
+    for step in (0.1, 4, 25, 60, 150):
+        assert final(problem, np.eye(24), "sifrk11", step, step, kernel_tail=tail).min() > -1e-15
+
+
 @pytest.mark.parametrize("step", [1e-3, 0.3])
 def test_float32_does_not_drift(step):
     """Each row is a constant of its own. A bias of a tenth of a unit would move it by 200."""

@@ -28,6 +28,7 @@ def test_weights_are_bessel_functions_up_to_a_tail_of_rounding(a):
 def test_a_cut_keeps_the_signs_the_sum_and_the_diffusivity(a, tail, dtype):
     weights, eps = kernel(a, 10**6, dtype, tail), float(np.finfo(dtype).eps)
     assert weights.min() >= 0
+    assert np.diff(weights).max() <= 0
     total = 2 * sum(map(Fraction, weights.tolist())) - Fraction(float(weights[0]))
     assert abs(total - 1) < eps / 50
     spread = weights.astype(float) @ np.arange(len(weights)) ** 2
