@@ -79,7 +79,7 @@ def _cut(weights: Array, radius: int) -> Array:
 
 
 def _sides(count: int) -> Array:
-    return np.minimum(np.arange(1.0, count + 1), 2)
+    return np.append(1.0, np.full(count - 1, 2.0))
 
 
 def _wrapped(weights: Array, repeat: int) -> Array:
