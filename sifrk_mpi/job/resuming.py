@@ -19,7 +19,8 @@ _FREE = (
     *("time.end", "time.stop_when", "output.", "analysis.every", "parameters."),
     *("solver.method", "solver.kernel_tail", "solver.process_grid"),
 )
-_DERIVED = ("equation.bounds", "equation.kappa")
+# A case may leave these out where the run's has them: derived, or the first adaptive step.
+_FILLED_IN = ("equation.bounds", "equation.kappa", "time.step")
 _ADVICE = (
     "Only time.end, time.stop_when, most of [output], analysis.every, and the solver's method,"
     " kernel_tail and process_grid may change; for anything else start a new run, if you like from"
@@ -43,7 +44,7 @@ def continued_case(
         if case.end < checkpoint.time:
             cause = f"the run has reached t = {checkpoint.time} already; give a later end"
             raise InputError(cause, "time.end")
-    entries = case.entries | {key: stored.entries[key] for key in _DERIVED if key in stored.entries}
+    entries = {k: stored.entries[k] for k in _FILLED_IN if k in stored.entries} | case.entries
     for key, times, past in (
         ("output.snapshots", case.snapshot_times, record.snapshot_times),
         ("analysis.every", case.analysis_times, record.analysis_times),
@@ -106,8 +107,7 @@ def _refuse_other_shapes(stored: Case, case: Case) -> None:
 def _may_change(key: str, stored: Case, case: Case) -> bool:
     if key.startswith("analysis.") and not (stored.analysis and case.analysis):
         return True
-    left_to_derive = key in _DERIVED or (key == "time.step" and case.options.tolerance)
-    return key.startswith(_FREE) or bool(left_to_derive and key not in case.entries)
+    return key.startswith(_FREE) or (key in _FILLED_IN and key not in case.entries)
 
 
 def _change(stored: Case, case: Case, key: str) -> str:

@@ -4,9 +4,10 @@ import shutil
 
 import numpy as np
 import pytest
-from runs import contents, ended, here
+from runs import TINY, contents, ended, here, sets
 
 from sifrk_mpi import open_results
+from sifrk_mpi.case import load_case
 
 SYSTEM = """
 [parameters]
@@ -86,3 +87,11 @@ def test_other_changes_are_refused_and_harm_nothing(first, tmp_path, change):
     result, out = resume(first, tmp_path, change)
     ended(result, 2, "the run to be resumed")
     assert contents(out) == contents(first)
+
+
+def test_a_case_without_a_first_step_continues_a_run_that_stored_one(tmp_path):
+    """As every adaptive run of version 0.1 did."""
+    words = ["run", TINY, "--out", tmp_path, *sets(time_scheme="sifrk64", time_tolerance=1e-3)]
+    ended(here(*words), 0)
+    ended(here(*words, "--resume", *sets(time_end=1.2, time_step="none")), 0, "resuming")
+    assert load_case(tmp_path / "case.toml").options.step == 0.04
