@@ -20,6 +20,7 @@ from sifrk_mpi.case.values import names_in
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.formula.tokens import loosely
 from sifrk_mpi.initial.kinds import COMPANIONS
+from sifrk_mpi.model.grid import AXES
 from sifrk_mpi.text import brief, nearest, parse_value, plain
 
 Overrides = Sequence[str] | Mapping[str, Any]
@@ -35,7 +36,7 @@ def apply_overrides(entries: Entries, overrides: Overrides) -> tuple[str, ...]:
     for name, value in assignments(overrides):
         path, item = _resolved(name, entries)
         if item:
-            value = _with_item(entries.get(path), path, item, value)
+            value = _with_item(_as_table(entries, path), path, item, value)
         if value is None or (is_table(path) and path.count(".") == 2):
             for key in [path, *(f"{path}.{each}" for each in under(entries, path))]:
                 entries.pop(key, None)
@@ -95,14 +96,23 @@ def _resolved(name: str, entries: Entries) -> tuple[str, str]:
     return path, ".".join(rest)
 
 
-def _with_item(table: Any, key: str, item: str, value: Any) -> dict[str, Any] | None:
+def _as_table(entries: Entries, key: str) -> dict[str, Any]:
+    value, points = entries.get(key), entries.get("grid.points")
+    if key == "output.fields" and isinstance(value, list):
+        return {str(name): name for name in value}
+    if key != "grid.boundary" or not isinstance(value, str | list) or value == "periodic":
+        return value if isinstance(value, dict) else {}
+    kinds = value if isinstance(value, list) else [value]
+    if len(kinds) == 1 and not isinstance(points, list):
+        raise InputError("is one kind for all axes in this case; set all of it at once", key)
+    return dict(zip(AXES, kinds if len(kinds) > 1 else kinds * len(points or ()), strict=False))
+
+
+def _with_item(table: dict[str, Any], key: str, item: str, value: Any) -> dict[str, Any] | None:
     """A key's table with one entry changed."""
-    if key == "grid.boundary" and isinstance(table, str | list):
-        raise InputError("is not a table by axis in this case; set all of it at once", key)
     spelled = str if key in _OWN_NAMES else plain
-    gives_way = {*"xyz"} if key == "output.slices" and plain(item) in "xyz" else {spelled(item)}
-    old = table if isinstance(table, dict) else {}
-    kept = {name: old[name] for name in old if spelled(name) not in gives_way}
+    gives_way = {*AXES} if key == "output.slices" and plain(item) in AXES else {spelled(item)}
+    kept = {name: table[name] for name in table if spelled(name) not in gives_way}
     return (kept if value is None else kept | {item: value}) or None
 
 

@@ -126,6 +126,16 @@ def test_parameters_use_one_another_in_any_order(load):
         (["grid.points=[4,5]"], lambda c: c.problem.grid.points, (4, 5)),
         (["grid.lower=none"], lambda c: c.problem.grid.lower, (0, 0)),
         (["initial.expression=where(x==0, 1, -1)"], lambda c: c.initial, "where(x==0, 1, -1)"),
+        (
+            ["grid.boundary.X=dirichlet"],
+            lambda c: c.problem.grid.boundary,
+            ("dirichlet", "neumann"),
+        ),
+        (
+            ["grid.boundary=neumann", "grid.boundary.y=[dirichlet, neumann]"],
+            lambda c: c.problem.grid.boundary,
+            ("neumann", ("dirichlet", "neumann")),
+        ),
         (["solver.process_grid=2"], lambda c: c.options.process_grid, [2]),
         (
             ["grid.boundary=Dirichlet", "grid.boundary_values.y=[1, eps]"],
