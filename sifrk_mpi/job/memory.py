@@ -12,6 +12,7 @@ from sifrk_mpi import analysis
 from sifrk_mpi.case import Case
 from sifrk_mpi.engine.contract import Method
 from sifrk_mpi.errors import InputError
+from sifrk_mpi.initial import reading_bytes
 from sifrk_mpi.output.sizes import size_text
 
 PROGRAM_BYTES = 60 * 2**20
@@ -27,14 +28,15 @@ def field_bytes(case: Case) -> int:
 
 
 def bytes_per_rank(case: Case, method: Method, process_grid: list[int], ranks_per_node: int) -> int:
-    """The peak of the fullest rank: the engine's arrays, those of output, and the program."""
+    """The peak of the fullest rank: the engine, input and output, and the program."""
     engine = method.memory(case.options.task(case.problem), process_grid, ranks_per_node)
     cuts = zip_longest(case.problem.grid.shape, reversed(process_grid), fillvalue=1)
     box = [math.ceil(points / ranks) for points, ranks in cuts][: case.problem.grid.ndim]
     block = math.prod(box) * len(case.problem.components) * case.options.dtype.itemsize
     output = int(_COPIES_OF_A_SLAB * min(max(_SLAB_BYTES, block // box[0]), block))
     measuring = analysis.bytes_per_rank(case.analysis, box) if case.analysis else 0
-    return engine + output + measuring + PROGRAM_BYTES + LIBRARY_BYTES // ranks_per_node
+    buffers = reading_bytes(case.initial, case.problem) + output + measuring
+    return engine + buffers + PROGRAM_BYTES + LIBRARY_BYTES // ranks_per_node
 
 
 def shortage(

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-_LEAST_ORDER = 0.25  # Below this the differences say nothing of where they will end.
+_LEAST_ORDER = 0.5  # Below this the differences say nothing of where they will end.
 _ORDER_SLACK = 0.25  # of the scheme's order
 
 

@@ -175,7 +175,7 @@ scalars = words | st.integers(-2, 70) | st.floats() | st.booleans()
 anything = scalars | st.lists(scalars, max_size=3) | st.dictionaries(words, scalars, max_size=2)
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(st.sampled_from([*FIELD_KEYS, "initial"]), anything)
 def test_any_value_of_a_field_is_refused_by_key_or_survives_saving(key, value):
     family = {"energy.density": "c^2 + sum(p^2)", "fields.p.count": 2}

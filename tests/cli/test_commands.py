@@ -79,6 +79,14 @@ def test_check_counts_the_messages_between_nodes():
     ended(here("check", *sets(grid_points=64), "--ranks", "2"), 0, "none leave one node")
 
 
+def test_check_names_a_much_faster_method_once():
+    job = ["check", *sets(grid_points=256, time_scheme="strang", time_step=0.01), "--ranks=64"]
+    ended(here(*job, "--nodes=64"), 0, '"convolution" is predicted to be')
+    chosen = here(*job, "--nodes=64", *sets(solver_method="auto"))
+    ended(chosen, 0, "convolution, chosen by auto")
+    assert "advice" not in chosen.stdout
+
+
 def test_check_tells_of_a_run_what_the_run_then_does(tmp_path):
     settings = sets(time_scheme="ifrk44", time_ramp=True, equation_diffusivity=2)
     settings += sets(analysis_every=0.3, output_precision="float32", output_slices="{every=0.1}")
