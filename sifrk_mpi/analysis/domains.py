@@ -18,7 +18,7 @@ from sifrk_mpi.analysis.blocks import Block, part_of, tiles
 from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.model.grid import Box
 
-TILE_CELLS = 2**20
+TILE_CELLS = 2**18
 
 
 class Open(NamedTuple):

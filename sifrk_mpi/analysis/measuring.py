@@ -110,7 +110,7 @@ def bytes_per_rank(analysis: Analysis, shape: Sequence[int]) -> int:
         return 0
     grid, cells = analysis.problem.grid, math.prod(shape)
     per_cell = held_type(analysis).itemsize + (3 if analysis.family else 0)
-    tile = 40 * min(cells, domains.TILE_CELLS)
+    tile = 64 * min(cells, domains.TILE_CELLS)
     ports = 32 * math.prod(grid.points) // sorted(grid.points)[grid.ndim // 2]
     rows = 64 * max(grid.points)
     return per_cell * math.prod(padded_shape(tuple(shape))) + tile + ports + rows + _SCIPY_BYTES
