@@ -49,9 +49,10 @@ def solve(components, kappas, middles, scheme, initial, process_grid):
         reactions=[component.reaction for component in components],
         potential=None,
     )
-    task = Task(components, plans[0], np.dtype(float))
+    task = Task(components, find_scheme(scheme).plan(STEP, 0), np.dtype(float))
     with closing(Fourier().start(task, stabilization, WORLD, process_grid)) as engine:
         engine.load([each.__getitem__ for each in initial])
+        engine.measure(0)  # before the engine has seen any κ
         for n in range(STEPS):
             sums = engine.step(plans, n * STEP, STEP, measure=n == STEPS - 1)
         values = np.concatenate([block.copy() for block in engine.blocks()], axis=1)

@@ -124,6 +124,8 @@ class FourierEngine:
     def _inner_stages(self, plans: Sequence[StepPlan], time: float, dt: float) -> Stages:
         """Carries out all stages but the last, and returns that."""
         self.clock.start()
+        if any(new.kappa != old.kappa for new, old in zip(plans, self._plans, strict=True)):
+            self._has_n = False  # as at the first step: the task's plan does not know κ
         self._plans = plans
         *inner, last = zip(*(plan.stages for plan in plans), strict=True)
         if self._put_off:

@@ -2,10 +2,11 @@
 
 import itertools
 
+import numpy as np
 import pytest
 from transform_reference import assert_solver_agrees
 
-from sifrk_mpi import Grid
+from sifrk_mpi import Grid, Problem, Random, Solver
 from sifrk_mpi.jit import compiler
 
 WALLS = ("periodic", "neumann", "dirichlet")
@@ -38,3 +39,17 @@ def test_any_lengths(points, walls):
 def test_each_precision_and_vector_width(walls, precision, tolerance, vector_bytes, monkeypatch):
     monkeypatch.setattr(compiler, "VECTOR_BYTES", vector_bytes)
     assert_solver_agrees(Grid((38, 35, 41), boundary=walls), tolerance, precision=precision)
+
+
+@pytest.mark.parametrize("scheme", ["sifrk22", "etdrk2", "strang"])
+def test_looking_at_the_state_changes_no_result(scheme):
+    def result(look):
+        with Solver(Problem(Grid((9, 8)), 0.01), Random(-0.9, 0.9), scheme, 0.05) as solver:
+            for _ in range(3):
+                look(solver)
+                solver.advance(1, measure=False)
+            return solver.local()
+
+    unseen = result(lambda solver: None)
+    for look in (lambda solver: solver.state, Solver.local):
+        np.testing.assert_allclose(result(look), unseen, 0, 1e-14)
