@@ -8,19 +8,20 @@ import numpy as np
 from sifrk_mpi.engine.contract import Task, Traffic
 from sifrk_mpi.engine.fourier import decomposition
 from sifrk_mpi.engine.fourier.sharing import sharing_expected, worth_sharing
-from sifrk_mpi.engine.memory import padded
+from sifrk_mpi.engine.memory import CACHE_LINE, padded
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.operators import Operator
 
-# Arrays as long as an axis: FFTW's tables, most of all for a prime length, and lines in hand.
-_LINES_PER_AXIS = 16
+# Arrays as long as an axis, that its transforms take.
+_LINES, _LINES_FOR_WALLS, _LINES_FOR_PRIMES = 5, 7, 10
 # Arrays as large as a batch: of float64 while data are read; of each component, for Python code.
 _READING_ARRAYS, _PYTHON_ARRAYS = 4, 12
 _KERNEL_BYTES, _KERNEL_BYTES_PER_COMPONENT = 8 * 2**20, 2**20
 
 # Nanoseconds for each point and component in float64, on one core of an AMD EPYC (Zen 3).
-_MOVING, _PER_DOUBLING, _PER_WALLED_AXIS, _PER_REGISTER = 2.6, 0.17, 0.5, 0.4
+_MOVING, _PER_DOUBLING, _PER_WALLED_AXIS, _PER_REGISTER = 2.8, 0.17, 1.0, 0.4
 _PER_PHI, _PER_REACTION, _FOR_PENCILS = 0.4, 0.2, 1.0
+_PER_LINE, _PER_LONG_AXIS = 40, 1.2  # for each line along z; for lines that outgrow the cache
 _FLOAT32_SHARE, _SECONDS_PER_SWEEP = 0.6, 25e-6
 
 
@@ -71,11 +72,8 @@ class Needs:
         per_cell = 8 * (_READING_ARRAYS + count * python) * batch + count * planes * pair // 2
         by_cells = self._rows * (nx * per_cell + 200 * planes)
 
-        tables = sum(len({term.span for term in each.value}) + 2 for each in self._task.plan.stages)
-        lines = 16 * _LINES_PER_AXIS * (nx + ny + nz) + count * pair * 10 * nx
-        lines += count * (pair * tables + 16) * (self._modes + ny + nz)
         kernels = _KERNEL_BYTES + count * _KERNEL_BYTES_PER_COMPONENT
-        return numbers * pair + by_cells + lines + kernels
+        return numbers * pair + by_cells + self._bytes_along_axes() + kernels
 
     def traffic(self, ranks_per_node: int) -> Traffic:
         """If the transposes along z and y both leave the node: most messages, and mean bytes."""
@@ -89,16 +87,33 @@ class Needs:
     def compute_seconds(self) -> float:
         task, plan = self._task, self._task.plan
         trip = _MOVING + _FOR_PENCILS * (self._ranks[1] > 1) + _PER_REGISTER * plan.registers
+        trip += _PER_LINE / self._shape[0]
         for n, (wall, _) in zip(task.grid.points, task.grid.walls, strict=True):
+            trip += _PER_LONG_AXIS * (n > 1024)
             trip += _PER_DOUBLING * _doublings(n) + _PER_WALLED_AXIS * (wall != "periodic")
         step = trip * self._one_way_trips / 2
         for stage in plan.stages:
             terms = [*stage.value, *(term for _, terms in stage.stores for term in terms)]
             step += _PER_PHI * len({(term.span, term.phi) for term in terms if term.phi})
             step += _PER_REACTION * (3 * min(stage.flow.substeps, 100) if stage.flow else 1)
+        step += _PER_PHI * len(plan.stages) * any(each.mobility for each in task.components)
         step *= 1 if task.dtype.itemsize == 8 else _FLOAT32_SHARE
         points = self._planes * self._rows * self._shape[2]
         return self._count * (1e-9 * step * points + _SECONDS_PER_SWEEP * len(plan.stages))
+
+    def _bytes_along_axes(self) -> int:
+        """Of the arrays that are as long as an axis."""
+        grid, (nz, ny, nx), pair = self._task.grid, self._shape, self._pair.itemsize
+        total = 0
+        for n, (wall, _) in zip(grid.points, grid.walls, strict=True):
+            lines = _LINES + _LINES_FOR_WALLS * (wall != "periodic")
+            total += 16 * n * (lines + _LINES_FOR_PRIMES * (_factored(n)[1] > 1))
+        at_once, rows = CACHE_LINE // pair, self._rows * self._batch
+        batches = 1 + (self._batch > 1)
+        total += pair * self._count * batches * nx * (min(at_once, math.ceil(rows / 2)) + 1)
+        total += pair * nz * (at_once + 1)
+        tables = sum(len({term.span for term in each.value}) + 2 for each in self._task.plan.stages)
+        return total + self._count * (pair * tables + 16) * (self._modes + ny + nz)
 
     @property
     def _one_way_trips(self) -> int:
@@ -119,8 +134,14 @@ class Needs:
 
 def _doublings(n: int) -> float:
     """The work of an FFT for each point, as log₂ of a power of two that would take as much."""
-    work = 0.0
+    work, rest = _factored(n)
+    return work + 12 * math.log2(rest)
+
+
+def _factored(n: int) -> tuple[int, int]:
+    """That work for the primes that FFTW has code for, and what is left of n without them."""
+    work = 0
     for prime, cost in ((2, 1), (3, 2), (5, 3), (7, 4), (11, 6), (13, 7)):
         while n % prime == 0:
             n, work = n // prime, work + cost
-    return work + 6 * math.log2(n)
+    return work, n
