@@ -15,10 +15,11 @@ from sifrk_mpi.errors import InputError
 from sifrk_mpi.initial import reading_bytes
 from sifrk_mpi.output.sizes import size_text
 
-PROGRAM_BYTES = 60 * 2**20
+PROGRAM_BYTES = 68 * 2**20
 LIBRARY_BYTES = 100 * 2**20  # once for each node
 _SLAB_BYTES = 8 * 2**20  # read out at a time, unless one plane is larger
 _COPIES_OF_A_SLAB = 2.5  # read out, converted, and in the writer's buffers
+_FORMULA_COPIES = 5  # the parts of an expression that are held while it is evaluated
 
 
 def field_bytes(case: Case) -> int:
@@ -33,7 +34,9 @@ def bytes_per_rank(case: Case, method: Method, process_grid: list[int], ranks_pe
     cuts = zip_longest(case.problem.grid.shape, reversed(process_grid), fillvalue=1)
     box = [math.ceil(points / ranks) for points, ranks in cuts][: case.problem.grid.ndim]
     block = math.prod(box) * len(case.problem.components) * case.options.dtype.itemsize
-    output = int(_COPIES_OF_A_SLAB * min(max(_SLAB_BYTES, block // box[0]), block))
+    slab = min(max(_SLAB_BYTES, block // box[0]), block)
+    has_formulas = case.output_fields or any(key.endswith(".expression") for key in case.entries)
+    output = int(slab * (_COPIES_OF_A_SLAB + _FORMULA_COPIES * bool(has_formulas)))
     measuring = analysis.bytes_per_rank(case.analysis, box) if case.analysis else 0
     buffers = reading_bytes(case.initial, case.problem) + output + measuring
     return engine + buffers + PROGRAM_BYTES + LIBRARY_BYTES // ranks_per_node
