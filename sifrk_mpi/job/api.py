@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Collection
 from pathlib import Path
@@ -20,6 +21,8 @@ from sifrk_mpi.output.collective import on_each, on_root
 from sifrk_mpi.report import Results, open_results
 from sifrk_mpi.text import brief
 
+_TURN = threading.Lock()  # FFTW's planner, HDF5 and a communicator each serve one thread at a time
+
 
 def run(
     case: Source,
@@ -35,7 +38,7 @@ def run(
 
     The arguments are those of `sifrk-mpi run`, and `set` may be a dict: `{"time.end": 20}`.
     All ranks of `comm` call this, and all get the results or the same exception. Ctrl-C leaves
-    a checkpoint before it raises KeyboardInterrupt.
+    a checkpoint before it raises KeyboardInterrupt. Calls from several threads take turns.
     """
     started, comm = monotonic(), MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
@@ -54,7 +57,7 @@ def run(
     seconds = parse_duration(str(wall_time))
     request = Request(case, folder, set or (), resume, overwrite, seconds)
     console = _Warner(comm.rank == 0)
-    with borrowed_signals() as signals:
+    with _TURN, borrowed_signals() as signals:
         folder, ending = Job(request, console, signals, started, comm).complete()
         signals.received = comm.allreduce(signals.received, MPI.MAX)
     if ending.status == "stopped":

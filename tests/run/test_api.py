@@ -15,14 +15,16 @@ from sifrk_mpi import InputError, SolverError, SolverWarning, open_results, run
 from sifrk_mpi.job.stopping import SIGNALS
 
 
-def test_a_dict_from_a_thread_gives_what_the_command_does(unbroken, tmp_path, monkeypatch):
+def test_a_dict_from_threads_gives_what_the_command_does(unbroken, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tables = tomllib.loads(TINY.read_text())
     tables["time"]["end"] = 7
     with ThreadPoolExecutor() as threads:
-        results = threads.submit(run, tables, set={"time.end": 1.03}).result()
-    assert results.folder == tmp_path / "runs/001-case"
-    assert_same_run(results.folder, unbroken)
+        calls = [threads.submit(run, tables, set={"time.end": 1.03}) for _ in range(2)]
+    folders = sorted(call.result().folder for call in calls)
+    assert folders == [tmp_path / "runs/001-case", tmp_path / "runs/002-case"]
+    for folder in folders:
+        assert_same_run(folder, unbroken)
 
 
 def test_ctrl_c_leaves_a_checkpoint_and_the_programs_own_handlers(unbroken, out):

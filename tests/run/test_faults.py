@@ -46,7 +46,7 @@ def on_own_disk(folder, options, script):
 
 def test_seeded_kills():
     launcher = shlex.join(mpirun(1)[:-2])
-    options = ["--kills", 5, "--seed", 1, "--most-ranks", 3, "--mpirun", launcher]
+    options = ["--kills", 5, "--seed", 1, "--end", 5, "--most-ranks", 3, "--mpirun", launcher]
     result = execute([sys.executable, KILL_SCRIPT, *options], timeout=600)
     ended(result, 0, "5 kills", "equal to the unbroken one")
 
