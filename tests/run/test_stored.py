@@ -140,6 +140,33 @@ def test_a_system_resumes_within_its_ramp_and_after_its_newest_checkpoint_is_los
     assert_same_run(out, whole_system)
 
 
+ENERGY = """
+grid = { points = [8, 6], upper = 4, boundary = "neumann" }
+energy = { density = "(record - p)^2 + p^2*(1 - p)^2" }
+fields.record = { conserved = true, gradient = 0.5, initial = { random = [0, 1] } }
+fields.p = { gradient = 0.2, mobility = 2, initial = { expression = "0.1" } }
+time = { step = 0.05, end = 9, stop_when = "energy > 0 and step == 12" }
+"""
+
+
+@pytest.mark.parametrize(
+    ("settings", "tolerance"),
+    [(sets(time_tolerance=1e-5), 1e-9), (sets(solver_precision="float32"), 1e-5)],
+    ids=["adaptive", "single"],
+)
+def test_a_system_with_an_energy_resumes(tmp_path, out, settings, tolerance):
+    (case := tmp_path / "energy.toml").write_text(ENERGY)
+    ended(here("run", case, "--out", tmp_path / "whole", *settings), 0, "after 12 steps")
+    stopped_at(5, "run", case, "--out", out, *settings)
+    result = here("resume", out)
+    ended(result, 0, "after 12 steps")
+    assert "left its bounds" not in result.stderr
+    found, whole = open_results(out).history, open_results(tmp_path / "whole").history
+    assert list(found)[:5] == ["step", "time", "dt", "energy", "record_min"]
+    for name in whole:
+        np.testing.assert_allclose(found[name], whole[name], tolerance, tolerance)
+
+
 def test_results_do_not_depend_on_how_often_rows_are_written(whole_system, out):
     ended(here("run", SYSTEM, "--out", out, *sets(output_history_every=1)), 0)
     for name, values in stored(whole_system, "snapshot")[1.03].items():
