@@ -13,6 +13,7 @@ from sifrk_mpi.output.checkpoints import Checkpoint
 from sifrk_mpi.output.folder import Folder
 from sifrk_mpi.output.layout import Layout
 from sifrk_mpi.output.results import read_summary
+from sifrk_mpi.text import parse_toml
 
 
 def open_folder(request: Request, case: Case | None, say: Callable[[str], None]) -> Folder:
@@ -60,7 +61,8 @@ def finished_already(layout: Layout, case: Case, checkpoint: Checkpoint) -> str 
         return None
     if same_time(checkpoint.time, case.end):
         return "--set time.end=... would extend it"
-    if summary.get("message") and summary.get("stop_when") == case.stop_when:
+    before = summary.get("stop_when"), parse_toml(checkpoint.record.case).get("parameters")
+    if summary.get("message") and before == (case.stop_when, case.settings["parameters"]):
         return f"{summary['message']}, so --set time.stop_when=... would extend it"
     return None
 

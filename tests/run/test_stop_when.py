@@ -53,9 +53,10 @@ def test_such_a_run_stays_finished_until_its_condition_changes(out):
     assert contents(out) == before
     (out / "summary.json").unlink()  # as if killed just after the last checkpoint
     ended(here("resume", out), 0, "after 70 steps")
-    ended(here("resume", out, *sets(time_stop_when="max < 0.25")), 0, "after 139 steps")
+    ended(here("resume", out, *sets(time_stop_when="max < p", parameters_p=0.4)), 0, "92 steps")
+    ended(here("resume", out, *sets(parameters_p=0.25)), 0, "after 139 steps")
     ended(here("resume", out, *sets(time_stop_when="", time_end=1.5)), 0, "after 150 steps")
-    assert open_results(out).times == pytest.approx([0, 0.7, 1.39, 1.5])
+    assert open_results(out).times == pytest.approx([0, 0.7, 0.92, 1.39, 1.5])
 
 
 def test_a_condition_that_holds_from_the_start_is_a_warning(out):
