@@ -317,6 +317,13 @@ def test_predicted_memory_counts_what_is_unpacked_whole(tmp_path):
     assert (whole - parts, gone) == (DATA.nbytes, 0)
 
 
+def test_a_missing_library_is_named(tmp_path, monkeypatch):
+    tifffile.imwrite(tmp_path / "a", DATA)
+    monkeypatch.setitem(sys.modules, "tifffile", None)
+    with pytest.raises(InputError, match="pip install --upgrade tifffile"):
+        load(tmp_path / "a", SHAPE)
+
+
 def with_nan(path):
     data = DATA.astype(float)
     data[3, 2, 1] = np.nan

@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections.abc import Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -73,8 +73,7 @@ def _check_readable(path: Path, dataset: Any) -> None:
     properties = dataset.id.get_create_plist()
     for code, *_, name in map(properties.get_filter, range(properties.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
-            with suppress(ImportError):
-                import hdf5plugin  # noqa: F401 (it registers the filters)
+            import hdf5plugin  # noqa: F401 (it registers the filters)
         if not h5py.h5z.filter_avail(code):
             cause = f"needs the HDF5 filter {code} {text(name)[:30]!r}, which hdf5plugin lacks"
             raise refusal(path, f"{cause}; rewrite it with `h5repack -f GZIP=1`")

@@ -1,6 +1,5 @@
 """Classic NetCDF. NetCDF-4 files are HDF5."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -50,8 +49,7 @@ def open_netcdf(path: Path, wish: Wish) -> Stored:
 def _variables(path: Path) -> Iterator[dict[str, Any]]:
     from scipy.io import netcdf_file
 
-    with warnings.catch_warnings():
-        # The map ends with the last view of it instead.
-        warnings.filterwarnings("ignore", "Cannot close a netcdf_file")
-        with netcdf_file(path, mmap=True) as file:
-            yield file.variables
+    # SciPy's own close warns while any view lives; this way the map ends with the last view.
+    with path.open("rb") as file:
+        netcdf = netcdf_file(file, mmap=True)
+        yield netcdf.variables

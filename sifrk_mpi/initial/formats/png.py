@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.initial.formats.access import whole
-from sifrk_mpi.initial.formats.stored import Axis, Stored, Wish, coloured
+from sifrk_mpi.initial.formats.stored import Axis, Stored, Wish, coloured, refusal
 
 _SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by colour type
 
@@ -28,6 +28,8 @@ def open_png(path: Path, wish: Wish) -> Stored:
     # Dots per inch say nothing of a voxel's size, only of its shape.
     steps = (across / down, 1.0) if across != down and across * down else (None, None)
     samples = _SAMPLES[colour_type]
+    if bits == 16 and samples > 1 and frames > 1:
+        raise refusal(path, "is an animation in 16-bit colour; save one of its frames")
     plane = (Axis(height, "y", steps[0]), Axis(width, "x", steps[1]))
     axes = (Axis(frames, "t"),) * (frames > 1) + plane + (Axis(samples, "s"),) * (samples > 1)
     shape = tuple(axis.length for axis in axes)
@@ -38,7 +40,7 @@ def open_png(path: Path, wish: Wish) -> Stored:
         if bits == 16 and samples > 1:  # Pillow would drop the lower byte
             import imagecodecs
 
-            found = np.asarray(imagecodecs.apng_decode(path.read_bytes()))
+            found = np.asarray(imagecodecs.png_decode(path.read_bytes()))
             return found[..., :samples].reshape(shape)
         with PngImageFile(path) as image:
             return np.stack([_frame(image, index) for index in range(frames)]).reshape(shape)

@@ -95,8 +95,9 @@ def reading(path: object) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except ImportError as error:
-        package = {"PIL": "pillow"}.get(name := str(error.name).partition(".")[0], name)
-        raise refusal(path, f"needs a library that is missing: pip install {package}") from None
+        package = (error.name or "imagecodecs").partition(".")[0].replace("PIL", "pillow")
+        cause = f"needs a library that is missing ({error}): pip install --upgrade {package}"
+        raise refusal(path, cause) from None
     except Exception as error:  # each format and each codec has its own errors for a damaged file
         cause = getattr(error, "strerror", None) or f"it seems damaged or cut short ({error})"
         raise refusal(path, f"cannot be read: {cause[:300]}") from None
