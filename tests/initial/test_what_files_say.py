@@ -11,6 +11,9 @@ import tifffile
 import xarray
 from initial_data import DATA, SHAPE, assert_holds, load, start
 from PIL import Image, ImageOps
+from scipy.io import savemat
+from vtkmodules.vtkCommonCore import vtkStringArray
+from vtkmodules.vtkIOLegacy import vtkStructuredPointsWriter
 from writers import hdf5, itk, netcdf, npy, pillow, vtk, vtk_image
 
 from sifrk_mpi.errors import InputError
@@ -170,8 +173,97 @@ def test_coordinates_are_not_taken_for_the_data(tmp_path, form):
     coords = {"lon": (("j", "i"), DATA[1] * 1.0), "i": np.arange(43.0)}
     dataset = xarray.Dataset({"q": (("j", "i"), DATA[0] * 1.0)}, coords)
     dataset.to_netcdf(tmp_path / "a", format=form)
-    assert_holds(tmp_path / "a", DATA[0])
-    assert_holds(tmp_path / "a", DATA[1], dataset="lon")
+    assert_holds(tmp_path / "a", DATA[0], warning="names its axes j, i")
+    assert_holds(tmp_path / "a", DATA[1], dataset="lon", axes="yx")
+
+
+@NETCDF_FORMS
+@pytest.mark.parametrize(
+    ("names", "notes"),
+    [
+        (("x_index", "y_index"), ({}, {})),
+        (("x [cm]", "slice_y"), ({}, {})),
+        (("rlon", "rlat"), ({}, {})),
+        (("a", "b"), ({"standard_name": "projection_x_coordinate"}, {"units": "degrees_north"})),
+    ],
+)
+def test_axes_by_their_words_standard_names_and_units(tmp_path, form, names, notes):
+    data = DATA[:, :6, :6].astype("f4")
+    coords = {name: (name, np.arange(6.0), note) for name, note in zip(names, notes, strict=True)}
+    coords["run"] = ("run", np.arange(5.0), {"units": "days since 2000-01-01"})
+    array = xarray.DataArray(data.transpose(0, 2, 1), coords, ("run", *names), "q")
+    array.to_netcdf(tmp_path / "a", format=form)
+    assert_holds(tmp_path / "a", data[2], frame=2)
+    with refused("5 time frames"):
+        file_geometry(File(tmp_path / "a"))
+
+
+def test_vectors_beside_an_array_tell_of_its_order(tmp_path):
+    vectors = {"x": np.arange(43.0), "y": np.arange(37.0)}
+    for data, warning in ((DATA[0], None), (DATA[0].T, 'they fit axes = "xy"')):
+        np.savez(tmp_path / "a.npz", u=data, **vectors)
+        savemat(tmp_path / "a.mat", {"u": data, **vectors})
+        with h5py.File(tmp_path / "a.h5", "w") as file:
+            file.update(u=data, **vectors)
+        for name in ("a.npz", "a.mat", "a.h5"):
+            assert_holds(tmp_path / name, data, warning=warning)
+            assert_holds(tmp_path / name, DATA[0], axes="xy" if warning else "yx")
+
+
+def test_hdf5_notes_that_follow_no_convention(tmp_path):
+    hdf5(path := tmp_path / "a", DATA, "plain", {"scale": 1, "spacing": [2, 2, 2], "offset": "-"})
+    assert_holds(path, DATA, dataset="plain")
+    for key, value in (("scale", 0.5), ("offset", -3), ("voxel_size", [4, 1, 1])):
+        hdf5(path, DATA, key, {key: value})
+        assert_holds(path, DATA, dataset=key, warning=f"notes {key} = ")
+    hdf5(path, DATA, "holes", {"fill_value": 7})
+    assert_holds(path, np.where(DATA == 7, -1, DATA), dataset="holes", map={"missing": -1})
+    with h5py.File(path, "a") as file:
+        file.create_dataset("part", SHAPE, "i4", chunks=(1, 37, 43), fillvalue=-9)[:4] = DATA[:4]
+    assert "never written, which hold its fill value -9" in load(path, SHAPE, dataset="part")[1]
+    with h5py.File(tmp_path / "master", "w") as file:
+        file["phase"] = h5py.ExternalLink("a", "plain")
+    assert_holds(tmp_path / "master", DATA)
+
+
+def test_numbered_pages_and_sizes_in_other_tags(tmp_path):
+    with tifffile.TiffWriter(path := tmp_path / "a") as file:
+        for z in (2, 0, 1, 4, 3):
+            file.write(BYTES[z], metadata=None, extratags=[(297, "H", 2, (z, 5), False)])
+    assert_holds(path, DATA, warning="sorted by their numbers")
+    tifffile.imwrite(path, BYTES[0], extratags=[(33550, "d", 3, (30, 10, 0), False)])
+    assert file_geometry(File(path))[1] == (30, 10)
+    tifffile.imwrite(path, BYTES, resolution=(2, 2), metadata={"spacing": 3, "unit": "um"})
+    assert file_geometry(File(path))[1] == (0.5, 0.5, 3)
+
+
+def test_orientation_and_transparent_colour_of_png(tmp_path):
+    path, exif = tmp_path / "a.png", Image.Exif()
+    exif[274] = 6
+    Image.fromarray(BYTES[0]).save(path, exif=exif)
+    with Image.open(path) as image:
+        assert_holds(path, np.asarray(ImageOps.exif_transpose(image)), warning="turned that way")
+    Image.fromarray(BYTES[0]).save(path, transparency=7)
+    assert_holds(path, np.where(DATA[0] == 7, -1, DATA[0]), map={"missing": -1})
+    Image.fromarray(DATA[0] > 99).save(path, transparency=1)
+    assert_holds(path, -1 * (DATA[0] > 99), map={"missing": -1})
+    Image.fromarray(COLOURS[DATA[0] % 3]).save(path, transparency=(255, 0, 0))
+    assert_holds(path, np.where(DATA[0] % 3, 255, -1), channel="blue", map={"missing": -1})
+
+
+@pytest.mark.parametrize("form", ["ASCII", "Binary"])
+def test_vtk_notes_in_words_are_passed_over(tmp_path, form):
+    image, notes = vtk_image({"u": DATA * 1.0}), vtkStringArray()
+    notes.SetName("notes")
+    for note in ("two words", "", "long " * 40):
+        notes.InsertNextValue(note)
+    image.GetFieldData().AddArray(notes)
+    writer = vtkStructuredPointsWriter()
+    writer.SetFileName(str(tmp_path / "a"))
+    writer.SetInputData(image)
+    getattr(writer, f"SetFileTypeTo{form}")()
+    writer.Write()
+    assert_holds(tmp_path / "a", DATA)
 
 
 @NETCDF_FORMS
@@ -225,7 +317,8 @@ def test_axis_names_in_hdf5(tmp_path):
     hdf5(path, DATA.T[..., None], "ilastik", {"axistags": tags})
     hdf5(path, DATA.T, "text", {"axes": "xyz"})
     hdf5(path, DATA.T, "list", {"dims": ["x", "y", "z"]})
-    for name in ("labelled", "ilastik", "text", "list"):
+    hdf5(path, DATA.T, "order", {"axis_order": "XYZ"})
+    for name in ("labelled", "ilastik", "text", "list", "order"):
         assert_holds(path, DATA, dataset=name)
 
 
@@ -413,6 +506,24 @@ def test_slices_that_make_no_stack(tmp_path, name, plane, message):
     slices(tmp_path, [name], [plane])
     with refused(message):
         load(tmp_path, SHAPE)
+
+
+@pytest.mark.parametrize(
+    ("names", "warning"),
+    [
+        ("z0.05 z0.1 z0.15 z0.2 z0.25", None),
+        ("z_-1 z_-0.5 z_0 z_0.5 z_1", None),
+        ("z_-5 z_-4 z_-3 z_-2 z_-1", None),
+        ("scan-1 scan-2 scan-3 scan-4 scan-5", None),
+        ("1.8 1.9 1.10 1.11 1.12", None),
+        ("z1_t0 z1_t1 z1_t2 z1_t3 z1_t4", "count time frames"),
+        ("a_ch00 a_ch01 a_ch02 a_ch03 a_ch04", "count channels"),
+    ],
+)
+def test_what_the_names_of_slices_count(tmp_path, names, warning):
+    slices(tmp_path, [f"{name}.png" for name in names.split()])
+    assert_holds(tmp_path, DATA, warning=warning)
+    assert_holds(tmp_path, DATA, axes="zyx")
 
 
 def test_slices_with_palettes_of_their_own(tmp_path):

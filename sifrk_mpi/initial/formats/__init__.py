@@ -1,5 +1,6 @@
 """One reader for each format. Each says what a file records of itself, and fetches boxes."""
 
+import os
 import re
 from pathlib import Path
 
@@ -27,7 +28,7 @@ _BY_FIRST_BYTES = {
     rb"(?s)\W*<(.*<)?VTKFile": open_vti,
     rb"(?s)([^\0]*\n)?\s*NDims\s*=": open_metaimage,
 }
-_KNOWN = ".npy, .npz, HDF5, NetCDF, MATLAB, TIFF, PNG, .vti, .vtk, .mhd and .mha"
+_KNOWN = ".npy, .npz, HDF5, NetCDF, MATLAB 5 or later, TIFF, PNG, .vti, .vtk, .mhd and .mha"
 
 
 def open_stored(path: Path, wish: Wish) -> Stored:
@@ -46,6 +47,7 @@ def open_stored(path: Path, wish: Wish) -> Stored:
             return reader(path, wish)
     if is_hdf5(path):
         return open_hdf5(path, wish)
-    if path.with_suffix(".mhd").is_file() and path.suffix != ".mhd":
-        raise refusal(path, f"has no header; name {path.with_suffix('.mhd').name} instead")
+    header = path.with_suffix(".mhd")
+    if header != path and header.is_file() and os.fsencode(path.name) in header.read_bytes():
+        raise refusal(path, f"has no header; name {header.name} instead")
     raise refusal(path, f"is in none of the formats that can be read: {_KNOWN}")

@@ -1,7 +1,7 @@
 """What NetCDF's attributes and dimensions say of an array. HDF5 files often follow suit."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +11,20 @@ from numpy.typing import NDArray
 from sifrk_mpi.initial.formats.stored import Axis, Fetch, refusal
 from sifrk_mpi.model.grid import Box
 
+_MARKS = ("_FillValue", "missing_value", "fill_value", "FillValue", "nodata")
 ATTRIBUTES = (
-    *("scale_factor", "add_offset", "_Unsigned", "units", "axis", "bounds", "coordinates"),
-    *("_FillValue", "missing_value", "valid_min", "valid_max", "valid_range"),
+    *("scale_factor", "add_offset", "_Unsigned", "valid_min", "valid_max", "valid_range", *_MARKS),
+    *("units", "axis", "standard_name", "bounds", "coordinates"),
 )
 
 _ROLES = {
-    "x": "x|lon|longitude|easting|west_east|col|column",
-    "y": "y|lat|latitude|northing|south_north|row",
-    "z": "z|depth|lev|level|altitude|bottom_top|slice|plane",
-    "t": "t|time|valid_time|frame|step|time_?step",
-    "c": "c|channel|band|component|member",
+    "x": "x[hi]?|r?lon|longitude|east|easting|col|column|width",
+    "y": "y[hi]?|r?lat|latitude|north|northing|row",
+    "z": "z[hi]?|depth|lev|level|altitude|top|slice|plane",
+    "t": "t|time|date|since|frame|step|timestep",
+    "c": "c(?!m)|ch|channel|band|component|member",
 }
-_DECORATED = r"(n_?|num_|dim_?|grid_|pos_)?({})s?(_?(dim|axis|coord|pos|c|[nuµm]?m))?"
+_DECORATED = r"(n|dim)?({})s?(dim|axis|coord|pos|c|[nuµm]?m)?"
 # What NetCDF leaves in cells that were never written. Unsigned types' are common as data.
 _UNWRITTEN = {"i2": -32767, "i4": -2147483647, "f4": 9.969209968386869e36}
 _UNWRITTEN |= {"i8": -9223372036854775806, "f8": _UNWRITTEN["f4"]}
@@ -42,18 +43,36 @@ def helpers(notes: Mapping[str, Any]) -> list[str]:
 
 
 def role(name: str) -> str:
-    for letter, words in _ROLES.items():
-        if re.fullmatch(_DECORATED.format(words), name.strip().lower()):
-            return letter
+    """By its words, as in "x [um]", "ocean_time" or "degrees_east". In "slice_x" the x wins."""
+    for word in sorted(re.findall(r"[^\W_]+", name.lower()), key=lambda each: each not in "xyz"):
+        for letter, words in _ROLES.items():
+            if re.fullmatch(_DECORATED.format(words), word):
+                return letter
     return "?"
+
+
+def unclear(names: Sequence[str], axes: Sequence[Axis]) -> str | None:
+    """A warning if someone has named the axes, but not so that x, y and z can be told."""
+    long = [(name, axis.role) for name, axis in zip(names, axes, strict=True) if axis.length > 1]
+    spatial = [(name, role) for name, role in long if role in "xyz?"]
+    roles = [role for _, role in spatial]
+    is_odd = any(
+        roles.count(role) > 1 if role != "?" else not re.fullmatch(r"((phony_)?dim_?\d+)?", name)
+        for name, role in spatial
+    )
+    if not is_odd or len(spatial) < 2:
+        return None
+    listed = ", ".join(name[:30] or "?" for name, _ in long)
+    return f"names its axes {listed}, so which is x, y or z is a guess; say it with initial.axes"
 
 
 def dimension(
     path: Path, name: str, length: int, coordinates: NDArray[Any] | None, notes: Mapping[str, Any]
 ) -> tuple[Axis, tuple[str, ...]]:
     """An axis from its name, its coordinates and their attributes; and any warning."""
-    stated = role(text(notes.get("axis", "")))
-    axis = Axis(length, role(name) if stated == "?" else stated, unit=text(notes.get("units", "")))
+    stated, standard, unit = (text(notes.get(k, "")) for k in ("axis", "standard_name", "units"))
+    roles = (letter for letter in map(role, (stated, name, standard, unit)) if letter != "?")
+    axis = Axis(length, next(roles, "?"), unit=unit)
     if coordinates is None or coordinates.shape != (length,) or length < 2:
         return axis, ()
     if coordinates.dtype.kind not in "iuf" or axis.role == "c":
@@ -77,7 +96,7 @@ def dimension(
 
 def decoded(read: Fetch, dtype: np.dtype[Any], notes: Mapping[str, Any], netcdf: bool) -> Fetch:
     """With missing cells masked, and packed values scaled."""
-    marks = [notes[name] for name in ("_FillValue", "missing_value") if name in notes]
+    marks = [notes[name] for name in _MARKS if name in notes]
     if netcdf and "_FillValue" not in notes and dtype.str[1:] in _UNWRITTEN:
         marks.append(_UNWRITTEN[dtype.str[1:]])
     scale, offset = _number(notes, "scale_factor", 1.0), _number(notes, "add_offset", 0.0)

@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -19,11 +19,13 @@ from sifrk_mpi.initial.formats.conventions import (
     helpers,
     role,
     text,
+    unclear,
 )
 from sifrk_mpi.initial.formats.matlab import ITEM_BYTES, as_in_matlab
-from sifrk_mpi.initial.formats.stored import Axis, Stored, Wish, refusal, unnamed
+from sifrk_mpi.initial.formats.stored import Axis, Stored, Wish, beside, refusal, unnamed
 
 CACHE_BYTES = 32 * 2**20
+_AXIS_LISTS = r"axes|dims|_array_dimensions|(axis|axes|dim|dimension)_?(order|names|labels)"
 
 
 def is_hdf5(path: Path) -> bool:
@@ -44,7 +46,8 @@ def open_hdf5(path: Path, wish: Wish) -> Stored:
         if not isinstance(dataset, h5py.Dataset) or (not wish.dataset and dataset.is_scale):
             dataset = file[wish.pick(path, _arrays(file))]
         _check_readable(path, dataset)
-        stored = replace(_described(path, dataset), close=file.close)
+        vectors = {name: getattr(dataset.parent.get(name), "shape", ()) for name in "xyzXYZ"}
+        stored = replace(beside(_described(path, dataset), vectors), close=file.close)
         on_failure.pop_all()
     return stored
 
@@ -62,6 +65,8 @@ def _arrays(file: Any) -> dict[str, tuple[int, ...]]:
                 shapes[name] = item.shape or ()
 
     file.visititems(note)
+    for name in () if shapes else file:  # it may hold only links to other files
+        note(name, file.get(name))
     return {name: shape for name, shape in shapes.items() if name not in aside}
 
 
@@ -95,20 +100,42 @@ def _described(path: Path, dataset: Any) -> Stored:
     for writer in (_snapshot, _py_pde, _dream3d):
         if axes := writer(path, dataset):
             return Stored(axes, read)
-    found = [_dimension(path, dataset, *each) for each in enumerate(_axis_names(dataset))]
+    names = _axis_names(dataset)
+    found = [_dimension(path, dataset, *each) for each in enumerate(names)]
     axes = _with_steps(tuple(axis for axis, _ in found), dataset.attrs.get("element_size_um", ()))
-    return Stored(axes, read, warnings=tuple(each for _, doubts in found for each in doubts))
+    doubts = (*(each for _, doubts in found for each in doubts), *_unheeded(dataset, is_netcdf))
+    return Stored(axes, read, warnings=doubts, order_warning=unclear(names, axes))
+
+
+def _unheeded(dataset: Any, is_netcdf: bool) -> Iterator[str]:
+    """Warnings of notes that may change the meaning of the values, but follow no convention."""
+    for key in dataset.attrs:
+        if re.fullmatch("scale|slope|offset|intercept|spacing|resolution|voxel_?size", key.lower()):
+            value = np.ravel(dataset.attrs[key])
+            if value.dtype.kind not in "iuf" or value.size == 0:
+                continue
+            neutral = {"scale": 1, "slope": 1, "offset": 0, "intercept": 0}.get(key.lower())
+            if (value != (value[0] if neutral is None or value.size > 1 else neutral)).any():
+                noted = f"{key} = {', '.join(f'{each:g}' for each in value[:4])}"
+                yield f"notes {noted}, which follows no convention and is not applied"
+    fill = dataset.fillvalue if dataset.dtype.kind in "iuf" and not is_netcdf else 0
+    chunks = np.ceil(np.divide(dataset.shape, dataset.chunks)).prod() if dataset.chunks else 0
+    if fill and chunks and dataset.id.get_num_chunks() < chunks:
+        yield f"has parts that were never written, which hold its fill value {fill:g}"
 
 
 def _axis_names(dataset: Any) -> list[str]:
     attrs, names = dataset.attrs, [dim.label for dim in dataset.dims]
     if "axistags" in attrs:
         names = [axis["key"] for axis in json.loads(text(attrs["axistags"]))["axes"]]
-    for source, key in ((attrs, "axes"), (attrs, "dims"), (dataset.parent.attrs, "axes")):
+    lists = [(attrs, key) for key in attrs if re.fullmatch(_AXIS_LISTS, key.lower())]
+    for source, key in (*lists, (dataset.parent.attrs, "axes")):
         if key in source and not any(names):
             names = re.findall(r"\w+|\.", " ".join(map(text, np.ravel(source[key]))))
             names = list(names[0]) if len(names) == 1 < dataset.ndim else names
-    return names if len(names) == dataset.ndim else [""] * dataset.ndim
+    names = names if len(names) == dataset.ndim else [""] * dataset.ndim
+    scales = [dim[0].name.rpartition("/")[2] if len(dim) else "" for dim in dataset.dims]
+    return [name or scale for name, scale in zip(names, scales, strict=True)]
 
 
 def _dimension(path: Path, dataset: Any, place: int, name: str) -> tuple[Axis, tuple[str, ...]]:
@@ -118,7 +145,6 @@ def _dimension(path: Path, dataset: Any, place: int, name: str) -> tuple[Axis, t
     scale = scales[0]
     is_blank = text(scale.attrs.get("NAME", "")).startswith("This is a netCDF dimension but not")
     notes = {key: scale.attrs[key] for key in ATTRIBUTES if key in scale.attrs}
-    name = name or scale.name.rpartition("/")[2]
     return dimension(path, name, length, None if is_blank else scale[()], notes)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.initial.formats.access import whole
-from sifrk_mpi.initial.formats.stored import Fetch, Stored, Wish, refusal, unnamed
+from sifrk_mpi.initial.formats.stored import Fetch, Stored, Wish, beside, refusal, unnamed
 
 ITEM_BYTES = {"double": 8, "single": 4, "logical": 1} | {
     f"{sign}int{bits}": bits // 8 for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -32,7 +32,8 @@ def open_matlab(path: Path, wish: Wish) -> Stored:
         return np.asarray(array.toarray() if hasattr(array, "toarray") else array)
 
     size = math.prod(shapes[name]) * ITEM_BYTES[found[name][1]]
-    return as_in_matlab(shapes[name], whole(path, size, "a MATLAB array older than -v7.3", unpack))
+    read = whole(path, size, "a MATLAB array older than -v7.3", unpack)
+    return beside(as_in_matlab(shapes[name], read), shapes)
 
 
 def as_in_matlab(shape: Sequence[int], read: Fetch) -> Stored:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.initial.formats.conventions import ATTRIBUTES, decoded, dimension, helpers
+from sifrk_mpi.initial.formats.conventions import ATTRIBUTES, decoded, dimension, helpers, unclear
 from sifrk_mpi.initial.formats.stored import Stored, Wish, refusal
 from sifrk_mpi.model.grid import Box
 
@@ -36,13 +36,14 @@ def open_netcdf(path: Path, wish: Wish) -> Stored:
             axis, found = dimension(path, label, length, along, notes.get(label, {}))
             axes.append(axis)
             doubts += found
-        dtype = variables[name].data.dtype
+        dtype, order = variables[name].data.dtype, unclear(variables[name].dimensions, axes)
 
     def read(box: Box) -> NDArray[Any]:
         with _variables(path) as variables:  # anew each time, since mapped pages count as memory
             return np.array(variables[name].data[box])
 
-    return Stored(tuple(axes), decoded(read, dtype, notes[name], True), warnings=tuple(doubts))
+    values = decoded(read, dtype, notes[name], True)
+    return Stored(tuple(axes), values, warnings=tuple(doubts), order_warning=order)
 
 
 @contextmanager

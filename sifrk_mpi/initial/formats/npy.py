@@ -11,7 +11,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from sifrk_mpi.initial.formats.access import mapped, transposed, whole
-from sifrk_mpi.initial.formats.stored import Stored, Wish, refusal, unnamed
+from sifrk_mpi.initial.formats.stored import Stored, Wish, beside, refusal, unnamed
 
 
 class _Header(NamedTuple):
@@ -45,14 +45,15 @@ def open_npz(path: Path, wish: Wish) -> Stored:
         with path.open("rb") as file:
             file.seek(entry.header_offset + 26)  # to the lengths of the entry's name and extras
             start = entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
-        return _in_place(path, header, start)
+        return beside(_in_place(path, header, start), shapes)
 
     def unpack() -> NDArray[Any]:
         with np.load(path) as arrays:
             return np.asarray(arrays[name])
 
     size = math.prod(header.shape) * header.dtype.itemsize
-    return Stored(unnamed(header.shape), whole(path, size, "a compressed .npz array", unpack, 1))
+    read = whole(path, size, "a compressed .npz array", unpack, 1)
+    return beside(Stored(unnamed(header.shape), read), shapes)
 
 
 def _header(file: IO[bytes]) -> _Header:

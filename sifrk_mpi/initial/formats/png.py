@@ -9,13 +9,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.initial.formats.access import whole
-from sifrk_mpi.initial.formats.stored import Axis, Stored, Wish, coloured, refusal
+from sifrk_mpi.initial.formats.stored import (
+    ORIENTATIONS,
+    Axis,
+    Stored,
+    Wish,
+    coloured,
+    oriented,
+    refusal,
+)
+from sifrk_mpi.model.grid import Box
 
 _SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by colour type
+_ORIENTATION_TAG = 274
 
 
 def open_png(path: Path, wish: Wish) -> Stored:
     # Image.open would apply a size limit of its own.
+    from PIL.Image import Exif
     from PIL.PngImagePlugin import PngImageFile
 
     wish.no_dataset(path)
@@ -47,7 +58,29 @@ def open_png(path: Path, wish: Wish) -> Stored:
 
     size = math.prod(shape) * math.ceil(bits / 8)
     stored = Stored(axes, whole(path, size, "a PNG image", unpack, 5), palette=palette)
-    return _with_palette(stored, wish, info.get("transparency")) if palette else stored
+    exif = Exif()
+    exif.load(info.get("exif", b""))
+    if directions := ORIENTATIONS.get(exif.get(_ORIENTATION_TAG, 1)):
+        stored = oriented(stored, np.array(directions))
+    if palette:
+        return _with_palette(stored, wish, info.get("transparency"))
+    return _without(stored, info["transparency"], bits) if "transparency" in info else stored
+
+
+def _without(stored: Stored, colour: Any, bits: int) -> Stored:
+    """A PNG with no alpha may name one grey or colour as transparent."""
+    # Pillow stretches 2 and 4 bits to 8, but not this colour.
+    clear = colour > 0 if bits == 1 else np.multiply(colour, 255 // (2**bits - 1) or 1)
+
+    def read(box: Box) -> NDArray[Any]:
+        values = stored.read(box)
+        if np.ndim(clear):
+            hidden = (stored.read((*box[:-1], slice(0, 3))) == clear).all(-1, keepdims=True)
+        else:
+            hidden = values == clear
+        return np.ma.array(values, mask=np.broadcast_to(hidden, values.shape))
+
+    return replace(stored, read=read)
 
 
 def _frame(image: Any, index: int) -> NDArray[Any]:

@@ -4,18 +4,21 @@ import glob
 import re
 from collections.abc import Callable
 from contextlib import closing
-from itertools import pairwise
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sifrk_mpi.errors import InputError
+from sifrk_mpi.initial.formats.conventions import role
 from sifrk_mpi.initial.formats.stored import Axis, Stored, reading, refusal
 from sifrk_mpi.model.grid import Box
 
 _IMAGES = (".tif", ".tiff", ".png", ".npy")
 _COUNTER = re.compile(r"%0?\d*d")
+_WHOLE = r"(?:(?<![^_=(])-)?[0-9]+"  # in "scan-1" the dash is no sign
 
 
 def names_slices(path: Path) -> bool:
@@ -34,23 +37,22 @@ def slice_files(path: Path) -> list[Path]:
 
 
 def open_slices(path: Path, open_one: Callable[[Path], Stored]) -> Stored:
-    files = sorted(slice_files(path), key=lambda each: (_numbers(each), each.name))
+    files = sorted(slice_files(path))
     if not files and path.is_dir():
         cause = f"is a folder without slices ({', '.join(_IMAGES)}); name a file or a pattern"
         raise refusal(path, cause)
     if not files:
         raise refusal(path, "matches no file")
-    with reading(files[0]):
-        first = open_one(files[0])
+    model = files[0]
+    with reading(model):
+        first = open_one(model)
     if len(files) == 1 or first.parts >= {each.resolve() for each in files}:
         return first
     with closing(first):
-        warnings = _gaps(path, files)
+        files, warnings, doubt = _ordered(path, files)
         if sum(axis.length > 1 and axis.role in "xyz?" for axis in first.axes) > 2:
-            raise refusal(
-                files[0], f"has the shape {first.shape}, so it is no slice; name it alone"
-            )
-        with reading(files[0]):
+            raise refusal(model, f"has the shape {first.shape}, so it is no slice; name it alone")
+        with reading(model):
             dtype = first.read(tuple(slice(0, 1) for _ in first.axes)).dtype.newbyteorder("=")
     # A slice's own z, of length 1, may know the distance between slices.
     own = next((axis for axis in first.axes if axis.role == "z" and axis.length == 1), first.layer)
@@ -60,15 +62,15 @@ def open_slices(path: Path, open_one: Callable[[Path], Stored]) -> Stored:
     def read_slice(file: Path, box: Box) -> NDArray[Any]:
         with reading(file), closing(open_one(file)) as stored:
             if _kind(stored) != kind:
-                cause = f"has the shape {stored.shape}, but {files[0].name} has {first.shape}"
+                cause = f"has the shape {stored.shape}, but {model.name} has {first.shape}"
                 same = stored.shape == first.shape
-                raise refusal(file, f"lies otherwise than {files[0].name}" if same else cause)
+                raise refusal(file, f"lies otherwise than {model.name}" if same else cause)
             if stored.palette != palette:
-                cause = f"has another palette than {files[0].name}; give colours as map's labels"
+                cause = f"has another palette than {model.name}; give colours as map's labels"
                 raise refusal(file, cause)
             values = stored.read(box)
         if values.dtype.newbyteorder("=") != dtype:
-            raise refusal(file, f"holds {values.dtype}, but {files[0].name} holds {dtype}")
+            raise refusal(file, f"holds {values.dtype}, but {model.name} holds {dtype}")
         return values
 
     def read(box: Box) -> NDArray[Any]:
@@ -81,7 +83,7 @@ def open_slices(path: Path, open_one: Callable[[Path], Stored]) -> Stored:
         (along, *axes),
         read,
         warnings=(*warnings, *first.warnings),
-        order_warning=first.order_warning,
+        order_warning=first.order_warning or doubt,
     )
 
 
@@ -95,32 +97,58 @@ def _kind(stored: Stored) -> list[tuple[int, str, bool]]:
     ]
 
 
-def _numbers(file: Path) -> list[int]:
-    return [int(digits) for digits in re.findall("[0-9]+", file.name)]
+def _ordered(path: Path, files: list[Path]) -> tuple[list[Path], tuple[str, ...], str | None]:
+    """The series, any warning of gaps, and any doubt that it runs along z.
+
+    "1.10" may be a height or two counts, so the reading that makes the better series is taken.
+    """
+    found, refusals = [], []
+    for number in (rf"{_WHOLE}(?:\.[0-9]+)?", _WHOLE):
+        try:
+            found.append(_series(path, files, re.compile(number)))
+        except InputError as error:
+            refusals.append(error)
+    if not found:
+        raise refusals[-1]
+    return min(found, key=lambda series: len(series[1]))
 
 
-def _gaps(path: Path, files: list[Path]) -> tuple[str, ...]:
-    """Refuses names that do not make one series, and warns of numbers that are left out."""
-    forms = [re.sub("[0-9]+", "*", file.stem).lower() + file.suffix.lower()[:4] for file in files]
+def _series(
+    path: Path, files: list[Path], number: re.Pattern[str]
+) -> tuple[list[Path], tuple[str, ...], str | None]:
+    """Refuses names that do not make one series."""
+    numbers = {file: [Fraction(each) for each in number.findall(file.stem)] for file in files}
+    files = sorted(files, key=lambda file: (numbers[file], file.name))
+    forms = [number.sub("*", file.stem).lower() + file.suffix.lower()[:4] for file in files]
     usual = max(set(forms), key=lambda form: (forms.count(form), form))
     model = files[forms.index(usual)]
     if odd := [file.name for file, form in zip(files, forms, strict=True) if form != usual]:
-        pattern = re.sub("[0-9]+", "%d", model.stem) + model.suffix
+        pattern = number.sub("%d", model.stem) + model.suffix
         cause = f"has {odd[0]} beside {model.name}; give a pattern for one series, as {pattern}"
         raise refusal(path, cause)
-    columns = [each for each in zip(*map(_numbers, files), strict=True) if len(set(each)) > 1]
-    for column in columns or [(0,) * len(files)]:
-        for (a, b), (one, other) in zip(pairwise(column), pairwise(files), strict=True):
-            if b <= a:
-                cause = f"has {one.name} and {other.name}, which are not steps of one count"
-                raise refusal(path, f"{cause}; give a pattern for one series, with * for z")
-    steps = min((np.diff(column) for column in columns), key=np.ptp)
-    if not np.ptp(steps):
-        return ()
-    at = int(np.argmax(steps > steps.min()))
-    gaps = np.count_nonzero(steps > steps.min())
-    return (
+    columns = enumerate(zip(*(numbers[file] for file in files), strict=True))
+    steps = {k: np.diff(np.array(column)) for k, column in columns if len(set(column)) > 1}
+    for each in steps.values() or [np.zeros(1)]:
+        if each.min() <= 0:
+            at = int(np.argmax(each <= 0))
+            cause = (
+                f"has {files[at].name} and {files[at + 1].name}, which are not steps of one count"
+            )
+            raise refusal(path, f"{cause}; give a pattern for one series, with * for z")
+    place = min(steps, key=lambda k: np.ptp(steps[k]))
+    word = "".join(re.findall("[a-z]+", number.split(model.stem.lower())[place])[-1:])
+    doubt = (
+        f"has names that count {'time frames' if role(word) == 't' else 'channels'}, as"
+        f' {model.name}, but they are stacked along z; if that is meant, give axes = "zyx"'
+    )
+    return files, _gaps(files, steps[place]), doubt if role(word) in "tc" else None
+
+
+def _gaps(files: list[Path], steps: NDArray[Any]) -> tuple[str, ...]:
+    gaps = np.flatnonzero(steps > steps.min())
+    return tuple(
         f"skips numbers between {files[at].name} and {files[at + 1].name}"
-        + f" and in {gaps - 1} more places" * int(gaps > 1)
-        + ", but its slices are stacked without gaps",
+        + f" and in {len(gaps) - 1} more places" * (len(gaps) > 1)
+        + ", but its slices are stacked without gaps"
+        for at in gaps[:1]
     )

@@ -1,8 +1,10 @@
 """What every reader returns, and how it picks one of a file's arrays."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import permutations
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +17,17 @@ from sifrk_mpi.text import brief, nearest, plain
 
 Fetch = Callable[[Box], NDArray[Any]]
 """Gives a box of the stored array; a masked array if cells may be missing."""
+
+# Where the stored x and y point in the picture, by the Orientation tag of TIFF and EXIF.
+ORIENTATIONS = {
+    2: [[-1, 0], [0, 1]],
+    3: [[-1, 0], [0, -1]],
+    4: [[1, 0], [0, -1]],
+    5: [[0, 1], [1, 0]],
+    6: [[0, 1], [-1, 0]],
+    7: [[0, -1], [-1, 0]],
+    8: [[0, -1], [1, 0]],
+}
 
 
 class Axis(NamedTuple):
@@ -105,6 +118,22 @@ def reading(path: object) -> Iterator[None]:
 
 def unnamed(shape: Sequence[int]) -> tuple[Axis, ...]:
     return tuple(Axis(int(length)) for length in shape)
+
+
+def beside(stored: Stored, shapes: Mapping[str, Sequence[int]]) -> Stored:
+    """Vectors x, y and z in the same file may show that an array is not indexed [z, y, x]."""
+    lengths = {name.lower(): max(s) for name, s in shapes.items() if s and max(s) == math.prod(s)}
+    is_unnamed = all(axis.role == "?" for axis in stored.axes) and len(stored.axes) <= 3
+    orders = permutations("zyx"[-len(stored.axes) :]) if is_unnamed else ()
+    fitting = ["".join(each) for each in orders if tuple(map(lengths.get, each)) == stored.shape]
+    if not fitting or "zyx".endswith(fitting[0]):
+        return stored
+    warning = (
+        f"has vectors {', '.join(sorted(fitting[0]))} whose lengths do not fit its array as"
+        f" [{', '.join(sorted(fitting[0])[::-1])}], which is how it is taken; they fit axes ="
+        f' "{fitting[-1]}"'
+    )
+    return replace(stored, order_warning=warning)
 
 
 def coloured(stored: Stored, table: NDArray[Any]) -> Stored:

@@ -9,6 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sifrk_mpi.initial.formats.access import mapped, whole
 from sifrk_mpi.initial.formats.stored import Axis, Stored, Wish, refusal
 from sifrk_mpi.initial.formats.tiff_notes import annotated
@@ -75,11 +77,16 @@ def _in_file_order(path: Path, tiff: Any) -> Stored:
     stacks = [each for each in tiff.series if each.kind == "shaped" and each.size > first.size]
     if any(each.is_truncated for each in stacks):
         raise refusal(path, "holds several stacks; save one of them")
+    warnings = ("holds several stacks, which are joined along z",) * bool(stacks)
+    numbers = [np.ravel(page.tags.valueof("PageNumber", 0))[0] for page in pages]
+    if len(set(numbers)) == len(pages) and numbers != sorted(numbers):
+        pages = [pages[index] for index in np.argsort(numbers)]
+        warnings += ("stores its pages out of order, and they are sorted by their numbers",)
     leading = (Axis(len(pages)),) * (len(pages) > 1)
     return Stored(
         (*leading, *_axes(first.shape, first.axes, first)),
         paged(path, pages, [len(pages)] * len(leading)),
-        warnings=("holds several stacks, which are joined along z",) * bool(stacks),
+        warnings=warnings,
     )
 
 

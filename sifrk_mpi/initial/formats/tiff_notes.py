@@ -8,20 +8,10 @@ from xml.etree import ElementTree
 import numpy as np
 
 from sifrk_mpi.initial.formats.conventions import decoded
-from sifrk_mpi.initial.formats.stored import Axis, Stored, Wish, coloured, oriented
+from sifrk_mpi.initial.formats.stored import ORIENTATIONS, Axis, Stored, Wish, coloured, oriented
 
 Sizes = dict[str, tuple[float, str]]
 
-# Where the stored x and y point in the picture, by the Orientation tag.
-_DIRECTIONS = {
-    2: [[-1, 0], [0, 1]],
-    3: [[-1, 0], [0, -1]],
-    4: [[1, 0], [0, -1]],
-    5: [[0, 1], [1, 0]],
-    6: [[0, 1], [-1, 0]],
-    7: [[0, -1], [-1, 0]],
-    8: [[0, -1], [1, 0]],
-}
 _RESOLUTION_UNITS = {3: "cm", 4: "mm", 5: "um"}
 
 
@@ -30,8 +20,8 @@ def annotated(stored: Stored, tiff: Any, number: int, wish: Wish) -> Stored:
     series = tiff.series[number]
     page = series.keyframe
     sizes, channels = _ome(tiff, number) if series.kind == "ome" else ({}, ())
-    sizes = sizes or _resolution(page, tiff.imagej_metadata or {})
-    directions = _DIRECTIONS.get(page.tags.valueof("Orientation"))
+    sizes = sizes or _resolution(page, tiff.imagej_metadata or _like_imagej(tiff))
+    directions = ORIENTATIONS.get(page.tags.valueof("Orientation"))
     if sizes or directions:
         stored = _with_roles(stored, page)
     axes = []
@@ -71,7 +61,15 @@ def _ome(tiff: Any, number: int) -> tuple[Sizes, tuple[str, ...]]:
     return sizes, names * all(names)
 
 
+def _like_imagej(tiff: Any) -> dict[str, Any]:
+    """tifffile takes ImageJ's keys also when it is not asked for ImageJ's format."""
+    notes = (tiff.shaped_metadata or [{}])[0]
+    return notes if isinstance(notes.get("spacing"), int | float) else {}
+
+
 def _resolution(page: Any, imagej: dict[str, Any]) -> Sizes:
+    if scale := page.tags.valueof("ModelPixelScaleTag"):  # GeoTIFF
+        return {"x": (scale[0], ""), "y": (scale[1], "")}
     across, down = page.resolution
     if not (across and down):
         return {}

@@ -37,6 +37,8 @@ _UNPACKERS: dict[str, Callable[[bytes, int], bytes]] = {
 def open_vti(path: Path, wish: Wish) -> Stored:
     file = _File(path)
     lattice = file.root.find("ImageData")
+    if file.root.get("type") == "PImageData":
+        raise refusal(path, "lists an image's pieces; open it in ParaView and save it as one .vti")
     if lattice is None:
         raise refusal(path, f"holds a {file.root.get('type', '')[:30]}, {NO_IMAGE}")
     extent, pieces = _numbers(lattice, "WholeExtent"), lattice.findall("Piece")

@@ -70,6 +70,9 @@ class _Parser:
             elif word == "FIELD":
                 for _ in range(int(rest[1])):
                     name, components, count, kind = self._words()
+                    if kind.lower() == "string":
+                        self._skip_strings(int(components) * int(count))
+                        continue
                     array = self._array(name, kind, int(components), int(count))
                     if self._count:  # before that they belong to no point or cell
                         yield array
@@ -85,6 +88,15 @@ class _Parser:
             if words and not in_notes:
                 return words
         return []
+
+    def _skip_strings(self, count: int) -> None:
+        for _ in range(count):
+            if self._is_text:
+                self._file.readline()
+                continue
+            first = self._file.read(1)[0]  # its top two bits give the width of the string's length
+            length = bytes([first & 63]) + self._file.read((8 >> (first >> 6)) - 1)
+            self._file.seek(int.from_bytes(length), 1)
 
     def _array(self, name: str, kind: str, components: int, count: int) -> VtkArray:
         """Reads or skips the values that follow."""
