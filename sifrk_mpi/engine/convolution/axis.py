@@ -10,7 +10,7 @@ from mpi4py import MPI
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution import taps
 from sifrk_mpi.engine.convolution.halos import Halos, Layers
-from sifrk_mpi.engine.convolution.layout import Layout, X, Y, edges
+from sifrk_mpi.engine.convolution.layout import BlockLayout, X, Y, edges
 from sifrk_mpi.engine.convolution.needs import (
     buffer_pitch,
     halo_bytes,
@@ -53,8 +53,8 @@ class Axis:
         centres: Sequence[float],
         index: int,
         comm: MPI.Intracomm,
-        layout: Layout,
-        largest: Layout,
+        layout: BlockLayout,
+        largest: BlockLayout,
         share: bool,
     ) -> None:
         self._task, self.index, self.comm, self._layout = task, index, comm, layout

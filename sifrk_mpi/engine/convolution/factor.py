@@ -13,7 +13,7 @@ from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution.axis import Axis
 from sifrk_mpi.engine.convolution.halos import Halos
-from sifrk_mpi.engine.convolution.layout import Layout, Y, as_zyx, edges, splits
+from sifrk_mpi.engine.convolution.layout import BlockLayout, Y, as_zyx, edges, splits
 from sifrk_mpi.engine.convolution.needs import halo_bytes
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.sharing import has_room, sharing_allowed
@@ -51,8 +51,10 @@ class Factor:
         ranks = comm.Create_cart(split)
         cuts = zip(as_zyx(grid.points, 1), split, ranks.coords, strict=True)
         self.box = tuple(slice(*edges(n, parts)[at : at + 2]) for n, parts, at in cuts)
-        self.layout = Layout(count, tuple(part.stop - part.start for part in self.box), task.dtype)
-        largest = Layout.largest(count, grid.points, split, task.dtype)
+        self.layout = BlockLayout(
+            count, tuple(part.stop - part.start for part in self.box), task.dtype
+        )
+        largest = BlockLayout.largest(count, grid.points, split, task.dtype)
         share, self.axes = _may_share(task, comm, split, largest), []
         for index in range(3 - grid.ndim, 3):
             along = ranks.Sub([n == index for n in range(3)])
@@ -141,7 +143,7 @@ class Factor:
             charge("transposes")
 
 
-def _may_share(task: Task, comm: MPI.Intracomm, split: Sequence[int], largest: Layout) -> bool:
+def _may_share(task: Task, comm: MPI.Intracomm, split: Sequence[int], largest: BlockLayout) -> bool:
     """Whether the ranks of this node can keep all their halos in shared memory."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     each = sum(halo_bytes(task, axis, largest) for axis in range(3) if split[axis] > 1)

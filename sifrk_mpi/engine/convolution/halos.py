@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from mpi4py import MPI
 
-from sifrk_mpi.engine.convolution.layout import Layout, X
+from sifrk_mpi.engine.convolution.layout import BlockLayout, X
 from sifrk_mpi.engine.convolution.reach import Reach
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned, aligned_view
@@ -44,7 +44,7 @@ class Halos:
     """Trades the halos of a list of chunks, as many at a time as `nbytes` hold."""
 
     def __init__(
-        self, comm: MPI.Intracomm, axis: int, layout: Layout, nbytes: int, share: bool
+        self, comm: MPI.Intracomm, axis: int, layout: BlockLayout, nbytes: int, share: bool
     ) -> None:
         self._comm, self._axis, self._layout = comm, axis, layout
         shape, node = (nbytes // layout.dtype.itemsize,), comm.Split_type(MPI.COMM_TYPE_SHARED)

@@ -81,7 +81,7 @@ def _cost(shape: Sequence[int], split: Sequence[int]) -> float:
 
 
 @dataclass(frozen=True)
-class Layout:
+class BlockLayout:
     """An array of all components on a block of cells, as [component, z, y, x] with padding."""
 
     components: int
@@ -91,7 +91,7 @@ class Layout:
     @classmethod
     def largest(
         cls, components: int, points: Sequence[int], split: Sequence[int], dtype: np.dtype[Any]
-    ) -> "Layout":
+    ) -> "BlockLayout":
         lengths = zip(as_zyx(points, 1), split, strict=True)
         return cls(components, tuple(math.ceil(n / ranks) for n, ranks in lengths), dtype)
 

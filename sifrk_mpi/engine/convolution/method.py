@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from sifrk_mpi.engine.contract import Engine, Task, Traffic
-from sifrk_mpi.engine.convolution.layout import Layout, X, Y, choose_process_grid, splits
+from sifrk_mpi.engine.convolution.layout import BlockLayout, X, Y, choose_process_grid, splits
 from sifrk_mpi.engine.convolution.needs import (
     buffer_pitch,
     halo_bytes,
@@ -138,9 +138,9 @@ def _axes(task: Task) -> range:
     return range(3 - task.grid.ndim, 3)
 
 
-def _block(task: Task, process_grid: Sequence[int]) -> tuple[Layout, tuple[int, ...]]:
+def _block(task: Task, process_grid: Sequence[int]) -> tuple[BlockLayout, tuple[int, ...]]:
     split = splits(process_grid, task.grid.ndim)
-    return Layout.largest(len(task.components), task.grid.points, split, task.dtype), split
+    return BlockLayout.largest(len(task.components), task.grid.points, split, task.dtype), split
 
 
 def _radii(task: Task, axis: int, span: float) -> list[int]:

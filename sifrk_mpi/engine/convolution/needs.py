@@ -3,7 +3,7 @@
 import math
 
 from sifrk_mpi.engine.contract import Task
-from sifrk_mpi.engine.convolution.layout import Layout, X
+from sifrk_mpi.engine.convolution.layout import BlockLayout, X
 from sifrk_mpi.engine.convolution.weights import kernel, period
 from sifrk_mpi.engine.memory import CACHE_LINE, padded
 from sifrk_mpi.formula.tree import Array
@@ -32,12 +32,12 @@ def mirrors_suffice(component: Component) -> bool:
     return len(axes) < 2 or len(component.wall_values) < 2
 
 
-def buffer_pitch(layout: Layout) -> int:
+def buffer_pitch(layout: BlockLayout) -> int:
     """Of the rows of a panel."""
     return padded(min(layout.shape[X], layout.panel), layout.dtype)
 
 
-def halo_bytes(task: Task, axis: int, largest: Layout) -> int:
+def halo_bytes(task: Task, axis: int, largest: BlockLayout) -> int:
     """The memory for the halos of a split axis. The thinnest chunk fits, with any kernel."""
     line = task.dtype.itemsize if axis == X else CACHE_LINE
     layers = most_layers(task.grid.points[X - axis], math.inf)

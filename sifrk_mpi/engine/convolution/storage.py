@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from sifrk_mpi.engine.convolution.layout import Layout
+from sifrk_mpi.engine.convolution.layout import BlockLayout
 from sifrk_mpi.engine.memory import aligned
 
 
 class Block:
     """`cells` is [component, z, y, x]. In `rows`, x goes on to the end of its last cache line."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: BlockLayout) -> None:
         flat = aligned((layout.components * layout.pitch,), layout.dtype)
         *others, nx = layout.shape
         shape = (layout.components, *others, layout.whole_lines(nx))

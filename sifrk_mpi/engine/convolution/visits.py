@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from sifrk_mpi.engine.clock import Clock
-from sifrk_mpi.engine.convolution.layout import Layout
+from sifrk_mpi.engine.convolution.layout import BlockLayout
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.memory import CACHE_LINE
 from sifrk_mpi.engine.pointwise.operations import Lines, Pointwise, first_cells
@@ -58,7 +58,7 @@ class Visits:
 class Rows:
     """Makes the routines that work on rows of the block `box`."""
 
-    def __init__(self, layout: Layout, box: Box, pointwise: Pointwise, clock: Clock) -> None:
+    def __init__(self, layout: BlockLayout, box: Box, pointwise: Pointwise, clock: Clock) -> None:
         self.layout, self._box, self._pointwise, self.clock = layout, box, pointwise, clock
         self._lines: dict[tuple[int, ...], Lines] = {}
         self.not_finite = np.zeros(1, np.int64)
