@@ -4,17 +4,18 @@ python scripts/figures/error_against_work.py [picture.png]
 """
 
 import sys
+import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from paper.drawing import figure, save, table
 
-from sifrk_mpi import Grid, Problem, Random, Solver
+from sifrk_mpi import Grid, Problem, Random, Solver, SolverWarning
 
 # Each scheme with the log2 of its greatest number of steps.
-SCHEMES = dict.fromkeys(("sifrk11", "etd1", "sifrk22", "sifrk42", "etdrk2", "heun33"), 13)
-SCHEMES |= {"pifrk44": 12, "sifrk64": 11}
+FIXED = {"sifrk11": 13, "sifrk22": 13, "etdrk2": 12, "pifrk44": 11, "sifrk64": 11, "strang": 12}
+RAMPED = {"strang": 12, "ifrk44": 9, "etdrk4": 9}
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6)
 
 
@@ -32,20 +33,19 @@ class Coarsening:
         self.problem = Problem(Grid((128, 128), 0, 128 * cell), diffusivity=1e-4)
         _, self.converged = self._solve("sifrk64", converged_step)
 
-    def fixed(self, scheme: str, most: int) -> list[Outcome]:
-        return [self._outcome(scheme, self.END / 2**power) for power in range(5, most + 1)]
+    def fixed(self, scheme: str, most: int, ramp: bool = False) -> list[Outcome]:
+        steps = (self.END / 2**power for power in range(5, most + 1))
+        return [self._outcome(scheme, step, ramp=ramp) for step in steps]
 
     def adaptive(self) -> list[Outcome]:
-        return [self._outcome("sifrk64", 0.01, tolerance) for tolerance in TOLERANCES]
+        return [self._outcome("sifrk64", 0.01, tolerance=each) for each in TOLERANCES]
 
-    def _outcome(self, scheme: str, step: float, tolerance: float | None = None) -> Outcome:
-        work, u = self._solve(scheme, step, tolerance)
+    def _outcome(self, scheme: str, step: float, **options: Any) -> Outcome:
+        work, u = self._solve(scheme, step, **options)
         return Outcome(work, float(np.abs(u - self.converged).max()))
 
-    def _solve(
-        self, scheme: str, step: float, tolerance: float | None = None
-    ) -> tuple[int, np.ndarray]:
-        with Solver(self.problem, Random(-0.9, 0.9), scheme, step, tolerance=tolerance) as solver:
+    def _solve(self, scheme: str, step: float, **options: Any) -> tuple[int, np.ndarray]:
+        with Solver(self.problem, Random(-0.9, 0.9), scheme, step, **options) as solver:
             list(solver.steps(self.END, every=10**9))
             return solver.stage_evaluations, solver.local()
 
@@ -62,8 +62,10 @@ def savings(adaptive: list[Outcome], fixed: list[Outcome]) -> list[float]:
 
 
 def main(picture: str = "error-against-work.png") -> None:
+    warnings.simplefilter("ignore", SolverWarning)  # The longest steps are meant to be wrong.
     fine, coarse = Coarsening(), Coarsening(cell=1 / 128)
-    curves = {scheme: fine.fixed(scheme, most) for scheme, most in SCHEMES.items()}
+    curves = {scheme: fine.fixed(scheme, most) for scheme, most in FIXED.items()}
+    curves |= {f"{each}, ramp": fine.fixed(each, most, True) for each, most in RAMPED.items()}
     adaptive = curves["sifrk64, adaptive"] = fine.adaptive()
     rows = {
         "final error": [f"{each.error:.1e}" for each in adaptive],
@@ -72,6 +74,9 @@ def main(picture: str = "error-against-work.png") -> None:
         "saving, cells of 1/128": [
             f"{each:.2f}" for each in savings(coarse.adaptive(), coarse.fixed("sifrk64", 12))
         ],
+        "`ifrk44` with a ramp": [
+            f"{work_for(each.error, curves['ifrk44, ramp']):.0f}" for each in adaptive
+        ],
     }
     header = ["tolerance", *(f"{tolerance:.0e}" for tolerance in TOLERANCES)]
     print(table(header, ([name, *cells] for name, cells in rows.items())))
@@ -79,7 +84,7 @@ def main(picture: str = "error-against-work.png") -> None:
     drawn = figure(4)
     axes = drawn.subplots()
     for name, outcomes in curves.items():
-        style = "k--o" if outcomes is adaptive else "-o"
+        style = "k--o" if outcomes is adaptive else "-o" if "ramp" in name else ":o"
         axes.loglog(*zip(*outcomes, strict=True), style, markersize=3, label=name)
     axes.set(xlabel="stage evaluations", ylabel=f"largest error at t = {fine.END}")
     axes.grid(alpha=0.3)
