@@ -74,9 +74,6 @@ def main(picture: str = "error-against-work.png") -> None:
         "saving, cells of 1/128": [
             f"{each:.2f}" for each in savings(coarse.adaptive(), coarse.fixed("sifrk64", 12))
         ],
-        "`ifrk44` with a ramp": [
-            f"{work_for(each.error, curves['ifrk44, ramp']):.0f}" for each in adaptive
-        ],
     }
     header = ["tolerance", *(f"{tolerance:.0e}" for tolerance in TOLERANCES)]
     print(table(header, ([name, *cells] for name, cells in rows.items())))
