@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -69,10 +69,7 @@ class Analysis:
     @property
     def components(self) -> list[int]:
         """The places of the components whose values are needed."""
-        trees = (self.formula, *self.integrals.values())
-        used = {name for tree in trees if tree for name in tree.names}
-        places = {k for k, each in enumerate(self.problem.components) if each.name in used}
-        return sorted(places.union(self.family or ()))
+        return self._places(self.formula, *self.integrals.values())
 
     def level_within(self, bounds: Bounds) -> float:
         """`level`, or else the middle of what `of` takes as the fields cross their `bounds`."""
@@ -91,11 +88,25 @@ class Analysis:
         values = values[np.isfinite(values)]
         return float(values.min() / 2 + values.max() / 2) if values.size else 0.0
 
-    @property
-    def guesses_level(self) -> bool:
-        """Whether a level is needed, and `of` is a formula that has no bounds of its own."""
-        compound = self.formula is not None and self.formula.op != "name"
-        return compound and self.level is None and bool(set(self.measures) - {"length"})
+    def level_warning(self, bounds: Bounds, estimated: Collection[str]) -> str | None:
+        """If the default level is a guess. The `estimated` fields have only a working range."""
+        if self.level is not None or not set(self.measures) - {"length"}:
+            return None
+        fields, places = self.problem.fields, set(self._places(self.formula))
+        if self.formula is not None and self.formula.op != "name":
+            source = f"the middle of {self.of} over the bounds"
+        else:
+            name = next((n for n in estimated if places.intersection(fields[n])), None)
+            # A conserved field's working range runs between its two phases.
+            if name is None or self.problem.components[fields[name][0]].mobility:
+                return None
+            source = f"from {name}'s working range, which may be far wider than its values"
+        return f"analysis.level is not given; {self.level_within(bounds):z.7g} is used, {source}"
+
+    def _places(self, *trees: Node | None) -> list[int]:
+        used = {name for tree in trees if tree for name in tree.names}
+        places = {k for k, each in enumerate(self.problem.components) if each.name in used}
+        return sorted(places.union(self.family or ()))
 
     def _new_columns(self, table: object, key: str) -> Iterator[tuple[str, Any, str]]:
         if not isinstance(table, Mapping | None):

@@ -100,7 +100,7 @@ def measure(
     row = measures if defined else dict.fromkeys(measures, math.nan)
     row |= {"time": float(time), **dict(zip(sample.columns, own, strict=True))}
     row = {name: row[name] for name in analysis.columns}
-    warnings = tuple(_warnings(analysis, row, level, defined))
+    warnings = tuple(_warnings(analysis, row, defined))
     return Measured(row, level, wavenumbers, factor, volumes, counts, warnings)
 
 
@@ -144,13 +144,8 @@ def _phases(analysis: Analysis, held: Array, members: set[int]) -> Iterator[tupl
         yield member != 0, phase
 
 
-def _warnings(
-    analysis: Analysis, row: dict[str, float], level: float, defined: bool
-) -> Iterator[str]:
+def _warnings(analysis: Analysis, row: dict[str, float], defined: bool) -> Iterator[str]:
     """They name no time, so that a caller can tell each once."""
-    if analysis.guesses_level:
-        cause = f"{level:g} is used, the middle of {analysis.of} over the bounds"
-        yield f"analysis.level is not given; {cause}"
     if analysis.measures and not defined:
         yield f"analysis.of: {analysis.of} is undefined or over 1e32 somewhere; measures are nan"
     for name in analysis.integrals:

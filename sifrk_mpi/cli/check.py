@@ -20,7 +20,15 @@ def execute(args: Namespace) -> int:
     from sifrk_mpi.job.demands import check_demands
     from sifrk_mpi.job.estimate import disk_bytes, dry_setup, step_count, stored_series
     from sifrk_mpi.job.memory import bytes_per_rank, node_limit
-    from sifrk_mpi.job.opening import aligned, by_field, describe, interval, traffic_text, verdict
+    from sifrk_mpi.job.opening import (
+        aligned,
+        by_field,
+        describe,
+        interval,
+        traffic_text,
+        verdict,
+        warnings,
+    )
     from sifrk_mpi.output.sizes import size_text
 
     case = load_case(args.case, args.set)
@@ -56,7 +64,7 @@ def execute(args: Namespace) -> int:
     lines["initial"] = by_field(problem, reach)
     lines |= verdict(case, setup)
     print(aligned(lines))
-    for warning in setup.warnings:
+    for warning in warnings(case, setup):
         print(f"warning: {warning}")
     if per_node * per_rank > (limit := node_limit()):
         print(f"warning: this machine allows {size_text(limit)}; more --nodes need less each")

@@ -65,6 +65,9 @@ class _Study:
         self.analysis = case.analysis or Analysis(case.problem)
         self.bounds = {name: field["bounds"] for name, field in results.fields.items()}
         self.level = self.analysis.level_within(self.bounds)
+        estimated = [name for name, field in results.fields.items() if not field["bounds_claimed"]]
+        if warning := self.analysis.level_warning(self.bounds, estimated):
+            console.warn(warning)
         self.snapshots = [results.snapshot(index) for index in range(len(results.times))]
         if "analysis.every" in case.origin.overridden:
             self.snapshots = [each for each in self.snapshots if _among(each, case.analysis_times)]

@@ -19,7 +19,7 @@ from sifrk_mpi.job.failure import describe_error, end_after, meet_or_abort
 from sifrk_mpi.job.launcher import check_launcher, launched_rank
 from sifrk_mpi.job.loop import Ending, march
 from sifrk_mpi.job.memory import shortage
-from sifrk_mpi.job.opening import aligned, describe, verdict
+from sifrk_mpi.job.opening import aligned, describe, verdict, warnings
 from sifrk_mpi.job.recorder import Recorder
 from sifrk_mpi.job.request import FINISHED, STOPPED, Console, Request
 from sifrk_mpi.job.resuming import continued_case
@@ -181,7 +181,7 @@ class Job:
         say(aligned(lines))
         if not PARALLEL and self._comm.size > 1:
             warn("this h5py has no MPI, so rank 0 writes for all: the same files, but slower")
-        for warning in solver.warnings:
+        for warning in warnings(case, solver.setup):
             warn(warning)
         needed = disk_bytes(case, solver.setup) - sum(
             path.stat().st_size for path in layout.results()

@@ -46,14 +46,20 @@ def verdict(case: Case, setup: Setup) -> dict[str, str]:
         measured = f"{', '.join(analysis.columns[1:])} of {analysis.of}{level}"
         lines["analysis"] = f"{measured}, at {len(case.analysis_times):,} times"
     texts = {}
-    for name, places in problem.fields.items():
-        invariant = all(setup.stabilization.limits[k].invariant for k in places)
-        kind = "" if invariant else " as a working range"
+    for name in problem.fields:
+        kind = " as a working range" * (name in _estimated(problem, setup))
         texts[name] = f"{interval(bounds[name])}{kind}, kappa = {kappas[name]:z.7g}"
     lines["bounds"] = by_field(problem, texts)
     if claim.step_limit:
         lines["step limit"] = f"{claim.step_limit:.6g}, up to which the bound is proved"
     return lines | {"guaranteed": f"{'yes' if claim.guaranteed else 'no'}: {claim.reason}"}
+
+
+def warnings(case: Case, setup: Setup) -> list[str]:
+    """The set-up's, and the analysis's own."""
+    bounds, estimated = setup.bounds_by_field(case.problem), _estimated(case.problem, setup)
+    level = case.analysis.level_warning(bounds, estimated) if case.analysis else None
+    return setup.warned(level).warnings
 
 
 def traffic_text(traffic: Traffic) -> str:
@@ -79,6 +85,11 @@ def interval(ends: Range) -> str:
 def aligned(lines: Mapping[str, str]) -> str:
     rows = (f"{label:<{_LABEL_WIDTH}}{text}" for label, text in lines.items())
     return "\n".join(row.replace("\n", "\n" + " " * _LABEL_WIDTH) for row in rows)
+
+
+def _estimated(problem: Equations, setup: Setup) -> list[str]:
+    limits = setup.stabilization.limits
+    return [n for n, own in problem.fields.items() if not all(limits[k].invariant for k in own)]
 
 
 def _field(problem: Equations, name: str) -> str:

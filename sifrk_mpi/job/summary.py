@@ -11,6 +11,7 @@ from mpi4py import MPI
 from sifrk_mpi.case import Case
 from sifrk_mpi.guard.rounding import SLACK
 from sifrk_mpi.job.memory import peak_bytes
+from sifrk_mpi.job.opening import warnings
 from sifrk_mpi.job.versions import versions
 from sifrk_mpi.output.checkpoints import Record
 from sifrk_mpi.output.fields import PARALLEL
@@ -102,7 +103,7 @@ class Summary:
             "bound_reason": solver.bound_reason,
             "bound_exceeded": self.excess() is not None,
             "step_limit": solver.step_limit,
-            "warnings": solver.warnings,
+            "warnings": warnings(self._case, solver.setup),
             "ranks": solver.comm.size,
             "process_grid": solver.process_grid,
             "oversubscribed": self._oversubscribed,

@@ -1,5 +1,6 @@
 """The command that measures stored snapshots."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from measures import domain_volumes
 from runs import TINY, here, sets
 
 from sifrk_mpi import open_results
+from sifrk_mpi.errors import SolverWarning
 from sifrk_mpi.output.folder import Folder
 
 RELEASED = Path(__file__).parents[1] / "run/format-1"
@@ -51,6 +53,15 @@ def test_stored_expressions_serve_where_they_can(system, run_system):
     assert (open_results(folder).analysis["largest"] == system.analysis["largest"][::2]).all()
     assert here("analyze", folder, *sets(analysis_of="c", analysis_every="[]")).returncode == 0
     assert (open_results(folder).analysis["<b>$c$"] == system.analysis["<b>$c$"][::4]).all()
+
+
+def test_a_level_from_a_working_range_is_told(run_system):
+    told = "analysis.level is not given; .* from c's working range"
+    with pytest.warns(SolverWarning, match=told):
+        results = run_system(**{"analysis.of": "c"})
+    assert re.search(told, " ".join(results.summary["warnings"]))
+    assert re.search(told, here("analyze", results.folder).stderr)
+    assert "analysis.level" not in here("analyze", results.folder, *sets(analysis_level=1)).stderr
 
 
 def test_a_run_resumes_with_its_own_rows(tmp_path):

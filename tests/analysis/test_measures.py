@@ -149,7 +149,7 @@ def test_integrals_and_probes():
 def test_default_level_is_the_middle_of_the_bounds(of, level):
     analysis = Analysis(Problem(Grid(4)), of)
     assert analysis.level_within({"u": (-0.5, 2)}) == pytest.approx(level, abs=1e-5)
-    assert analysis.guesses_level == (of != "u")
+    assert bool(analysis.level_warning({"u": (-0.5, 2)}, ())) == (of != "u")
 
 
 @pytest.mark.parametrize(
