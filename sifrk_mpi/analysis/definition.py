@@ -10,7 +10,7 @@ import numpy as np
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.formula.expression import real
 from sifrk_mpi.formula.tree import Node, evaluate
-from sifrk_mpi.model.equations import Equations
+from sifrk_mpi.model.equations import Component, Equations
 from sifrk_mpi.model.grid import AXES, listed
 from sifrk_mpi.text import MAX_KEY_LENGTH, brief, choose
 
@@ -97,8 +97,9 @@ class Analysis:
             source = f"the middle of {self.of} over the bounds"
         else:
             name = next((n for n in estimated if places.intersection(fields[n])), None)
-            # A conserved field's working range runs between its two phases.
-            if name is None or self.problem.components[fields[name][0]].mobility:
+            if name is None or _joins_phases(
+                self.problem.components[fields[name][0]], bounds[name]
+            ):
                 return None
             source = f"from {name}'s working range, which may be far wider than its values"
         return f"analysis.level is not given; {self.level_within(bounds):z.7g} is used, {source}"
@@ -136,3 +137,12 @@ class Analysis:
             # A point on a face belongs to the cell above it, however the division rounds.
             cell.append(min(math.floor((at - lower) / grid.spacing[axis] + 1e-9), points - 1))
         return tuple(cell[::-1])
+
+
+def _joins_phases(component: Component, ends: Sequence[float]) -> bool:
+    """Whether the ends of a range are states that its own reaction holds in balance."""
+    reaction = component.reaction
+    if not isinstance(reaction, Node) or set(reaction.names) != {component.name}:
+        return False
+    rates = evaluate(reaction, {component.name: np.linspace(ends[0], ends[1], 65)})
+    return bool(abs(rates[-1] - rates[0]) < 0.1 * np.ptp(rates))

@@ -152,6 +152,12 @@ def test_default_level_is_the_middle_of_the_bounds(of, level):
     assert bool(analysis.level_warning({"u": (-0.5, 2)}, ())) == (of != "u")
 
 
+def test_a_working_range_from_phase_to_phase_gives_a_sound_level():
+    analysis = Analysis(Problem(Grid(4), reaction="u - u^3"))
+    assert analysis.level_warning({"u": (-1, 1)}, ["u"]) is None
+    assert "0.5 is used" in analysis.level_warning({"u": (-1, 2)}, ["u"])
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
