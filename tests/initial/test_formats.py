@@ -361,7 +361,7 @@ def many_datasets(path):
         (lambda p: netcdf(p, DATA, form="NETCDF3_64BIT_DATA"), {}, "nccopy"),
         (lambda p: p.write_text("# vtk DataFile\n\nASCII\nDATASET POLYDATA"), {}, "Resample"),
         (lambda p: p.write_text("1,2,3"), {}, "none of the formats"),
-        (lambda p: p.touch(), {}, "none of the formats"),
+        (lambda p: p.touch(), {}, "is empty"),
         (lambda p: p.with_name("starts").touch(), {}, r"does not exist; did you mean starts\?"),
         (lambda p: p.mkdir(), {}, "is a folder without slices"),
     ],

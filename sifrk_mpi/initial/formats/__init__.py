@@ -42,6 +42,8 @@ def open_stored(path: Path, wish: Wish) -> Stored:
         raise refusal(path, "is a pipe or a device; every rank must be able to open it as a file")
     with path.open("rb") as file:
         start = file.read(2048)
+    if not start:
+        raise refusal(path, "is empty")
     for pattern, reader in _BY_FIRST_BYTES.items():
         if re.match(pattern, start):
             return reader(path, wish)
