@@ -30,11 +30,17 @@ def measure(command: list[str], env: dict[str, str]) -> tuple[float, float, int]
 
 
 def run(
-    folder: str, ranks: int, side: int, *settings: str, transpose: str = "shared"
+    folder: str,
+    ranks: int,
+    side: int,
+    *settings: str,
+    case: str = "demo",
+    transpose: str = "shared",
 ) -> tuple[dict[str, Any], float, float]:
-    """Four steps of the demo's equation, with two snapshots and a checkpoint."""
-    command = ["mpirun", "--oversubscribe", "-n", str(ranks), *PROGRAM, "--overwrite"]
-    command += [f"--set={each}" for each in (f"grid.points={side}", "time.end=0.2", *settings)]
+    """Four steps of a built-in case, with two snapshots and a checkpoint."""
+    command = ["mpirun", "--oversubscribe", "-n", str(ranks), *PROGRAM, "run", case, "--overwrite"]
+    usual = (f"grid.points={[side] * 3}", "time.scheme=sifrk22", "time.step=0.05", "time.end=0.2")
+    command += [f"--set={each}" for each in (*usual, *settings)]
     wall, processor, _ = measure([*command, "--out", folder], {"SIFRK_MPI_TRANSPOSE": transpose})
     return open_results(folder).summary, wall, processor
 
@@ -58,6 +64,14 @@ def main(folder: str) -> None:
     memory(folder, "512³", 512)
     memory(folder, "512³, as between nodes", 512, transpose="messages")
     memory(folder, "512³, sifrk64", 512, "time.scheme=sifrk64")
+    memory(folder, "512³, strang", 512, "time.scheme=strang")
+    memory(
+        folder, "512³, strang, convolution", 512, "time.scheme=strang", "solver.method=convolution"
+    )
+    memory(folder, "256³", 256)
+    for n in (2, 16):
+        family = f"fields.u.count={n}", "fields.u.initial.random=[-0.2, 0.2]", "solver.method=fft"
+        memory(folder, f"256³, {n} fields", 256, *family, case="vector-allen-cahn")
     if "--huge" in sys.argv:
         memory(folder, "1024³, float32", 1024, "solver.precision=float32")
         wall, _, peak = measure([*PROGRAM, "report", folder], {})

@@ -32,7 +32,6 @@ class Scheme:
     exact_for_constants: ClassVar[bool] = False  # for a constant N
     stabilized: ClassVar[bool] = True
     splits: ClassVar[bool] = False
-    ramp_growth: ClassVar[float] = 1.0  # in steps times the reaction's rate
 
     @property
     def stages(self) -> int:

@@ -64,7 +64,7 @@ def set_pace(
     if options.tolerance is None:
         assert step
         # Rough data decay at rates up to the fastest, and the error is made while they do.
-        growth = max(step * max(rate, slowest) * scheme.ramp_growth, _LEAST_GROWTH)
+        growth = max(step * max(rate, slowest), _LEAST_GROWTH)
         ramp = (growth / fastest, growth) if options.ramp and fastest else None
         return Pace(scheme, kappas, step, substep, limit, ramp, None)
 
