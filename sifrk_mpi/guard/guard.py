@@ -20,7 +20,7 @@ from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.stabilization import Extent
 
 WRONG, CURED = 0.025, 0.003  # misfits
-_LEAST_WORK, _MOST_WORK, _ALL_WORK = 90_000, 240_000, 450_000  # operations: see Budget
+_LEAST_WORK, _MOST_WORK, _ALL_WORK = 140_000, 240_000, 450_000  # operations: see Budget
 _EVALUATIONS = 1200  # of the reactions, that one verdict should afford
 _PLATEAU_WORK = 60_000
 _CONSTANT_SHARE = 0.2  # of the work of another sample
@@ -32,6 +32,8 @@ class Alarm:
     text: str
     since: float
     """The time from which the answer is wrong."""
+    voids_claim: bool = False
+    """Rounding decides the solution, so what is proved of exact arithmetic says nothing."""
 
 
 class Guard:
@@ -68,7 +70,7 @@ class Guard:
         if not self._far_data:
             return alarm
         also = f". If they are meant as they are, note: {alarm.text}" if alarm else ""
-        return Alarm(self._far_data + also, self._start)
+        return Alarm(self._far_data + also, self._start, bool(alarm and alarm.voids_claim))
 
     def _alarm(self, times: list[float]) -> Alarm | None:
         staging = self._staging
@@ -88,14 +90,15 @@ class Guard:
         wrong = outcome.misfit if outcome.misfit and outcome.misfit.score > WRONG else None
         swamps = unstable and not self._keeps(staging, unstable)
         if wrong:
-            cause, since = self._misfit_text(wrong), wrong.time
+            cause, since = self._misfit_text(wrong, staging.guaranteed and not swamps), wrong.time
         elif unstable and swamps:
             cause, since = self._unstable_text(unstable), self._start + unstable.seconds
         else:
             return self._other_alarm(times, outcome)
         samples = [sample, *(each for each in samples if each is not sample)]
         budget.left += _ALL_WORK - self._work
-        return Alarm(f"{cause}. {self._advice(times, samples, outcome, unstable, budget)}", since)
+        advice = self._advice(times, samples, outcome, unstable, budget)
+        return Alarm(f"{cause}. {advice}", since, bool(swamps))
 
     def _worst(
         self,
@@ -200,12 +203,15 @@ class Guard:
             )
         return None
 
-    def _misfit_text(self, misfit: Misfit) -> str:
+    def _misfit_text(self, misfit: Misfit, bounded: bool) -> str:
         digits = max(4, 2 + _digits_shared(misfit.right, misfit.found))
         found = f"{misfit.name} = {misfit.found + 0.0:.{digits}g}"
         off = f", off by {misfit.share:.0%} of its range" if misfit.share < 100 else ""
+        if misfit.by_end:
+            lag = f"{misfit.by_end:.0%} of its range" if misfit.by_end < 1 else "its whole range"
+            off = f", and the gap grows steadily: at that pace, to {lag} by the end"
         return (
-            f"{'bounded is ' * self._staging.guaranteed}not accurate: rehearsed on a small sample "
+            f"{'bounded is ' * bounded}not accurate: rehearsed on a small sample "
             f"of this case, {self._settings} gives "
             f"{found if math.isfinite(misfit.found) else 'values that are not finite'} by "
             f"t = {misfit.time:.4g} where the equation gives {misfit.right + 0.0:.{digits}g}{off}"

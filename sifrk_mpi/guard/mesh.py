@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,14 @@ from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.operators import Operator
 
-_CORE = 24  # fine cells on each side of a focus, before they widen
+
+class Bend(NamedTuple):
+    """Makes an axis the radius of a disc or a ball, so that a front on it moves by curvature."""
+
+    centre: float
+    """In real cells."""
+    directions: int
+    """In which the front is curved."""
 
 
 class Axis:
@@ -21,17 +29,26 @@ class Axis:
     and an axis that keeps all its cells is the real one.
     """
 
-    def __init__(self, edges: Array, walls: tuple[str, str], cells: Array | None = None) -> None:
+    def __init__(
+        self,
+        edges: Array,
+        walls: tuple[str, str],
+        cells: Array | None = None,
+        bend: Bend | None = None,
+    ) -> None:
         self.cells = (edges[:-1] + edges[1:]) // 2 if cells is None else cells
         self.widths = widths = np.diff(edges).astype(float)
         count = len(widths)
         left = np.arange(count if walls[0] == "periodic" else count - 1)
         right = (left + 1) % count
         differences = np.eye(count)[left] - np.eye(count)[right]
-        stiffness = differences.T * (2 / (widths[left] + widths[right])) @ differences
+        areas = np.hypot(edges - bend.centre, 1) ** bend.directions if bend else edges * 0 + 1
+        sections = (areas[:-1] + areas[1:]) / 2
+        conductances = 2 * areas[left + 1] / (widths[left] + widths[right])
+        stiffness = differences.T * conductances @ differences
         for cell, kind in zip((0, -1), walls, strict=True):
-            stiffness[cell, cell] += 2 / widths[cell] * (kind == "dirichlet")
-        root = np.sqrt(widths)
+            stiffness[cell, cell] += 2 * sections[cell] / widths[cell] * (kind == "dirichlet")
+        root = np.sqrt(widths * sections)
         squares, modes = np.linalg.eigh(stiffness / np.outer(root, root))
         squares[0] *= "dirichlet" in walls
         self.angles = 2 * np.arcsin(np.sqrt(np.clip(squares / 4, 0, 1)))
@@ -42,21 +59,31 @@ def even_axis(grid: Grid, axis: int, count: int) -> Axis:
     return Axis(np.arange(count + 1) * grid.points[axis] // count, grid.walls[axis])
 
 
-def graded_axis(grid: Grid, axis: int, count: int, foci: Sequence[float], fine: float) -> Axis:
-    """Volumes of about `fine` cells near the foci, and ever wider ones further off."""
+def graded_axis(
+    grid: Grid, axis: int, count: int, foci: Sequence[float], core: float, bend: Bend | None = None
+) -> Axis:
+    """Narrow volumes within `core` cells of the foci, and ever wider ones further off."""
     points = grid.points[axis]
     if points <= count:
-        return even_axis(grid, axis, points)
+        return Axis(np.arange(points + 1), grid.walls[axis], bend=bend)
     offsets = np.geomspace(1, points, 64)
     places = np.sort(np.clip(np.add.outer(foci, [*-offsets, 0, *offsets]).ravel(), 0, points))
     distances = np.abs(np.subtract.outer(places[1:] + places[:-1], np.multiply(foci, 2))) / 2
-    shares = np.cumsum([0, *np.diff(places) / (_CORE * fine + distances.min(axis=1))])
+    shares = np.cumsum([0, *np.diff(places) / (core + distances.min(axis=1))])
     edges = np.interp(np.linspace(0, shares[-1], count + 1), shares, places)
-    return Axis(np.array(sorted({0, *map(round, edges), points})), grid.walls[axis])
+    return Axis(np.array(sorted({0, *map(round, edges), points})), grid.walls[axis], bend=bend)
 
 
 def one_volume(grid: Grid, axis: int, cell: int) -> Axis:
     return Axis(np.array([0, grid.points[axis]]), grid.walls[axis], np.array([cell]))
+
+
+def cell_counts(grid: Grid, cells: int, longest: int) -> list[int]:
+    """For each axis, so that there are at most `cells` in all."""
+    counts = [min(points, longest) for points in grid.points]
+    while math.prod(counts) > cells:
+        counts[int(np.argmax(counts))] -= 1
+    return counts
 
 
 class Mesh:

@@ -15,13 +15,13 @@ TRUTH, TWIN, SCHEME = range(3)
 """The runs of a rehearsal. The twin is accurate too, but its L is a little stronger."""
 
 _LEAST_RANGE = 0.02  # of the values' size: a state that hardly moves is not measured by its moves
-_OUTLIERS = 0.02  # In a part of the grid, these few cells may just lie on a knife's edge.
+_OUTLIERS = 0.02  # Of noise, these few cells may just lie on a knife's edge.
 _LARGEST_WEIGHT, _MANY_CELLS = 1 / 3, 200
 
 
 def strengths(sample: Sample) -> Array:
     """Of L in each run. The whole grid shows the run's real error, so less is forgiven there."""
-    return np.array([1, 1.002 if sample.mesh.is_whole else 1.03, 1])
+    return np.array([1, 1.002 if sample.mesh.is_whole else 1.03 if sample.rough else 1.01, 1])
 
 
 class Ranges:
@@ -55,9 +55,18 @@ class Misfit:
     time: float = field(compare=False)
     right: float = field(compare=False)
     found: float = field(compare=False)
+    by_end: float | None = field(default=None, compare=False)
+    """The share at the end of the run, if the rehearsal stopped short while it was growing."""
 
     def weighted(self, weight: float) -> Self:
         return replace(self, score=self.score * weight)
+
+    def carried_on(self, earlier: Self, end: float) -> Self:
+        """As it will be at the `end`, if it goes on growing as it has since `earlier`."""
+        ahead = (end - self.time) / (self.time - earlier.time)
+        score = self.score + ahead * (self.score - earlier.score)
+        share = self.share + ahead * (self.share - earlier.share)
+        return replace(self, score=min(score, share), by_end=share)
 
 
 def misfit(problem: Equations, sample: Sample, time: float, values: Array, scales: Array) -> Misfit:
@@ -67,7 +76,7 @@ def misfit(problem: Equations, sample: Sample, time: float, values: Array, scale
         runs = values[places.start : places.stop]
         errors = _errors(runs, scales[places.start])
         by_cell = errors.max(axis=0)
-        kept = by_cell.shape[1] - int(_OUTLIERS * by_cell.shape[1]) * (not sample.mesh.is_whole)
+        kept = by_cell.shape[1] - int(_OUTLIERS * by_cell.shape[1]) * sample.rough
         rising = np.sort(by_cell)[:, :kept]
         scores = np.maximum(np.sqrt(np.mean(rising**2, axis=1)), rising[:, -1] * _LARGEST_WEIGHT)
         score = scores[SCHEME] - scores[TWIN]

@@ -29,6 +29,7 @@ from sifrk_mpi.model.stabilization import Extent, Stabilization
 _LEAP_ERROR = 2e-3  # of the range, from holding the forcing steady
 _SETTLED = 1e-5  # of the range: all that is still to come, at the present speed
 _STIFF_STEPS = 24  # after which a state that only stability holds back has relaxed
+_STEADY = 0.3  # the least growth of a misfit, over its greatest
 _PYTHON_SAMPLES = 64  # of a source that can only be sampled
 _MOST_LOOKS, _HISTORY, _HISTORY_WEIGHT = 16, 8, 0.3
 
@@ -95,13 +96,15 @@ class Rehearsal:
         self._expected = 1e-3 * self._pulses.changes(self._time, self._end) / (1 / span + decay)
         self._reference = Reference(self._miniature, strengths(sample), span / 2, self._clear)
         self._seen: list[tuple[float, Array]] = []
+        self._scales = self._ranges.scales
+        """As last seen: a solution that blows up later must not dwarf the errors before."""
         self._skipped: tuple[float, float] | None = None
 
     def outcome(self, enough: float) -> Outcome:
         """With the first misfit above `enough`, or else the worst."""
         with suppress(OutOfWork, FunctionFailed, SolverError):  # The run will report the last two.
             self._play()
-        scales, seen = self._ranges.scales, self._seen
+        scales, seen = self._scales, self._seen
         if not seen:
             return Outcome(None, self._reference.stiffness, scales, (self._time, self._end))
         times = [time for time, _ in seen]
@@ -119,6 +122,9 @@ class Rehearsal:
         # An end that is right does not excuse a history that is mostly wrong.
         history = sorted(map(at, np.linspace(self._times[0], times[-1], _HISTORY + 1)[1:]))
         found.append(history[_HISTORY // 2].weighted(_HISTORY_WEIGHT))
+        if times[-1] < self._end and len(seen) >= _MOST_LOOKS and not self._skipped:
+            spread = np.linspace(self._times[0], times[-1], _MOST_LOOKS + 1)[1:]
+            found += _lasting([*map(at, spread)], self._end)
         worst = next((each for each in found if each.score > enough), max(found))
         skipped = self._skipped or ((self._time, self._end) if self._time < self._end else None)
         return Outcome(worst, self._reference.stiffness, scales, skipped)
@@ -142,6 +148,7 @@ class Rehearsal:
                 self._leap(defect, defect - last_defect, time - last_time, dt)
             last_defect, last_time = defect, time
             self._seen.append((self._time, values := reference.values.copy()))
+            self._scales = self._ranges.scales
             if not np.isfinite(values).all():
                 return
             if miniature.slopes.varies_in_time:
@@ -196,3 +203,12 @@ class Rehearsal:
 
     def _in_ranges(self, values: Array) -> float:
         return float(np.max(np.abs(values).max(axis=(1, 2)) / self._ranges.scales))
+
+
+def _lasting(misfits: Sequence[Misfit], end: float) -> list[Misfit]:
+    """A lag, of a front or an oscillation, grows steadily. A passing error levels off or falls."""
+    quarter = len(misfits) // 4
+    peaks = [max(misfits[n * quarter : (n + 1) * quarter]) for n in range(4)]
+    growth = np.diff([each.score for each in peaks])
+    steady = growth.min() > _STEADY * growth.max() > 0
+    return [peaks[-1].carried_on(peaks[0], end)] if steady else []

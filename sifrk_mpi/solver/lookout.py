@@ -23,13 +23,13 @@ class Lookout:
         self._alarm: Alarm | None = None
         self._has_warned = False
 
-    def warning(self, end: float, looks: Sequence[float]) -> str | None:
+    def alarm(self, end: float, looks: Sequence[float]) -> Alarm | None:
         """For the whole run."""
         self._rehearse(end, looks)
         self._has_warned = True
-        return self._alarm.text if self._alarm else None
+        return self._alarm
 
-    def warning_at_once(self, pace: Pace) -> str | None:
+    def alarm_at_once(self, pace: Pace) -> Alarm | None:
         """Of a step that moves the steady states themselves, which is wrong whatever the end."""
         scheme, kappa = pace.scheme, max(pace.kappas)
         if pace.tolerances or scheme.keeps_steady_states:
@@ -38,9 +38,9 @@ class Lookout:
             return None
         self._rehearse(self._start + pace.step * math.ceil(10 + 20 / (kappa * pace.step)), ())
         self._horizon, self._has_warned = self._start, self._alarm is not None
-        return self._alarm.text if self._alarm else None
+        return self._alarm
 
-    def warning_up_to(self, until: float, time: float) -> str | None:
+    def alarm_up_to(self, until: float, time: float) -> Alarm | None:
         """Once, when the run gets as far as the trouble. Later calls are expected at this pace."""
         if until > self._horizon and not (self._alarm or self._has_warned):
             gap, far = until - time, self._start + _AHEAD * (self._horizon - self._start)
@@ -50,7 +50,7 @@ class Lookout:
         if self._has_warned or not self._alarm or until < self._alarm.since:
             return None
         self._has_warned = True
-        return self._alarm.text
+        return self._alarm
 
     def _rehearse(self, end: float, looks: Sequence[float]) -> None:
         self._alarm = self._comm.bcast(self._guard and self._guard.alarm(end, looks))

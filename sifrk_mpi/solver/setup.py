@@ -10,7 +10,7 @@ from sifrk_mpi.engine.contract import Method, Reader
 from sifrk_mpi.engine.methods import METHODS
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.guard.cures import Changes, Settings
-from sifrk_mpi.guard.guard import Guard
+from sifrk_mpi.guard.guard import Alarm, Guard
 from sifrk_mpi.guard.miniature import TinyEngine
 from sifrk_mpi.guard.rehearsal import Staging
 from sifrk_mpi.guard.rounding import Edges, check_float32
@@ -22,6 +22,11 @@ from sifrk_mpi.solver.pace import Pace, set_pace
 from sifrk_mpi.solver.progress import Progress
 from sifrk_mpi.solver.stepping import Stepper
 from sifrk_mpi.solver.timeline import Timeline
+
+_SWAMPED = (
+    "rounding grows on an unstable state until it decides the solution; "
+    "strang with solver.method = convolution keeps such a state at a bound"
+)
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,12 @@ class Setup:
 
     def warned(self, *warnings: str | None) -> "Setup":
         return replace(self, warnings=[*dict.fromkeys(filter(None, [*self.warnings, *warnings]))])
+
+    def alarmed(self, alarm: Alarm | None) -> "Setup":
+        claim = self.claim
+        if alarm and alarm.voids_claim and claim.guaranteed:
+            claim = Claim(False, _SWAMPED, claim.step_limit)
+        return replace(self, claim=claim).warned(alarm.text if alarm else None)
 
     def lasting(self, end: float, options: Options) -> "Setup":
         """Without the claim of the bound, if rounding may break it by that time."""
@@ -84,8 +95,7 @@ def prepare(
     if not readers:
         return setup
     guard = guard_of(problem, options, method, extent, readers, span[0], setup)
-    alarm = guard.alarm(span[1], looks)
-    return setup.warned(alarm.text if alarm else None)
+    return setup.alarmed(guard.alarm(span[1], looks))
 
 
 def guard_of(

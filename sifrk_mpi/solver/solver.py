@@ -77,7 +77,7 @@ class Solver:
             process_grid=process_grid,
         )
         self._start(problem, initial, options, MPI.COMM_WORLD if comm is None else comm)
-        self.setup = self.setup.warned(self._lookout.warning_at_once(self.setup.pace))
+        self.setup = self.setup.alarmed(self._lookout.alarm_at_once(self.setup.pace))
         self._warn(self.warnings, stacklevel=3)
 
     @classmethod
@@ -94,7 +94,7 @@ class Solver:
         """A solver whose caller knows the end and the stored times, and passes `warnings` on."""
         solver = cls.__new__(cls)
         solver._start(problem, initial, options, comm, end, restart)
-        solver.setup = solver.setup.warned(solver._lookout.warning(end, looks))
+        solver.setup = solver.setup.alarmed(solver._lookout.alarm(end, looks))
         solver._foreseen = math.inf
         return solver
 
@@ -282,8 +282,8 @@ class Solver:
         if self._refusal:
             raise self._refusal
         with deferred(interrupting_signals()):
-            known, found = len(self.warnings), self._lookout.warning_up_to(until, self.time)
-            self.setup = self.setup.lasting(until, self.options).warned(found)
+            known, found = len(self.warnings), self._lookout.alarm_up_to(until, self.time)
+            self.setup = self.setup.lasting(until, self.options).alarmed(found)
             self._foreseen = until
             self._warn(self.warnings[known:], stacklevel=4)
 

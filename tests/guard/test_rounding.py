@@ -41,7 +41,8 @@ def test_a_front_into_an_unstable_state(walls):
     with Solver(problem, start, "etdrk2", 0.1) as solver:
         assert min(state.min for state in solver.steps(60, every=10)) > -1e-12
         (warning,) = solver.warnings
-        assert solver.bound_guaranteed and "unstable state u = 0" in warning
+        assert "unstable state u = 0" in warning
+        assert not solver.bound_guaranteed and "convolution" in solver.bound_reason
     with Solver(problem, start, **advised(warning)) as solver:
         *_, state = solver.steps(60, every=1000)
         # Bramson's front is at 2t - 1.5 ln t, give or take a constant.

@@ -46,7 +46,7 @@ def test_the_tiny_engine_takes_the_solvers_steps(problem, scheme):
 @pytest.mark.parametrize("wall", ["periodic", "neumann", "dirichlet"])
 def test_a_graded_line_keeps_the_slowest_and_the_fastest_decay(wall):
     grid = Grid(600, boundary=wall)
-    mesh = Mesh(grid, [graded_axis(grid, 0, 96, [200], 1)])
+    mesh = Mesh(grid, [graded_axis(grid, 0, 96, [200], 24)])
     rates = np.sort(-mesh.eigenvalues(Problem(grid).operator))
     exact = np.linalg.eigvalsh(-laplacian(grid, 1.0)[0])
     np.testing.assert_allclose(rates[:3], exact[:3], rtol=0.02, atol=1e-8)

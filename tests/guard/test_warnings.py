@@ -120,6 +120,39 @@ def test_a_front_that_only_a_fine_line_resolves():
     assert u.mean() * 1000 - 400 == pytest.approx(80 * 0.6 / math.sqrt(2), rel=0.02)
 
 
+def test_a_drop_that_shrinks_too_slowly():
+    """Only curvature moves it: a coarse box pins the front, and a straight line has none."""
+    problem = Problem(Grid((64, 64)), 4e-4)
+    drop = "tanh((0.3 - hypot(x - 0.5, y - 0.5))/0.03)"
+    (warning,) = foreseen(problem, drop, 100, scheme="etdrk2", step=0.5)
+    u, _ = solved(problem, drop, 100, **advised(warning))
+    assert (1 + u.mean()) / 2 == pytest.approx(math.pi * (0.3**2 - 2 * 4e-4 * 100), abs=0.01)
+
+
+def test_a_small_source_in_three_dimensions():
+    spot = "1e3*exp(-((x - 0.31)^2 + (y - 0.62)^2 + (z - 0.43)^2)/0.002)"
+    problem = Problem(Grid((24, 24, 24), boundary="neumann"), 1, "-u", source=spot)
+    (warning,) = foreseen(problem, 0, 0.5, scheme="strang")
+    assert advised(warning)["scheme"] == "etdrk4"
+
+
+def test_a_small_spot_in_the_data():
+    spot = "where(x < 0.3, 0.5, 0.2) - 0.1999*(hypot(x - 0.71, y - 0.63) < 0.03)"
+    assert foreseen(Problem(Grid((64, 64)), 1e-6, "u*(1 - u)"), spot, 9, step=0.05)
+
+
+def test_a_lag_that_only_shows_after_the_rehearsed_time():
+    """Heun's phase error is τ²t/6: 0.42 at the end, and a tenth of that where the work ends."""
+    fields = {"a": Field(reaction="b", initial=1), "b": Field(reaction="-a", initial=0)}
+    (warning,) = foreseen(System(Grid(4), fields), None, 1000, scheme="etdrk2", step=0.05)
+    share = int(re.search(r"to (\d+)% of its range by the end", warning)[1])
+    assert share == pytest.approx(100 * 0.42 / 2, abs=4)
+
+
+def test_steps_that_pass_over_a_blow_up():
+    assert foreseen(Problem(Grid(4), 1, "u^2", bounds=(0, 2)), 1, 1.2, scheme="etd1", step=0.1)
+
+
 def test_a_step_that_moves_the_phases_is_warned_of_before_any_is_taken():
     with pytest.warns(SolverWarning, match="bounded is not accurate"):
         solver = Solver(Problem(Grid((64, 64)), 1e-4), Random(-0.9, 0.9), "sifrk22", 0.5)
