@@ -165,6 +165,10 @@ class Solver:
         return self._progress.rejected_steps
 
     @property
+    def scheme(self) -> Scheme:
+        return self.options.scheme
+
+    @property
     def method(self) -> str:
         return self._method.name
 

@@ -1,5 +1,6 @@
 """A solver that is interrupted or misused goes on rightly, or not at all."""
 
+import math
 import signal
 
 import numpy as np
@@ -10,22 +11,24 @@ from sifrk_mpi import Grid, InputError, Problem, Random, Solver, SolverError
 GRID, NOISE = Grid((6, 5)), Random(-0.9, 0.9)
 
 
-class Source:
-    """Does what it is told at the real run's nth evaluation."""
+def solver_with(source, **options):
+    return Solver(Problem(GRID, 0.01, source=source), NOISE, step=0.1, **options)
 
-    def __init__(self, nth=0, act=None):
-        self.left, self.act = nth, act
 
-    def __call__(self, x, y, t):
-        self.left -= x.ndim == 2  # The guard's samples are flat.
-        if self.left == 0 and self.act:
-            act, self.act = self.act, None
+def solver_that(act, nth, **options):
+    """Its source does `act` at the nth evaluation within a step."""
+    left = math.inf  # Setting up calls it too.
+
+    def source(x, y, t):
+        nonlocal left
+        left -= x.ndim == 2  # The guard's samples are flat.
+        if left == 0:
+            left = math.inf
             act()
         return t * x
 
-
-def solver_with(source, **options):
-    return Solver(Problem(GRID, 0.01, source=source), NOISE, step=0.1, **options)
+    solver, left = solver_with(source, **options), nth
+    return solver
 
 
 def interrupt():
@@ -41,10 +44,10 @@ def ctrl_c_raises():
 
 @pytest.mark.parametrize("options", [{}, {"scheme": "strang"}, {"tolerance": 1e-2}])
 def test_ctrl_c_waits_for_the_end_of_the_step(options):
-    unbroken = solver_with(Source(), **options)
+    unbroken = solver_with(lambda x, y, t: t * x, **options)
     list(unbroken.steps(1, every=3))
     for nth in (4, 5):
-        solver = solver_with(Source(nth, interrupt), **options)
+        solver = solver_that(interrupt, nth, **options)
         with pytest.raises(KeyboardInterrupt):
             list(solver.steps(1, every=3))
         assert 0 < solver.time < 1
@@ -57,7 +60,7 @@ def test_ctrl_c_waits_for_the_end_of_the_step(options):
     [(lambda: 1 / 0, ZeroDivisionError), (lambda: (interrupt(), interrupt()), KeyboardInterrupt)],
 )
 def test_half_a_step_is_never_used(act, error):
-    solver = solver_with(Source(4, act))
+    solver = solver_that(act, 4)
     with pytest.raises(error):
         list(solver.steps(1))
     for call in (lambda: list(solver.steps(1)), solver.gather, solver.local, lambda: solver.state):
@@ -88,7 +91,7 @@ def test_settings_cannot_be_changed_in_vain():
     for name in ("step", "dt", "kappa", "scheme", "tolerance", "bounds", "problem", "time"):
         with pytest.raises(AttributeError, match=f"{name} is fixed"):
             setattr(solver, name, 1)
-    assert solver.gather().dtype == np.float32
+    assert solver.gather().dtype == np.float32 and solver.scheme.name == "sifrk22"
 
 
 def test_an_end_within_rounding_of_the_time_is_reached():
