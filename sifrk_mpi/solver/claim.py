@@ -43,6 +43,8 @@ def claim_bound(
     proved = f"{scheme.name} is proved to keep {stabilization.claim}"
     met = "and this equation, κ and initial data meet the proof's conditions"
     unproved = Claim(False, f"no proof covers {scheme.name}: {scheme.verdict.reason}")
+    if stabilization.unmet:  # Then another scheme would not bring the claim either.
+        unproved = Claim(False, f"{unproved.reason}. Also, {stabilization.unmet}")
     if scheme.splits:
         if flow_substep(stabilization, options) > stabilization.forward_step:
             cause = "a proof would need far shorter substeps of the reaction than accuracy does"

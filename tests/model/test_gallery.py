@@ -14,6 +14,7 @@ def test_spinodal_decomposition_is_within_3_percent_of_both_uploads(tmp_path):
     for energies in gallery.UPLOADS["pfhub1b"].values():
         assert np.abs(gallery.against_upload(results, energies)).max() < 0.03
     assert np.ptp(results.history["c_mean"]) < 1e-13
+    assert "Cahn-Hilliard has no maximum principle" in results.summary["bound_reason"]
 
 
 @pytest.mark.slow
