@@ -33,7 +33,7 @@ def at_peak(grid: Grid, slopes: Slopes, state: Array, times: Sequence[float]) ->
         parts = zip(grid.lower, cells, grid.spacing, strict=True)
         at = np.ix_(*[lower + (each + 0.5) * h for lower, each, h in parts][::-1])[::-1]
         u = np.multiply.outer(state, np.ones([len(each) for each in cells[::-1]]))
-        return np.nan_to_num(np.stack([slopes(u, at, time) for time in times], axis=1))
+        return np.stack([np.nan_to_num(slopes(u, at, time)) for time in times], axis=1)
 
     counts = cell_counts(grid, _SCOUTED_CELLS, _SCOUTED_AXIS)
     cells = [_spread(n - (n + 1) % 2, p) for n, p in zip(counts, grid.points, strict=True)]
@@ -82,7 +82,7 @@ def _bend(mesh: Mesh, above: Array, axis: int, place: Sequence[int]) -> Bend | N
     """The smaller phase is taken for a drop, of which the line through `place` is a diameter."""
     inside = (above if above.mean() <= 0.5 else ~above).T
     curved = sum(np.diff(inside, axis=other).any() for other in range(inside.ndim) if other != axis)
-    row = inside[(*place[:axis], slice(None), *place[axis + 1 :])]
+    row = np.moveaxis(inside, axis, -1)[*place[:axis], *place[axis + 1 :]]
     if not (curved and row.any()):
         return None
     runs = np.flatnonzero(np.diff(row, prepend=False, append=False)).reshape(-1, 2)

@@ -82,7 +82,9 @@ def misfit(problem: Equations, sample: Sample, time: float, values: Array, scale
         score = scores[SCHEME] - scores[TWIN]
         if sample.rough:
             ranked = np.sort(np.swapaxes(runs, 0, 1).reshape(1, runs.shape[1], -1))
-            (shifts,) = _errors(ranked, scales[places.start]).mean(axis=2)
+            (moves,) = _errors(ranked, scales[places.start])
+            extremes = moves[:, [0, -1]].max(axis=1)  # A wall or a source sets them, not chance.
+            shifts = np.maximum(moves.mean(axis=1), extremes * _LARGEST_WEIGHT)
             # On a line, one small domain that flips is already many of the cells.
             score = max(shifts[SCHEME] - shifts[TWIN], score * (kept >= _MANY_CELLS))
         cell = np.argsort(by_cell[SCHEME])[kept - 1]

@@ -27,6 +27,7 @@ from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.stabilization import Extent, Stabilization
 
 _LEAP_ERROR = 2e-3  # of the range, from holding the forcing steady
+_LEAP_GROWTH = 0.25  # by which the real steps may change while a leap holds them steady
 _SETTLED = 1e-5  # of the range: all that is still to come, at the present speed
 _STIFF_STEPS = 24  # after which a state that only stability holds back has relaxed
 _STEADY = 0.3  # the least growth of a misfit, over its greatest
@@ -132,7 +133,7 @@ class Rehearsal:
     def _play(self) -> None:
         engine, reference, miniature = self._engine, self._reference, self._miniature
         start, half_of_work = self._time, self._budget.left / 2
-        last_defect, last_time, last_speed = None, start, 0.0
+        last_defect, last_time, last_dt, last_speed = None, start, 0.0, 0.0
         while self._time < self._end:
             before, time = engine.state, self._time
             look = self._times[min(bisect_right(self._times, time), len(self._times) - 1)]
@@ -145,8 +146,8 @@ class Rehearsal:
             defect = engine.state - reference.state[:, [SCHEME]] if may_leap else None
             reference.set_run(SCHEME, engine.state)
             if defect is not None and last_defect is not None:
-                self._leap(defect, defect - last_defect, time - last_time, dt)
-            last_defect, last_time = defect, time
+                self._leap(defect, defect - last_defect, time - last_time, dt, dt - last_dt)
+            last_defect, last_time, last_dt = defect, time, dt
             self._seen.append((self._time, values := reference.values.copy()))
             self._scales = self._ranges.scales
             if not np.isfinite(values).all():
@@ -173,11 +174,12 @@ class Rehearsal:
                 self._time = max(self._time, until - _STIFF_STEPS / 2 * reference.stride)
         self._time = until
 
-    def _leap(self, defect: Array, change: Array, since: float, dt: float) -> None:
-        """The defect of a step of `dt` has changed by `change` in the time `since`."""
+    def _leap(self, defect: Array, change: Array, since: float, dt: float, growth: float) -> None:
+        """In the time `since`, the step `dt` has grown by `growth` and its defect by `change`."""
         reference = self._reference
         drift = self._in_ranges(self._miniature.mesh.to_cells(change)) / since
         steady = math.sqrt(2 * _LEAP_ERROR * dt / (drift + 1e-300))
+        steady = min(steady, _LEAP_GROWTH * dt * since / (abs(growth) + 1e-9 * dt))
         reach = min(reference.reach(self._time), steady, self._end - self._time - dt)
         if reach >= 2 * dt:
             forcing = reference.forcing(SCHEME, defect, dt)

@@ -60,7 +60,11 @@ def draw_samples(
     peak = at_peak(grid, slopes, box.mean(axis=1), [*times]) if slopes.varies_in_space else None
     focus = peak or at_front(mesh, box, value)
     rough = _is_rough(readers, grid, focus.axis, focus.cell)
-    close = [_line(components, focus, min(cells, _LINE_CELLS), None if rough else rate)]
+    walled = sorted({axis for axis, *_ in grid.held_faces()} - {focus.axis})
+    lines = [focus, *(Focus(axis, focus.cell) for axis in walled)]
+    close = [
+        _line(components, at, min(cells, _LINE_CELLS), None if rough else rate) for at in lines
+    ]
     if focus.spot:
         parts = zip(cell_counts(grid, 2 * cells, _AXIS_CELLS), focus.cell, focus.spot, strict=True)
         close += [[graded_axis(grid, a, n, [at + 0.5], w) for a, (n, at, w) in enumerate(parts)]]

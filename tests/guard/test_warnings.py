@@ -284,6 +284,13 @@ def test_coarsening_from_noise_is_sensitive_but_sound():
         assert not foreseen(Problem(grid, 1e-4), Random(-0.9, 0.9), 100, step=0.02)
 
 
+@pytest.mark.parametrize(
+    "number", [184, 251], ids=["a wall across the source's axis", "steps that grow fast"]
+)
+def test_a_drawn_case_that_is_hard_to_foresee(number):
+    assert tally(7351, range(number, number + 1))["wrong, warned"] == 1
+
+
 @pytest.mark.parametrize("cases", [16, pytest.param(200, marks=pytest.mark.slow)])
 def test_random_cases_are_right_or_warned_of(cases):
     counts = tally(0, range(cases))
