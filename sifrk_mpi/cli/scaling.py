@@ -89,7 +89,7 @@ def _planned(args: Namespace) -> tuple["Case", dict[int, list[str]]]:
 
 
 def _measure(args: Namespace) -> int:
-    from sifrk_mpi.engine.fourier.decomposition import sharing_allowed
+    from sifrk_mpi.engine.sharing import sharing_allowed
     from sifrk_mpi.scaling import launch
     from sifrk_mpi.scaling.study import Slot, Study, start_or_join
 

@@ -5,7 +5,7 @@ from methods import assert_methods_agree
 from mpi4py import MPI
 
 from sifrk_mpi import Field, Grid, Problem, Random, System
-from sifrk_mpi.engine.convolution import layout
+from sifrk_mpi.engine.convolution import halos, layout
 
 pytestmark = pytest.mark.mpi
 
@@ -54,3 +54,9 @@ def test_a_system_whose_fields_have_their_own_kernels_and_walls():
         "c": Field(initial=Random(0, 1), diffusivity=1e-3, reaction="a - 3*c"),
     }
     assert_methods_agree(System(grid, fields), "sifrk22", tolerance=1e-2)
+
+
+def test_messages_serve_if_one_rank_gets_no_shared_pages(monkeypatch):
+    monkeypatch.setattr(halos, "claim_pages", lambda _: MPI.COMM_WORLD.rank > 0)
+    assert halos._window(4096, MPI.COMM_WORLD) is None
+    assert_methods_agree(Problem(Grid((9, 13)), 0.02), "strang")

@@ -8,7 +8,8 @@ from mpi4py import MPI
 from transform_reference import assert_solver_agrees
 
 from sifrk_mpi import Grid, InputError, Problem, Random, Solver
-from sifrk_mpi.engine.fourier import decomposition, fftw, needs, post, sharing, window
+from sifrk_mpi.engine import sharing
+from sifrk_mpi.engine.fourier import decomposition, fftw, needs, post, window
 from sifrk_mpi.engine.fourier.method import Fourier
 
 WORLD = MPI.COMM_WORLD
@@ -21,14 +22,14 @@ PENCILS = [2, WORLD.size // 2] if WORLD.size % 2 == 0 else SLABS
 @pytest.fixture
 def windows(monkeypatch):
     """The bytes of each shared window that this rank is the first of."""
-    made, allocated = [], window._allocated
+    made, allocated = [], window.allocate_shared
 
     def recorded(nbytes, comm):
         made.append(nbytes)
         return allocated(nbytes, comm)
 
     monkeypatch.setattr(decomposition, "LONG_MESSAGE_BYTES", 0)
-    monkeypatch.setattr(window, "_allocated", recorded)
+    monkeypatch.setattr(window, "allocate_shared", recorded)
     return made
 
 

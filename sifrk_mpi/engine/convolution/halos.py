@@ -17,7 +17,7 @@ from sifrk_mpi.engine.convolution.layout import BlockLayout, X
 from sifrk_mpi.engine.convolution.reach import Reach
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned, aligned_view
-from sifrk_mpi.engine.sharing import allocate_shared
+from sifrk_mpi.engine.sharing import allocate_shared, claim_pages
 from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.model.grid import Box
 
@@ -48,9 +48,7 @@ class Halos:
     ) -> None:
         self._comm, self._axis, self._layout = comm, axis, layout
         shape, node = (nbytes // layout.dtype.itemsize,), comm.Split_type(MPI.COMM_TYPE_SHARED)
-        self._window = None
-        if share and node.size > 1:
-            self._window = allocate_shared(nbytes + CACHE_LINE, node)
+        self._window = _window(nbytes + CACHE_LINE, node) if share and node.size > 1 else None
         self._pools: dict[int, Array] = {}
         if self._window:
             self._window.Lock_all(MPI.MODE_NOCHECK)
@@ -142,3 +140,12 @@ class Halos:
         x = x if self._axis == X else slice(x.start, self._layout.whole_lines(x.stop))
         order = (self._axis + 1, *(n for n in range(4) if n != self._axis + 1))
         return self._source.rows[:, z, y, x].transpose(order)
+
+
+def _window(nbytes: int, node: MPI.Comm) -> MPI.Win | None:
+    """None also if another job has taken the room meanwhile."""
+    window = allocate_shared(nbytes, node)
+    if window and not node.allreduce(claim_pages(np.asarray(window.tomemory())), MPI.LAND):
+        window.Free()
+        return None
+    return window

@@ -1,13 +1,13 @@
 """How many ranks go along each axis. Needs no MPI, so it also serves dry runs."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from sifrk_mpi.engine.memory import CACHE_LINE, padded
+from sifrk_mpi.engine.sharing import sharing_allowed
 from sifrk_mpi.errors import InputError
 from sifrk_mpi.model.operators import Operator
 
@@ -68,9 +68,9 @@ def choose_process_grid(
     raise InputError(f"{cause}; use {chosen}, or leave it out", KEY)
 
 
-def sharing_allowed() -> bool:
-    """Whether the user lets the ranks of a node transpose through shared memory."""
-    return os.environ.get("SIFRK_MPI_TRANSPOSE") != "messages"
+def worth_sharing(nbytes: int, ranks: int) -> bool:
+    """Small planes go faster in batches than with a wait for each."""
+    return ranks > 1 and nbytes >= LONG_MESSAGE_BYTES * ranks and sharing_allowed()
 
 
 def planes_per_batch(

@@ -7,8 +7,9 @@ import numpy as np
 
 from sifrk_mpi.engine.contract import Task, Traffic
 from sifrk_mpi.engine.fourier import decomposition
-from sifrk_mpi.engine.fourier.sharing import sharing_expected, worth_sharing
+from sifrk_mpi.engine.fourier.decomposition import worth_sharing
 from sifrk_mpi.engine.memory import CACHE_LINE, padded
+from sifrk_mpi.engine.sharing import sharing_expected
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.operators import Operator
 

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from sifrk_mpi.engine.fourier.decomposition import worth_sharing
 from sifrk_mpi.engine.fourier.exchange import (
     Exchange,
     Shape,
@@ -14,8 +15,8 @@ from sifrk_mpi.engine.fourier.exchange import (
     with_padding,
     without_padding,
 )
-from sifrk_mpi.engine.fourier.sharing import claim_pages, has_room, worth_sharing
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned_view
+from sifrk_mpi.engine.sharing import allocate_shared, claim_pages, has_room
 
 
 class SharedWindow(Exchange):
@@ -69,7 +70,7 @@ class Node:
         total = self._node.allreduce(own)
         if not (self._node.allreduce(has_room(total), MPI.LAND) and wanted):
             return None
-        if (window := _allocated(own, group)) is None:
+        if (window := allocate_shared(own, group)) is None:
             return None
         exchange = SharedWindow(window, group, shape, dtype, unit)
         # Another job may have taken the room meanwhile.
@@ -81,18 +82,3 @@ class Node:
 
     def close(self) -> None:
         self._node.Free()
-
-
-def _allocated(nbytes: int, comm: MPI.Intracomm) -> MPI.Win | None:
-    """Some components of MPI have no shared windows, such as Open MPI's osc=ucx."""
-    window: MPI.Win | None = None
-    try:
-        window = MPI.Win.Allocate_shared(nbytes, comm=comm)
-        usable = len(window.Shared_query(0)[0]) > 0
-    except MPI.Exception:
-        usable = False
-    if comm.allreduce(usable, MPI.LAND):
-        return window
-    if comm.allreduce(window is not None, MPI.LAND) and window is not None:
-        window.Free()
-    return None

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from launch import execute, mpirun
 
-from sifrk_mpi.engine.fourier.sharing import claim_pages, sharing_expected
+from sifrk_mpi.engine.sharing import claim_pages, sharing_expected
 
 TESTS = Path(__file__).parents[2]
 PROGRAM = f"""
