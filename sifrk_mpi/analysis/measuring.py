@@ -112,7 +112,8 @@ def bytes_per_rank(analysis: Analysis, shape: Sequence[int]) -> int:
     per_cell = held_type(analysis).itemsize + (3 if analysis.family else 0)
     tile = 64 * min(cells, domains.TILE_CELLS)
     ports = 32 * math.prod(grid.points) // sorted(grid.points)[grid.ndim // 2]
-    rows = 64 * max(grid.points)
+    # A whole row with the plan for its transform, of a prime length at worst; the shells' sums.
+    rows = 160 * max(grid.points) + 128 * structure.shells(grid)[1]
     return per_cell * math.prod(padded_shape(tuple(shape))) + tile + ports + rows + _SCIPY_BYTES
 
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 import h5py
 import pytest
 from launch import cli, execute
-from runs import TINY, ended, here, program, sets
+from runs import SYSTEM, TINY, ended, here, program, sets
 
 from sifrk_mpi import open_results
 from sifrk_mpi.case import builtin_cases
@@ -113,6 +113,21 @@ def test_check_foretells_memory_and_disk(tmp_path, ranks, settings):
     sizes = [path.stat().st_size for path in tmp_path.rglob("*.h5")]
     two_more_checkpoints = sum(sizes) + 2 * max(sizes)
     assert size_before(": 2 snapshots", said) == pytest.approx(two_more_checkpoints, rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["fft", "convolution"])
+@pytest.mark.parametrize(
+    ("case", "points", "ranks"),
+    [(TINY, [2048, 2048, 4], 4), (TINY, [2000003], 1), (SYSTEM, [1200, 1200, 2], 2)],
+    ids=["planes", "a prime line", "a system"],
+)
+def test_check_foretells_enough_memory_for_odd_shapes(tmp_path, case, points, ranks, method):
+    settings = sets(grid_points=points, grid_lower=0, grid_upper=points, solver_method=method)
+    settings += sets(grid_boundary="neumann", time_end=0.04, analysis_every=1)
+    said = here("check", case, *settings, "--ranks", ranks).stdout
+    ended(cli("run", case, *settings, "--out", tmp_path, ranks=ranks, timeout=600), 0)
+    assert open_results(tmp_path).summary["peak_memory_bytes"] <= size_before(" per node", said)
     for path in tmp_path.rglob("*.h5"):
         path.unlink()
 
