@@ -1,7 +1,7 @@
 #!/bin/bash
 # A run longer than one job, into runs/job-<id>: it checkpoints and requeues itself until it ends.
 #
-#   sbatch [--ntasks=256 --time=24:00:00] long-run.sbatch [CASE [options of run]]
+#   sbatch [--ntasks=256 --time=24:00:00] long-run.sbatch [CASE] [options of run]
 #
 # To name your account and partition, fill in these lines and remove one # from each:
 ##SBATCH --account=
@@ -25,7 +25,7 @@ if command -v ompi_info >/dev/null; then export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:
 # The run stops by itself before the time limit, or on `scancel --signal=USR1`, with status 75.
 # --wait ends the other ranks soon after one has died; killing them at once could hide that status.
 srun --kill-on-bad-exit=0 --wait=30 \
-    "$python" -m sifrk_mpi run --out "runs/job-$SLURM_JOB_ID" --resume "${@:-$case}"
+    "$python" -m sifrk_mpi run --out "runs/job-$SLURM_JOB_ID" --resume --default-case "$case" "$@"
 status=$?
 
 if ((status == 75)); then scontrol requeue "$SLURM_JOB_ID"; fi

@@ -1,7 +1,7 @@
 #!/bin/bash
 # One run, into runs/job-<id>. Near the time limit it stops with a checkpoint.
 #
-#   sbatch [--ntasks=256 --time=4:00:00] run.sbatch [CASE [options of run]]
+#   sbatch [--ntasks=256 --time=4:00:00] run.sbatch [CASE] [options of run]
 #
 # To name your account and partition, fill in these lines and remove one # from each:
 ##SBATCH --account=
@@ -22,4 +22,4 @@ if command -v ompi_info >/dev/null; then export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:
 
 # --wait ends the other ranks soon after one has died.
 srun --kill-on-bad-exit=0 --wait=30 \
-    "$python" -m sifrk_mpi run --out "runs/job-$SLURM_JOB_ID" --resume "${@:-$case}"
+    "$python" -m sifrk_mpi run --out "runs/job-$SLURM_JOB_ID" --resume --default-case "$case" "$@"

@@ -1,7 +1,7 @@
 #!/bin/bash
 # Weak scaling: the case's grid on each of 1, 2, 4, ... ranks, up to the whole allocation.
 #
-#   sbatch [--ntasks=256] weak-scaling.sbatch [CASE [options of scaling weak]]
+#   sbatch [--ntasks=256] weak-scaling.sbatch [CASE] [options of scaling weak]
 #
 # `sifrk-mpi scaling weak CASE --ranks ... --slurm` submits this file once for each rank count.
 #
@@ -24,4 +24,4 @@ case=demo
 if command -v ompi_info >/dev/null; then export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix}; fi
 
 "$python" -m sifrk_mpi scaling weak --launcher "srun --kill-on-bad-exit=1" \
-    --out "runs/weak-$SLURM_JOB_ID" "${@:-$case}"
+    --out "runs/weak-$SLURM_JOB_ID" --default-case "$case" "$@"

@@ -1,11 +1,18 @@
 """The arguments that several commands share."""
 
-from argparse import ArgumentParser
+from argparse import SUPPRESS, ArgumentParser
 
 
 def add_case(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "case", metavar="CASE", nargs="?", default="demo", help="a TOML file or a built-in case"
+        "case", metavar="CASE", nargs="?", default=SUPPRESS, help="a TOML file or a built-in case"
+    )
+    parser.add_argument(
+        "--default-case",
+        dest="case",
+        metavar="CASE",
+        default="demo",
+        help="for job scripts: the case if none follows (demo)",
     )
 
 

@@ -1,8 +1,10 @@
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from launch import cli, execute
+from runs import ended, here
 
 from sifrk_mpi.batch import job_scripts
 from sifrk_mpi.case import load_case
@@ -63,3 +65,24 @@ def test_names_stay_text_in_job_scripts(name, tmp_path, monkeypatch):
     assert result.stdout.startswith("<-m><sifrk_mpi>")
     assert result.stdout.endswith(f"<{text}>")
     assert not (tmp_path / "oops").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "name"),
+    [
+        ("", "case"),
+        ("--set time.end=1", "case"),
+        ("wave", "wave"),
+        ("--set time.end=1 wave", "wave"),
+    ],
+)
+def test_a_job_runs_its_scripts_case_unless_another_is_named(words, name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    ended(here("init"), 0)
+    (tmp_path / "srun").write_text('#!/bin/sh\nshift 5\nprintf "%s\\n" "$@"\n')
+    (tmp_path / "srun").chmod(0o755)
+    said = execute(["bash", "run.sbatch", *words.split()], env={"PATH": f"{tmp_path}:/bin"}).stdout
+    with mock.patch("sifrk_mpi.cli.run.launch", return_value=0) as launch:
+        ended(here(*said.splitlines()), 0)
+    assert Path(launch.call_args.args[0].case).stem == name
