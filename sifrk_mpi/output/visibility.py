@@ -70,6 +70,8 @@ def check_inputs(comm: MPI.Intracomm, paths: Iterable[Path]) -> None:
                 cause = f"is not the same{on_this_host(comm)} as on {first_host}"
             except OSError as error:
                 cause = f"cannot be read{on_this_host(comm)}: {error.strerror}"
+                if not isinstance(error, FileNotFoundError):
+                    raise InputError(f"{path} {cause}; try again, or leave that host out") from None
             raise InputError(f"{path} {cause}; every rank reads it, so {_SHARE}")
 
     expected, first_host = on_root(comm, readable)

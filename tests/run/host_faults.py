@@ -89,6 +89,8 @@ with mounted("--bind", "data/u.npy", newest):
 broken = mock.patch("h5py.Dataset.__getitem__", side_effect=OSError(errno.EIO, "read failed"))
 with broken if COMM.rank == 1 else nullcontext():
     refused("002.h5 cannot be read on host2 .*Input/output error", "out", resume=True)
+with mock.patch("os.pread", side_effect=OSError(errno.EIO, "EIO")) if COMM.rank else nullcontext():
+    refused("002.h5 cannot be read on host2 .*EIO; try again", "out", resume=True)
 with mounted("-t", "tmpfs", "-o", "size=4k", "none", "/dev/shm"):
     refused("/dev/shm is full on host2", "new", kind=OSError)
 
