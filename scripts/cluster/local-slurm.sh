@@ -35,7 +35,7 @@ SlurmdSpoolDir=$state/%n
 TmpFS=$state/%n
 SlurmctldPidFile=$state/slurmctld.pid
 SlurmdPidFile=$state/%n.pid
-NodeName=node[1-$nodes] NodeAddr=$subnet.[1-$nodes] CPUs=$((4 / nodes))
+NodeName=node[1-$nodes] NodeAddr=$subnet.[1-$nodes] CPUs=$((4 / nodes)) RealMemory=$((megabytes / nodes))
 PartitionName=local Nodes=ALL Default=YES State=UP
 END
 }
@@ -54,6 +54,7 @@ run_node() {
 
 serve() {
     nodes=$1 subnet=10.77.1 state=$(mktemp -d)
+    megabytes=$(($(getconf _PHYS_PAGES) * $(getconf PAGESIZE) / 2 ** 20))
     shift
     trap 'rm -rf "$state"' EXIT
     trap 'exit 143' TERM

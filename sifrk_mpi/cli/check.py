@@ -48,7 +48,10 @@ def execute(args: Namespace) -> int:
         lines["messages"] = f"none leave one node; see --nodes. With a node for each rank: {apart}"
     if steps := step_count(case, setup.pace):
         lines["steps"] = f"about {steps:,}"
-    lines["memory"] = f"{size_text(per_rank)} per rank, {size_text(per_node * per_rank)} per node"
+    lines["memory"] = (
+        f"{size_text(per_rank)} per rank, {size_text(per_node * per_rank)} per node;"
+        f" for SLURM: --mem-per-cpu={math.ceil(per_rank / 2**20)}M"
+    )
     kinds = [
         f"{n:,} {kind} of {size_text(size)}" for kind, (n, size) in stored_series(case).items()
     ]

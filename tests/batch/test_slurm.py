@@ -2,12 +2,14 @@
 
 import csv
 import os
+import re
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from launch import cli
+from runs import here
 
 from sifrk_mpi import open_results
 
@@ -46,7 +48,10 @@ def read_rows(study):
 def test_job_on_four_ranks_equals_a_plain_run(slurm, folder):
     case = folder / "case.toml"
     case.write_text(case.read_text().replace("[128, 128, 128]", "[12, 10, 14]"))
-    job = slurm.submit("run.sbatch", cwd=folder)
+    memory = re.search(r"--mem-per-cpu=\S+", here("check", case, "--ranks=4", "--nodes=2").stdout)[
+        0
+    ]
+    job = slurm.submit(memory, "run.sbatch", cwd=folder)
     slurm.drain()
 
     assert slurm.job(job)["JobState"] == "COMPLETED", logs(folder)
