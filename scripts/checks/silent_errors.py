@@ -130,8 +130,8 @@ def draw(seed: int, number: int) -> Draw:
     )
 
 
-def right_answer(case: Draw) -> tuple[np.ndarray, np.ndarray]:
-    """[field, cell] at the end, and each field's range."""
+def right_answer(case: Draw) -> tuple[np.ndarray, np.ndarray] | None:
+    """[field, cell] at the end, and each field's range; None if `solve_ivp` gives up."""
     cells, count = math.prod(case.points), len(case.reactions)
     laplacian, forcing = sparse.csr_array((cells, cells)), np.zeros((count, *case.points[::-1]))
     for axis, (n, wall) in enumerate(zip(case.points, case.walls, strict=True)):
@@ -166,7 +166,8 @@ def right_answer(case: Draw) -> tuple[np.ndarray, np.ndarray]:
                 solution = solve_ivp(slope, span, u, rtol=1e-6, atol=1e-11, **method)
                 if solution.success and np.isfinite(solution.y).all():
                     break
-        assert solution.success, solution.message
+            else:
+                return None
         u = solution.y[:, -1]
         seen.append(solution.y)
     values = np.hstack(seen).reshape(count, -1)
@@ -225,7 +226,10 @@ def tally(seed: int, numbers: range, follow_advice: bool = False) -> Counter[str
     counts: Counter[str] = Counter()
     for number in numbers:
         case = draw(seed, number)
-        right, ranges = right_answer(case)
+        if not (reference := right_answer(case)):
+            counts["no reference"] += 1
+            continue
+        right, ranges = reference
 
         def error(answer: np.ndarray) -> float:
             return float(np.max(abs(answer - right).max(axis=1) / ranges))  # noqa: B023
@@ -259,6 +263,7 @@ def main() -> int:
     print(f"{counts['right']} within {RIGHT:.1%}: {counts['right, warned']} warned of")
     print(f"{counts['between']} in between: {counts['between, warned']} warned of")
     print(f"{counts['unfinished']} refused, stopped with an error or past {MOST_STEPS:,} steps")
+    print(f"{counts['no reference']} that solve_ivp could not solve")
     if args.advice:
         print(f"{counts['advised']} run as advised: {counts['advised, cured']} then within 2%")
     return int(silent > 0 or counts["right, warned"] >= 0.05 * counts["right"])
