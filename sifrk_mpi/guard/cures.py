@@ -7,7 +7,7 @@ from typing import Any
 
 from sifrk_mpi.guard.rehearsal import Outcome
 
-_MANY_STEPS = 1_000_000
+MANY_STEPS = 1_000_000
 
 Changes = Mapping[str, Any]
 """New values, by the case's keys."""
@@ -47,7 +47,7 @@ def candidates(
         yield from (adaptive(scheme, loose / 1000, True) for scheme in (fourth, "strang"))
         return
     usual = min(settings.step, span)
-    step, shortest = rounded(min(usual, natural)), min(usual / 100, span / _MANY_STEPS)
+    step, shortest = rounded(min(usual, natural)), min(usual / 100, span / MANY_STEPS)
 
     def fixed(*trials: tuple[str, float]) -> Iterator[Changes]:
         for scheme, step in dict.fromkeys(trials):

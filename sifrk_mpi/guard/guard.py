@@ -8,7 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sifrk_mpi.engine.contract import Reader
-from sifrk_mpi.guard.cures import Changes, Settings, as_options, candidates, fitting_tolerance
+from sifrk_mpi.guard.cures import (
+    MANY_STEPS,
+    Changes,
+    Settings,
+    as_options,
+    candidates,
+    fitting_tolerance,
+)
 from sifrk_mpi.guard.hazards import Unstable, far_data, plateaus, unstable_region
 from sifrk_mpi.guard.miniature import Budget
 from sifrk_mpi.guard.misfit import Misfit
@@ -25,6 +32,7 @@ _EVALUATIONS = 1200  # of the reactions, that one verdict should afford
 _PLATEAU_WORK = 60_000
 _CONSTANT_SHARE = 0.2  # of the work of another sample
 _MANY_SUBSTEPS = 10_000
+_WORTH_A_CHANGE = 100  # times fewer steps
 
 
 @dataclass(frozen=True)
@@ -121,7 +129,8 @@ class Guard:
                 break
         sample, worst = max(outcomes, key=lambda each: _score(each[1]))
         skipped = [each.skipped for _, each in outcomes if each.skipped]
-        return sample, replace(worst, skipped=min(skipped, default=None))
+        step = min(each.longest_step for at, each in outcomes if at.mesh.size > 1 or each is worst)
+        return sample, replace(worst, skipped=min(skipped, default=None), longest_step=step)
 
     def _unstable(self, staging: Staging, end: float) -> Unstable | None:
         eps = float(np.finfo(self._settings.precision).eps)
@@ -201,7 +210,21 @@ class Guard:
                 "is slow. Check the reaction's units and the range of the data",
                 start,
             )
-        return None
+        return None if settings.step else self._crawl_alarm(times, outcome.longest_step)
+
+    def _crawl_alarm(self, times: Sequence[float], step: float) -> Alarm | None:
+        """Adaptive steps that a stiff source or wall holds back, though it need not."""
+        steps, changes = (times[-1] - times[0]) / step, {"time.scheme": "etdrk4"}
+        if steps < MANY_STEPS or not (staging := self._stage(changes)):
+            return None
+        _, other = self._worst(staging, times, self._samples, Budget(_LEAST_WORK), CURED)
+        if not other.misfit or _score(other) > CURED or other.longest_step < _WORTH_A_CHANGE * step:
+            return None
+        return Alarm(
+            f"{self._settings} is predicted to need about {steps:.0e} steps, which is slow. "
+            f"Far fewer meet that tolerance with {as_options(changes)}",
+            times[0],
+        )
 
     def _misfit_text(self, misfit: Misfit, bounded: bool) -> str:
         digits = max(4, 2 + _digits_shared(misfit.right, misfit.found))

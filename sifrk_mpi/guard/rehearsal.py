@@ -66,6 +66,7 @@ class Outcome:
     """Each component's range."""
     skipped: tuple[float, float] | None
     """Times that were not rehearsed."""
+    longest_step: float = math.inf
 
 
 class Rehearsal:
@@ -99,6 +100,7 @@ class Rehearsal:
         self._seen: list[tuple[float, Array]] = []
         self._scales = self._ranges.scales
         """As last seen: a solution that blows up later must not dwarf the errors before."""
+        self._longest_step = 0.0
         self._skipped: tuple[float, float] | None = None
 
     def outcome(self, enough: float) -> Outcome:
@@ -128,7 +130,7 @@ class Rehearsal:
             found += _lasting([*map(at, spread)], self._end)
         worst = next((each for each in found if each.score > enough), max(found))
         skipped = self._skipped or ((self._time, self._end) if self._time < self._end else None)
-        return Outcome(worst, self._reference.stiffness, scales, skipped)
+        return Outcome(worst, self._reference.stiffness, scales, skipped, self._longest_step)
 
     def _play(self) -> None:
         engine, reference, miniature = self._engine, self._reference, self._miniature
@@ -140,6 +142,7 @@ class Rehearsal:
             self._budget.spend(60)
             reached = self._driver.step(min(look, self._end))
             dt = reached - time
+            self._longest_step = max(self._longest_step, dt)
             may_leap = reference.reach(time) >= 3 * dt
             reference.set_run(SCHEME, before if may_leap else reference.state[:, [TRUTH]])
             self._follow(reached)

@@ -71,6 +71,7 @@ FAULTS = {
     ),
     "steady state": (wire(64), 300, 1, {}, 400, 0.01),
     "steady state, sampled": (wire(1000), 300, 1, {"scheme": "pifrk44"}, 400, 0.01),
+    "steady state, crawling": (wire(64), 300, 1, {"tolerance": 1e-3}, 400, 0.01),
     "pulse": (PULSE, 0, 10, {"scheme": "etdrk2", "step": 0.5}, 1, 5e-3),
     "bulk loss": (
         Problem(Grid(4), bounds=(-1, 1)),
