@@ -80,6 +80,16 @@ class Guard:
         also = f". If they are meant as they are, note: {alarm.text}" if alarm else ""
         return Alarm(self._far_data + also, self._start, bool(alarm and alarm.voids_claim))
 
+    def swamping(self) -> Alarm | None:
+        """Of rounding on an unstable state, however late it shows."""
+        with np.errstate(all="ignore"):
+            unstable = self._unstable(self._staging, math.inf) if self._samples else None
+        if not unstable or self._keeps(self._staging, unstable):
+            return None
+        advice = "Only a new run avoids that; `sifrk-mpi check` with this end names its settings"
+        since = self._start + unstable.seconds
+        return Alarm(f"{self._unstable_text(unstable)}. {advice}", since, voids_claim=True)
+
     def _alarm(self, times: list[float]) -> Alarm | None:
         staging = self._staging
         unstable = self._unstable(staging, times[-1])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
@@ -23,11 +24,19 @@ class Lookout:
         self._alarm: Alarm | None = None
         self._has_warned = False
 
-    def alarm(self, end: float, looks: Sequence[float]) -> Alarm | None:
-        """For the whole run."""
+    def alarms(self, end: float, looks: Sequence[float], earlier: Sequence[Alarm]) -> list[Alarm]:
+        """That of the steps to `end`, and the whole run's first of each kind, perhaps beyond.
+
+        A checkpoint's field does not show the errors in it, so a run keeps its `earlier` alarms.
+        """
         self._rehearse(end, looks)
         self._has_warned = True
-        return self._alarm
+        swamping = self._comm.bcast(self._guard and self._guard.swamping())
+        now = self._alarm and replace(self._alarm, since=float(min(self._alarm.since, end)))
+        first: dict[bool, Alarm] = {}
+        for alarm in sorted(filter(None, [*earlier, now, swamping]), key=lambda each: each.since):
+            first.setdefault(alarm.voids_claim, alarm)
+        return [*dict.fromkeys(filter(None, [*first.values(), now]))]
 
     def alarm_at_once(self, pace: Pace) -> Alarm | None:
         """Of a step that moves the steady states themselves, which is wrong whatever the end."""

@@ -1,11 +1,12 @@
 """How far a run has come. With the field, that is all it needs to go on as if never stopped."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
+from sifrk_mpi.guard.guard import Alarm
 from sifrk_mpi.model.stabilization import Extent
 from sifrk_mpi.solver.timeline import Timeline
 
@@ -19,12 +20,17 @@ class Progress:
     rejected_steps: int = 0
 
 
-def saved(progress: Progress, extent: Extent) -> dict[str, Any]:
+def saved(progress: Progress, extent: Extent, alarms: Sequence[Alarm]) -> dict[str, Any]:
     """A checkpoint's `restart`. The extent is in it, since a run keeps its first bounds."""
     counts = asdict(progress)
     least, greatest = np.transpose(extent.ranges).squeeze().tolist()
     radii = {"data_radii": dict(extent.radii)} if extent.radii else {}
-    return dict(counts.pop("timeline"), **counts, data_min=least, data_max=greatest, **radii)
+    data = {"data_min": least, "data_max": greatest, **radii}
+    return dict(counts.pop("timeline"), **counts, **data, alarms=list(map(asdict, alarms)))
+
+
+def earlier_alarms(restart: Mapping[str, Any]) -> list[Alarm]:
+    return [Alarm(**each) for each in restart.get("alarms", ())]
 
 
 def restored(restart: Mapping[str, Any]) -> tuple[Progress, Extent]:

@@ -17,13 +17,14 @@ from sifrk_mpi.engine.contract import Engine, Sums
 from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.errors import InputError, SolverError, SolverWarning
 from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.guard.guard import Alarm
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.grid import Box
 from sifrk_mpi.schemes.scheme import Scheme
 from sifrk_mpi.solver.interrupts import deferred, interrupting_signals
 from sifrk_mpi.solver.lookout import Lookout
 from sifrk_mpi.solver.options import Options, checked_options
-from sifrk_mpi.solver.progress import Progress, restored, saved
+from sifrk_mpi.solver.progress import Progress, earlier_alarms, restored, saved
 from sifrk_mpi.solver.readout import Readout
 from sifrk_mpi.solver.setup import Setup, guard_of, prepare
 from sifrk_mpi.solver.start import initial_data
@@ -45,6 +46,7 @@ class Solver:
 
     setup: Setup
     _lookout: Lookout
+    _alarms: Sequence[Alarm] = ()
 
     def __init__(
         self,
@@ -94,7 +96,9 @@ class Solver:
         """A solver whose caller knows the end and the stored times, and passes `warnings` on."""
         solver = cls.__new__(cls)
         solver._start(problem, initial, options, comm, end, restart)
-        solver.setup = solver.setup.alarmed(solver._lookout.alarm(end, looks))
+        solver._alarms = solver._lookout.alarms(end, looks, earlier_alarms(restart or {}))
+        for alarm in solver._alarms:
+            solver.setup = solver.setup.alarmed(alarm if alarm.since <= end else None)
         solver._foreseen = math.inf
         return solver
 
@@ -263,7 +267,7 @@ class Solver:
 
     def restart_state(self) -> dict[str, Any]:
         """With the field, all that `restart=` needs to go on as if never stopped."""
-        return saved(self._progress, self._extent)
+        return saved(self._progress, self._extent, self._alarms)
 
     def close(self) -> None:
         self._refusal = ValueError("the solver is closed")

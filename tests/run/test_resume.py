@@ -115,6 +115,24 @@ def test_extending_equals_a_longer_run_and_so_does_its_case_toml(finished, tmp_p
     assert list(extended.history["step"]) == sorted([28, *long.history["step"]])
 
 
+@pytest.mark.parametrize("method", ["fft", "convolution"])
+def test_extending_warns_of_the_rounding_that_the_first_part_has_sown(out, method):
+    front = sets(grid_points=400, time_step=0.25, solver_method="fft")
+    first = here("run", "fisher", "--out", out, *front, *sets(time_end=5))
+    second = here("resume", out, *sets(time_end=10))
+    assert (first.returncode, second.returncode, first.stderr + second.stderr) == (0, 0, "")
+    ended(here("resume", out, *sets(time_end=60, solver_method=method)), 0, "unstable state u = 0")
+    assert not open_results(out).summary["bound_guaranteed"]
+
+
+def test_a_warning_about_the_first_steps_outlives_a_resume(out):
+    case = ("run", TINY, "--out", out, *sets(time_step=1, time_end=40, output_snapshots=[2]))
+    stopped_at(30, *case)
+    (warning,) = open_results(out).summary["warnings"]
+    ended(here("resume", out), 0, warning)
+    assert warning in open_results(out).summary["warnings"]
+
+
 def test_a_stopped_run_can_end_where_it_stands(out):
     stopped_at(2, "run", TINY, "--out", out)
     ended(here("resume", out, *sets(time_end=0.08)), 0, "Finished")
