@@ -67,6 +67,20 @@ def test_every_kind_of_run_resumes(tmp_path, out, settings):
     assert_same_run(out, tmp_path / "whole", tolerance=1e-9 if "sifrk64" in settings[1] else 1e-12)
 
 
+@pytest.mark.parametrize(
+    ("scheme", "method"), [("strang", "convolution"), ("ifrk44", "convolution"), ("etdrk4", "fft")]
+)
+def test_the_fast_schemes_resume_within_a_ramp(tmp_path, out, scheme, method):
+    settings = sets(time_scheme=scheme, time_ramp=True, time_end=0.1, equation_diffusivity=1)
+    settings += sets(grid_boundary="dirichlet", grid_boundary_values="{y = [1, -0.5]}")
+    settings += sets(equation_source="sin(x + 5*t) / 9")
+    ended(here("run", TINY, "--out", tmp_path / "whole", *settings), 0)
+    stopped_at(4, "run", TINY, "--out", out, *settings)
+    assert open_results(out).summary["time"] < 0.04
+    ended(here("resume", out, *sets(solver_method=method)), 0)
+    assert_same_run(out, tmp_path / "whole")
+
+
 def test_usr1_to_the_launcher_stops_all_ranks(out):
     with running(program("run", TINY, "--out", out, *ENDLESS, ranks=2), out) as job:
         assert open_results(out).summary["status"] == "running"
