@@ -18,7 +18,9 @@ FOURTH_ORDER = {"sifrk-mpi": "etdrk4", "Devito": "RK4", "exponax": "ETDRK4"}
 _CLOSE = 1.05
 
 
-def solve(program: str, method: str, task: Task, count: int, **options: Any) -> tuple[int, Timed]:
+def solve(
+    program: str, method: str, task: Task, count: int, /, **options: Any
+) -> tuple[int, Timed]:
     """A run whose usual step is 1/count of the time. A method may have a variant, as ", ramp"."""
     name, _, variant = method.partition(", ")
     ramp, kappa = variant == "ramp", 0 if variant == "kappa = 0" else None
