@@ -145,8 +145,9 @@ class Axis:
         radii = [len(weights) - 1 for weights in each]
         widest = Reach(max(radii), self._edges, self.comm.rank, self.walls, dtype)
         stencil = Stencil(radii, widest, np.zeros((len(each), 2 * widest.radius), dtype), [], [])
+        apart = vector_lanes(dtype) if self.index == X else 1
         for weights, radius, offsets in zip(each, radii, stencil.offsets, strict=True):
-            groups, order = taps.grouping(radius, vector_lanes(dtype) if self.index == X else 1)
+            groups, order = taps.grouping(radius, apart, self._pitch * dtype.itemsize)
             margins = (t[widest.radius - radius :] for t in (widest.margins, widest.signs, offsets))
             stencil.tables.append(tables := (*margins, groups, weights[order]))
             stencil.words.append((radius, *(table.ctypes.data for table in tables)))

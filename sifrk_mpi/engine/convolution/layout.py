@@ -19,7 +19,7 @@ from sifrk_mpi.model.grid import AXES, Box
 T = TypeVar("T")
 Z, Y, X = range(3)
 PANEL_BYTES = 8 * CACHE_LINE  # Memory is slow to give less of a row than this.
-CHUNK_BYTES = 2 * 2**20  # A chunk stays in the cache from one piece of work to the next.
+CHUNK_BYTES = 3 * 2**20  # A chunk stays in the cache from one piece of work to the next.
 _LEAST_CHUNK_BYTES = 2**18  # of one component, to be worth a call from Python
 _LEAST_HALO_BYTES = 8 * 2**20
 _HALO_COST = (6, 6, 20)  # of a cut across z, y and x, in layers of cells' worth of work

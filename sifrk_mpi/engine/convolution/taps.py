@@ -19,7 +19,7 @@ from sifrk_mpi.jit import Code, Pointer, Value, Variable, minimum, where
 from sifrk_mpi.jit.values import matched
 
 BLOCK, GROUP = 8, 2  # Sums, weights and the values in passing just fill 16 registers.
-_ROWS_AHEAD = 32
+_ROWS_AHEAD = 16
 Word = TypeVar("Word", int, Value)
 
 
@@ -54,16 +54,18 @@ class Job(NamedTuple, Generic[Word]):
 
 
 @lru_cache(maxsize=16)
-def grouping(radius: int, apart: int) -> tuple[Array, Array]:
+def grouping(radius: int, apart: int, tap_bytes: int) -> tuple[Array, Array]:
     """The table `Job.groups`, and the taps in the order of `Job.weights`: small ones first.
 
-    The table holds where the groups of each size end, and then each group's first tap.
+    The table holds, in bytes, where its groups of each size end, and then how far each reaches.
     """
     chains = (range(first, radius + 1, apart) for first in range(1, apart + 1))
     groups = [chain[at : at + GROUP] for chain in chains for at in range(0, len(chain), GROUP)]
     groups.sort(key=lambda group: (len(group), -group[0]))
     ends = [sum(len(group) <= size for group in groups) for size in range(1, GROUP + 1)]
-    table = np.array([*ends, *(group[0] for group in groups)], np.int64)
+    table = np.array(
+        [*(8 * (GROUP + n) for n in ends), *(tap_bytes * g[0] for g in groups)], np.int64
+    )
     return table, np.array([*(tap for group in groups for tap in group), 0])
 
 
@@ -74,6 +76,8 @@ class _Lines:
         self.code, self.dtype, self._words = code, dtype, words
         self.job = Job(*(words[n] for n in range(len(Job._fields))))
         self.width, self.unit = code.vector_bytes // dtype.itemsize, CACHE_LINE // dtype.itemsize
+        table = words.moved_to(self.job.groups)
+        self._ends = [table.address + end for end in (8 * GROUP, *(table[n] for n in range(GROUP)))]
 
     def reals(self, address: Value) -> Pointer:
         return Pointer(self.code, address, self.dtype)
@@ -96,15 +100,28 @@ class _Lines:
                         *image,
                     )
 
-    def convolved(self, centre: Pointer, tap: int, step: int) -> list[Value]:
-        """A block of vectors that lie `step` reals apart. Neighbouring taps lie `tap` apart."""
-        code, width, table = self.code, self.width, self._words.moved_to(self.job.groups)
-        zero = centre.load(0, width).constant(0)
+    def plain_margins(self, row: Pointer, line: Pointer) -> None:
+        """Those of a row by whole vectors, where each lies within one image of that row."""
+        job, width, backwards = self.job, self.width, range(self.width)[::-1]
+        signs, offsets = self.reals(job.signs), self.reals(job.offsets)
+        is_mirrored = self._words.moved_to(job.margins)[job.radius] > 0
+        for n in self.code.range(0, job.radius, width):
+            first, last = row.load(n, width), row.load(job.length - n - width, width)
+            below = where(is_mirrored, first.shuffled(backwards), last)
+            above = where(is_mirrored, last.shuffled(backwards), first)
+            line.store(0 - n - width, signs[0] * below + offsets[0])
+            line.store(job.length + n, signs[job.radius] * above + offsets[job.radius])
+
+    def convolved(self, centre: Pointer, step: int) -> list[Value]:
+        """A block of vectors that lie `step` reals apart."""
+        code, table = self.code, self._words.moved_to(self.job.groups)
+        zero = centre.load(0, self.width).constant(0)
         sums, weights = [Variable(zero) for _ in range(BLOCK)], Variable(self.job.weights)
         for size in range(1, GROUP + 1):
-            for group in code.range(table[size - 2] if size > 1 else 0, table[size - 1]):
-                reach, these = table[group + GROUP] * tap, self.reals(weights.value)
-                lower, upper = _Loads(centre + (0 - reach), step), _Loads(centre + reach, step)
+            for entry in code.range(self._ends[size - 1], self._ends[size], 8):
+                reach, these = table.moved_to(entry)[0], self.reals(weights.value)
+                lower = _Loads(self.reals(centre.address - reach), step)
+                upper = _Loads(self.reals(centre.address + reach), step)
                 factors = [matched(these[n], zero)[0] for n in range(size)]
                 # In this order few values wait in registers, and no sum waits for itself.
                 for i, n in sorted(
@@ -148,6 +165,7 @@ def along_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any]) -> None:
     """Along x. Each row is copied a turn ahead: a load must wait for stores that it straddles."""
     lines = _Lines(code, words, dtype)
     job, width, unit = lines.job, lines.width, lines.unit
+    is_plain = (job.layers < 1) & (job.radius > 0) & (job.radius + width < job.length)
 
     def buffer(row: Value) -> Pointer:
         return lines.reals(where((row & 1) > 0, job.spare, job.buffer))
@@ -160,15 +178,18 @@ def along_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any]) -> None:
                 with code.when(inner < job.inner):
                     for x in code.range(0, job.length, unit):
                         line.store(x, source.load(x, unit))
-                    for place, seen, sign, offset in lines.margins(outer, inner):
-                        line.store(place, sign * seen[0] + offset)
+                    with code.when(is_plain):
+                        lines.plain_margins(source, line)
+                    with code.when(is_plain.compare("==", 0)):
+                        for place, seen, sign, offset in lines.margins(outer, inner):
+                            line.store(place, sign * seen[0] + offset)
                 line = buffer(inner - 1)
                 target = lines.reals(job.target) + (first - job.inner_stride)
                 for x in code.range(0, where(inner > 0, job.length, 0), BLOCK * width):
                     for ahead in range(0, BLOCK * width, unit):
                         source.prefetch(2 * job.inner_stride + x + ahead)
                     left = (job.length - x + (width - 1)) // width
-                    lines.store(target + x, width, lines.convolved(line + x, 1, width), left)
+                    lines.store(target + x, width, lines.convolved(line + x, width), left)
 
 
 def across_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any], pitch: int) -> None:
@@ -214,5 +235,5 @@ def _panel(lines: _Lines, first: Value, columns: Value, following: Value, pitch:
             mine = later + (x & (unit - 1)) // width * share * job.stride + x
             for place in _walk(source + mine, job.stride, share):
                 place.prefetch(0)
-            block = lines.convolved(buffer + (row * pitch + x), pitch, pitch)
+            block = lines.convolved(buffer + (row * pitch + x), pitch)
             lines.store(target + (row * job.stride + x), job.stride, block, job.length - row)

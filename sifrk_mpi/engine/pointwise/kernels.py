@@ -130,8 +130,8 @@ def flow(
 
     With `settles` it ends once only rounding moves the line, which bounds a stiff reaction's work.
     """
-    # The stages form one long chain. With few fields, a second vector fills its gaps.
-    vectors = 2 if len(formulas.names) <= 2 else 1
+    # The stages form one long chain. With few fields, more vectors fill its gaps.
+    vectors = 4 >> min(len(formulas.names) - 1, 2)
     points = Points(code, line, index, shape, cells, centres, sweep, formulas, vectors)
     h, f, limits = substep[0], formulas.reactions, np.finfo(line.dtype)
     quarter, sixth = h * 0.25, h * (1 / 6)
