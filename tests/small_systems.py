@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from sifrk_mpi import Field, Grid, Problem, Solver, System
 
 END = 0.4
-POINTS, UPPER = (7, 5), (7, 5)
+POINTS, UPPER = (11, 7), (11, 7)
 
 
 def _noise(count, low, high):

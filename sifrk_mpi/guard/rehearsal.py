@@ -143,7 +143,7 @@ class Rehearsal:
             reached = self._driver.step(min(look, self._end))
             dt = reached - time
             self._longest_step = max(self._longest_step, dt)
-            may_leap = reference.reach(time) >= 3 * dt
+            may_leap = reference.reach(time) >= 3 * dt > 0  # Near a blow-up, dt may round to 0.
             reference.set_run(SCHEME, before if may_leap else reference.state[:, [TRUTH]])
             self._follow(reached)
             defect = engine.state - reference.state[:, [SCHEME]] if may_leap else None

@@ -1,4 +1,4 @@
-"""Small systems on 7 × 5 cells, which no number of ranks splits evenly, against solve_ivp."""
+"""Small systems on 11 × 7 cells, which no number of ranks splits evenly, against solve_ivp."""
 
 import pytest
 from small_systems import brusselator, error, grains, ripening

@@ -84,7 +84,7 @@ with Solver(Problem(Grid((8, 8, 8))), 0.5) as solver:
 
 
 MANY_SOLVERS = """
-import resource
+import resource, sys
 from mpi4py import MPI
 from sifrk_mpi import Grid, InputError, Problem, Solver
 
@@ -101,15 +101,17 @@ def use(count):
     comm.Free()
     return handle, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
-(first, before), (last, after) = use(200), use(2000)
+count = int(sys.argv[1])
+(first, before), (last, after) = use(count // 10), use(count)
 assert last <= first + 30, (first, last)
-assert after - before < 8000, (before, after)  # KiB; the arrays alone come to 200 MiB
+assert after - before < 8000, (before, after)  # KiB; the arrays alone come to 100 KiB a solver
 """
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_thousands_of_solvers_leak_nothing(ranks):
-    result = execute(mpirun(ranks, sys.executable, "-c", MANY_SOLVERS), timeout=400)
+@pytest.mark.parametrize("count", [200, pytest.param(2000, marks=pytest.mark.slow)])
+def test_many_solvers_leak_nothing(ranks, count):
+    result = execute(mpirun(ranks, sys.executable, "-c", MANY_SOLVERS, count), timeout=400)
     assert result.returncode == 0, result.stderr
 
 
