@@ -141,9 +141,10 @@ class Rehearsal:
             look = self._times[min(bisect_right(self._times, time), len(self._times) - 1)]
             self._budget.spend(60)
             reached = self._driver.step(min(look, self._end))
-            dt = reached - time
+            if not (dt := reached - time):  # Near a blow-up, steps get lost in rounding.
+                return
             self._longest_step = max(self._longest_step, dt)
-            may_leap = reference.reach(time) >= 3 * dt > 0  # Near a blow-up, dt may round to 0.
+            may_leap = reference.reach(time) >= 3 * dt
             reference.set_run(SCHEME, before if may_leap else reference.state[:, [TRUTH]])
             self._follow(reached)
             defect = engine.state - reference.state[:, [SCHEME]] if may_leap else None
