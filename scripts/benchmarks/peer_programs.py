@@ -22,9 +22,17 @@ def timed(work: Callable[[], Any]) -> Timed:
 
 
 def sifrk_mpi(
-    task: Task, scheme: str, step: float, kappa: float | None, **options: Any
+    task: Task,
+    scheme: str,
+    step: float,
+    kappa: float | None,
+    rehearsal: bool = True,
+    **options: Any,
 ) -> tuple[int, Timed]:
-    """A whole run, since the cost of a step depends on its size; and how many steps it took."""
+    """A whole run, since the cost of a step depends on its size; and how many steps it took.
+
+    Its time includes the guard's `rehearsal`, unless told otherwise.
+    """
     from sifrk_mpi import Field, Grid, Problem, Solver, System
 
     grid = Grid(task.shape, 0, task.side)
@@ -33,6 +41,8 @@ def sifrk_mpi(
         c = Field(conserved=True, gradient=GRADIENT, mobility=MOBILITY, kappa=kappa, initial=start)
         problem, start = System(grid, {"c": c}, "5*(c - 0.3)^2*(0.7 - c)^2"), None
     with Solver(problem, start, scheme, step, **options) as solver:
+        if not rehearsal:
+            solver._foresee(task.end)
         solver.comm.Barrier()
         began = time.perf_counter()
         while solver.time < task.end:

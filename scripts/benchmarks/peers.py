@@ -43,6 +43,10 @@ SPINODAL = {
     "exponax": {"ETDRK4": ALL, "ETDRK2": slice(1)},
     "py-pde": {"Euler": ALL},
 }
+WAYS = {
+    "allen-cahn": {"fft": {}, "convolution": {"method": "convolution"}},
+    "cahn-hilliard": {"fft": {}, "steps alone": {"rehearsal": False}},
+}
 CONTESTS = {
     "coarsening": Contest(
         Task("allen-cahn", 3, 256, 1 / 256, 10), 32, ERRORS,
@@ -113,18 +117,18 @@ def counts(contest: Contest, program: str) -> dict[str, dict[float, Any]]:
 def compare(contest: Contest) -> None:
     task = contest.task
     per_step = cache(lambda program, name: ask("per_step", program, task, method=name))
-    print(f"  {'program':10}{'method':30}  target    error  steps  seconds   cold")
+    print(f"  {'program':10}{'method':34}  target    error  steps  seconds   cold")
     for program in contest.methods:
         found = counts(contest, program)
         rows = [
             (method, target, *each) for method in found for target, each in found[method].items()
         ]
         if program == OURS:
-            ways = ["fft", "convolution"] if task.equation == "allen-cahn" else ["fft"]
+            ways = WAYS[task.equation]
             rows = [(f"{method} by {way}", *rest) for method, *rest in rows for way in ways]
             rows = [row for row in rows if row[0] != "sifrk22 by convolution"]
             runs = [
-                (method, count, {"method": way})
+                (method, count, ways[way])
                 for label, _, count, *_ in rows
                 for method, way in [label.split(" by ")]
             ]
@@ -133,7 +137,7 @@ def compare(contest: Contest) -> None:
             times = [(None, row[3] * per_step(program, row[0].split(",")[0])) for row in rows]
         for (method, target, _, steps, error), (cold, seconds) in zip(rows, times, strict=True):
             figures = f"{target:8.0e}{f'{error:.1e}' if error else '':>9}{steps:7}{seconds:9.2f}"
-            print(f"  {program:10}{method:30}{figures}{f'{cold:7.2f}' if cold else ''}", flush=True)
+            print(f"  {program:10}{method:34}{figures}{f'{cold:7.2f}' if cold else ''}", flush=True)
 
 
 if __name__ == "__main__":
