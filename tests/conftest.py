@@ -1,6 +1,7 @@
 """Settings shared by all tests."""
 
 import os
+import subprocess
 
 import pytest
 from hypothesis import settings
@@ -24,6 +25,14 @@ def pytest_ignore_collect(collection_path, config):
     if collection_path == config.rootpath / "tests" / "mpi" and not config.getoption("--with-mpi"):
         return True
     return None
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """A folder's conftest may have started MPI here. What that exports makes `mpirun` fail."""
+    for entry in subprocess.check_output(["env", "-0"]).split(b"\0")[:-1]:
+        if (name := entry.partition(b"=")[0]) not in os.environb:
+            os.unsetenv(name)
 
 
 def pytest_sessionfinish(session):
