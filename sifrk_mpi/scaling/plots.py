@@ -66,7 +66,7 @@ def plot_prediction(path: Path, curves: Mapping[int, Sequence[Prediction]], note
     if not np.isnan(rivals).all():
         time.plot([], "--", color="grey", label="by the other method")
     time.set(title="Predicted seconds per step", yscale="log")
-    time.legend(frameon=False)
+    share.legend(*time.get_legend_handles_labels(), frameon=False, loc="upper left")
     share.axhline(0.5, linestyle="--", color="grey")
     share.set(title="Predicted share of the messages", ylim=(0, 1))
     share.yaxis.set_major_formatter(PercentFormatter(1))
