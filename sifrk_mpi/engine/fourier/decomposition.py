@@ -20,6 +20,7 @@ _PENCIL_SURCHARGE = 0.35
 _RANKS_PER_NODE = 64  # of a typical cluster
 
 _BATCH_BYTES = 320 * 1024
+_TURN_BYTES = 1280 * 1024  # Columns of more than this are slow to gather.
 LONG_MESSAGE_BYTES = 32 * 1024  # From here on, a message's length costs more than its start.
 MOST_MESSAGES = 256  # that a rank sends in one transpose, unless it has more peers
 _PIPELINED_BYTES = 256 * 1024  # Shorter messages cost more time than they hide.
@@ -85,6 +86,11 @@ def planes_per_batch(
     size = 1 << size.bit_length() - 1  # Powers of two fill whole cache lines.
     batches = max(MOST_MESSAGES // (along_y - 1), 1) if along_y > 1 else planes
     return min(max(size, math.ceil(planes / batches)), planes)
+
+
+def components_per_turn(batch_bytes: int, along_y: int, components: int) -> int:
+    """How many go through y and x together. Ranks along y send all of them in one message."""
+    return components if along_y > 1 else min(max(_TURN_BYTES // batch_bytes, 1), components)
 
 
 def work_columns(columns: int, along_z: int, dtype: np.dtype[Any]) -> tuple[int, int]:

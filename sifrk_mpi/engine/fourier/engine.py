@@ -159,15 +159,15 @@ class FourierEngine:
                     batch.locate(self._pencils.box(planes))
                 visits = [pointwise.measurement(batch.lines)] if measure else []
                 visits += [pointwise.operation(batch.lines)] if operate else []
-                batch.along_x(*visits, inverse=True, forward=operate)
+                batch.visit(*visits, inverse=True, forward=operate)
                 continue
-            batch.along_x(batch.values.from_line, inverse=True, forward=False)
+            batch.visit(batch.values.from_line, inverse=True, forward=False)
             box = self._pencils.box(planes)
             v = batch.values.array.reshape(self._count, *box_shape(box))
             pointwise.on_arrays(v, box, measure, operate)
             self.clock.charge("pointwise")
             if operate:
-                batch.along_x(batch.values.to_line, inverse=False, forward=True)
+                batch.visit(batch.values.to_line, inverse=False, forward=True)
 
     def _stage(self, stages: Stages, measure: bool = False, role: Role = "value") -> None:
         self._spectral.sweep(
@@ -180,7 +180,7 @@ class FourierEngine:
     def _read(self) -> Iterator[Array]:
         self._has_n = False
         for planes, batch in self._physical.sweep(inverse=True, forward=False):
-            batch.along_x(batch.values.from_line, inverse=True, forward=False)
+            batch.visit(batch.values.from_line, inverse=True, forward=False)
             yield batch.values.array.reshape(self._count, *box_shape(self._pencils.box(planes)))
             self.clock.start()
 
@@ -191,7 +191,7 @@ class FourierEngine:
             box = self._pencils.box(planes)
             for values, read in zip(batch.values.array, readers, strict=True):
                 values.reshape(box_shape(box))[...] = read(box)
-            batch.along_x(batch.values.to_line, inverse=False, forward=True)
+            batch.visit(batch.values.to_line, inverse=False, forward=True)
         self._spectral.sweep([Order(_LOAD, role="load")] * self._count)
 
 

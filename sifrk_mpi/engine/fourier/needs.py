@@ -63,11 +63,10 @@ class Needs:
         # A last, smaller batch has arrays of its own.
         batch = 1 if not far_y and room and worth_sharing(plane, along_y) else self._batch
         planes = batch + max(self._planes % batch, nz // along_z % batch)
-        numbers += (
-            count
-            * planes
-            * (self._modes * (ny + ny // 16) + (along_y > 1) * (nx // 2 + 1) * self._rows)
-        )
+        together = decomposition.components_per_turn(batch * self._plane * pair, along_y, count)
+        numbers += together * planes * self._modes * (ny + ny // 16)
+        if along_y > 1 or together < count:  # The batch split by y; or at the points.
+            numbers += count * planes * (nx // 2 + 1) * self._rows
         formulas = [f for each in components for f in (each.reaction, each.source) if f]
         python = _PYTHON_ARRAYS * any(not isinstance(f, Node) for f in formulas)
         per_cell = 8 * (_READING_ARRAYS + count * python) * batch + count * planes * pair // 2

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property, partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.fourier.axis import Axis
-from sifrk_mpi.engine.fourier.decomposition import planes_per_batch
+from sifrk_mpi.engine.fourier.decomposition import components_per_turn, planes_per_batch
 from sifrk_mpi.engine.fourier.exchange import Exchange
 from sifrk_mpi.engine.fourier.messages import by_messages
 from sifrk_mpi.engine.fourier.moves import copy_columns, copy_pairs, copy_rows
@@ -25,8 +26,8 @@ from sifrk_mpi.model.grid import Box
 class Rows:
     """A batch's points as a real `array` [component, plane × y, x], and visits that copy them."""
 
-    def __init__(self, pairs: NDArray[Any], n: int, sweep: Sweep) -> None:
-        dtype, components = sweep.lines.dtype, len(sweep.lines)
+    def __init__(self, pairs: NDArray[Any], n: int, points: NDArray[Any]) -> None:
+        dtype, components = points.dtype, len(points)
         self.array = np.empty((components, pairs.max() + 1, n), np.finfo(dtype).dtype)
         self._copy = partial(
             bind,
@@ -37,7 +38,7 @@ class Rows:
             n=n,
             pairs=pairs,
             components=components,
-            pitch=sweep.component_pitch,
+            pitch=points[0].size,
             size=self.array[0].size,
         )
 
@@ -56,6 +57,9 @@ class Batch:
     On the way they lie in an exchange as [component, x mode, plane, y], split by x modes or by y.
     At the points, two rows along x form one complex line. Of an odd number of rows one appears
     twice, and counts by halves.
+
+    Components take turns in an exchange that is too small for all. Those of the last turn are
+    visited line by line as they arrive; the others wait at the points.
     """
 
     def __init__(
@@ -68,14 +72,15 @@ class Batch:
         clock: Clock,
     ) -> None:
         self.exchange, dtype = exchange, work.dtype
-        components, modes, size, _ = exchange.by_rows.shape
+        together, modes, size, _ = exchange.by_rows.shape
+        *self._waiting, self._last = pieces(range(len(work)), together)
         self._pitch = work.strides[1] // dtype.itemsize
         apart = exchange.by_rows.strides[1] // dtype.itemsize
         self.charge = clock.charge
         self.plane = 0  # the first of those in hand
 
         def along_y(forward: bool) -> list[Routine]:
-            places = zip(work, exchange.by_rows, strict=True)
+            places = zip(work, cycle(exchange.by_rows))
             if y.length == 1:  # Nothing to transform: only turn [plane, mode] round.
                 shape = {"count": modes, "pitch": apart, "n": size, "fetch": not forward}
                 turn = partial(bind, copy_columns, first=Given(), **shape)
@@ -85,13 +90,14 @@ class Batch:
             kernel = partial(bind, _along_y, start=Given(), transform=transform, forward=forward)
             return [kernel(work=each, lines=to, apart=apart, **shape) for each, to in places]
 
-        self._along_y = along_y(forward=False), along_y(forward=True)
+        self._y_routines = along_y(forward=False), along_y(forward=True)
         self._pairs = pairs = _pair_up(size * len(pencils.rows), CACHE_LINE // dtype.itemsize)
-        self._sweep = sweep = Sweep(x.length, dtype, components)
-        self.values = Rows(pairs, x.length, sweep)
+        self._sweep = sweep = Sweep(x.length, dtype, together)
+        self._points = points = sweep.room(len(pairs) if self._waiting else 1, len(work))
+        self.values = Rows(pairs, x.length, points)
         weights = (1 / np.bincount(pairs.ravel())[pairs]).astype(np.finfo(dtype).dtype)
         cells = np.zeros((*pairs.shape, 3), np.int64)
-        self.lines = Lines(x.length, 2 * sweep.component_pitch, cells, weights)
+        self.lines = Lines(x.length, 2 * points[0].size, cells, weights)
         fetch, put = sweep.copies(
             copy_pairs,
             rows=exchange.addresses,
@@ -103,24 +109,43 @@ class Batch:
         )
         self._inward = fetch, x.transform(dtype, forward=False, real=False)
         self._outward = x.transform(dtype, forward=True, real=False), put
-        self._along_x: dict[tuple[Any, ...], Routine] = {}
+        self._x_routines: dict[tuple[Any, ...], Routine] = {}
 
     def locate(self, box: Box) -> None:
         """Tells `lines` which cells are in hand."""
         self.lines.cells[...] = first_cells(box)[self._pairs]
 
-    def along_y(self, forward: bool) -> None:
-        for routine in self._along_y[forward]:
-            routine(self.plane * self._pitch)
+    def fetch(self) -> None:
+        """From the work array, as far as `visit` needs."""
+        for turn in self._waiting:
+            self._along_y(turn, forward=False)
+            self._along_x(turn, (), inverse=True, forward=False)
+        self._along_y(self._last, forward=False)
+
+    def visit(self, *visits: Routine, inverse: bool, forward: bool) -> None:
+        """Visits each line at the points."""
+        self._along_x(self._last, visits, inverse, forward)
+
+    def put(self) -> None:
+        """Back into the work array, after a `visit` that went forward."""
+        self._along_y(self._last, forward=True)
+        for turn in reversed(self._waiting):
+            self._along_x(turn, (), inverse=False, forward=True)
+            self._along_y(turn, forward=True)
+
+    def _along_y(self, turn: range, forward: bool) -> None:
+        for component in turn:
+            self._y_routines[forward][component](self.plane * self._pitch)
         self.charge("transforms")
 
-    def along_x(self, *visits: Routine, inverse: bool, forward: bool) -> None:
-        """Visits each line at the points."""
-        key = (visits, inverse, forward)
-        if key not in self._along_x:
+    def _along_x(
+        self, turn: range, visits: tuple[Routine, ...], inverse: bool, forward: bool
+    ) -> None:
+        key = (turn, visits, inverse, forward)
+        if key not in self._x_routines:
             inward, outward = self._inward if inverse else None, self._outward if forward else None
-            self._along_x[key] = self._sweep.over(inward, visits, outward)
-        self._along_x[key](0, len(self._pairs))
+            self._x_routines[key] = self._sweep.over(self._points, turn, inward, visits, outward)
+        self._x_routines[key](0, len(self._pairs))
         self.charge("transforms", self._sweep.take_pointwise_share())
 
 
@@ -138,21 +163,22 @@ class PhysicalSide:
             1 if window else planes_per_batch(pencils.shape, pencils.ranks, len(array), array.dtype)
         )
         groups = list(pieces(pencils.planes, size))
+        together = components_per_turn(size * array[0, 0].nbytes, comm.size, len(array))
         self._batches = {}
         for n in dict.fromkeys(map(len, groups)):
-            exchange = window or by_messages(comm, (*plane[:2], n, y.length), array.dtype)
+            exchange = window or by_messages(comm, (together, plane[1], n, y.length), array.dtype)
             self._batches[n] = Batch(y, x, pencils, exchange, array, clock)
         self._groups = [(planes, self._batches[len(planes)]) for planes in groups]
 
     def sweep(self, inverse: bool, forward: bool) -> Iterator[tuple[range, Batch]]:
-        """Yields each batch while it lies ready for `along_x`."""
+        """Yields each batch while it lies ready for `visit`."""
         charge, work = self._clock.charge, self._work
         for planes, batch in self._groups:
             batch.plane = planes.start - self._first_plane
             work.need_rows(batch.plane + len(planes), send=forward)
             charge("transposes")
             if inverse:
-                batch.along_y(forward=False)
+                batch.fetch()
             batch.exchange.to_columns()
             work.poll()
             charge("transposes")
@@ -161,7 +187,7 @@ class PhysicalSide:
             work.poll()
             charge("transposes")
             if forward:
-                batch.along_y(forward=True)
+                batch.put()
                 work.send_rows(batch.plane + len(planes))
         work.finish()
         charge("transposes")

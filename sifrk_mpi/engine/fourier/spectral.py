@@ -34,6 +34,7 @@ class SpectralSide:
         (z, _, x), dtype = axes, work.by_rows.dtype
         self._work, self._clock = work, clock
         self._sweep = sweep = Sweep(z.length, dtype)
+        room = sweep.room()
         real = x.has_walls or z.has_walls
         inward, outward = (z.transform(dtype, forward, real) for forward in (True, False))
 
@@ -41,6 +42,8 @@ class SpectralSide:
             fetch, put = sweep.copies(copy_columns, rows[None], n=z.length)
             prefetch = bind(_prefetch_panel, count=Given(), rows=rows, like=sweep.lines, n=z.length)
             return lambda visits, reads, writes: sweep.over(
+                room,
+                range(1),
                 (fetch, inward) if reads else None,
                 visits,
                 (outward, put) if writes else None,

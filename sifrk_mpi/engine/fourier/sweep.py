@@ -19,16 +19,22 @@ Copies = Sequence[Routine]  # (first, count), one for each component
 
 
 class Sweep:
-    """Holds the `lines` in hand: a few of length `n` for each component, and a transformed one."""
+    """Holds the `lines` in hand: a few of length `n` for each component."""
 
     def __init__(self, n: int, dtype: np.dtype[Any], components: int = 1) -> None:
         self._pitch = padded(n, dtype)
-        self.lines = aligned((components, CACHE_LINE // dtype.itemsize + 1, self._pitch), dtype)
-        self.component_pitch = self.lines[0].size
+        self.lines = aligned((components, CACHE_LINE // dtype.itemsize, self._pitch), dtype)
         self._ticks = np.zeros(2, np.int64)
+
+    def room(self, lines: int = 1, components: int = 1) -> NDArray[Any]:
+        """For transformed lines, as [component, line, place]. Room for one serves each in turn."""
+        # With an odd number, the components do not compete for the same places in the cache.
+        return aligned((components, lines | 1, self._pitch), self.lines.dtype)
 
     def over(
         self,
+        room: NDArray[Any],
+        components: range,
         inward: tuple[Copies, Routine] | None,
         visits: Sequence[Routine],
         outward: tuple[Routine, Copies] | None,
@@ -37,6 +43,7 @@ class Sweep:
         """A routine (start, stop) that does, for each of those lines, as much as is given of:
         `inward` (fetch, transform), each visit (line, index), `outward` (transform, put).
 
+        Those `components` are transformed into `room` and out of it. The visits see all of it.
         prefetch(count) is called before each of a line's two transforms, with a count from 0.
         """
         return bind(
@@ -45,7 +52,11 @@ class Sweep:
             stop=Given(),
             lines=self.lines,
             pitch=self._pitch,
-            components=len(self.lines),
+            room=room,
+            onward=self._pitch * (room.shape[1] > 1),
+            across=room[0].size,
+            skipped=components.start,
+            components=len(components),
             fetch=[_table(inward[0])] if inward else [],
             inward=[inward[1]] if inward else [],
             visits=list(visits),
@@ -87,6 +98,10 @@ def _sweep(
     stop: Value,
     lines: Pointer,
     pitch: Value,
+    room: Pointer,
+    onward: Value,
+    across: Value,
+    skipped: Value,
     components: Value,
     fetch: list[Pointer],
     inward: list[Callee],
@@ -97,7 +112,7 @@ def _sweep(
     ticks: Pointer,
 ) -> None:
     width = CACHE_LINE // lines.dtype.itemsize
-    transformed, apart = lines + width * pitch, (width + 1) * pitch
+    apart = width * pitch
     for first in code.range(start, stop, width):
         count = minimum(stop - first, width)
         timed = (first - start & (_TIMED_EVERY - 1) * width) < 1
@@ -112,11 +127,12 @@ def _sweep(
                 Callee(table[2 * k], table[2 * k + 1])(first, count)
         for i in code.range(0, count):
             index, line = first + i, lines + i * pitch
+            transformed = room + index * onward
             for prefetch in ahead:
                 prefetch(2 * index)
             for transform in inward:
                 for k in code.range(0, components):
-                    transform(line + k * apart, transformed + k * apart)
+                    transform(line + k * apart, transformed + (skipped + k) * across)
             count_ticks(0, -1)
             for visit in visits:
                 visit(transformed, index)
@@ -125,7 +141,7 @@ def _sweep(
                 prefetch(2 * index + 1)
             for transform in outward:
                 for k in code.range(0, components):
-                    transform(transformed + k * apart, line + k * apart)
+                    transform(transformed + (skipped + k) * across, line + k * apart)
         for table in put:
             for k in code.range(0, components):
                 Callee(table[2 * k], table[2 * k + 1])(first, count)

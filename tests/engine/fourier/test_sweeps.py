@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from transform_reference import assert_solver_agrees
 
-from sifrk_mpi import Grid, Problem, Random, Solver
+from sifrk_mpi import Field, Grid, Problem, Random, Solver, System
+from sifrk_mpi.engine.fourier import physical
 from sifrk_mpi.jit import compiler
 
 WALLS = ("periodic", "neumann", "dirichlet")
@@ -53,3 +54,21 @@ def test_looking_at_the_state_changes_no_result(scheme):
     unseen = result(lambda solver: None)
     for look in (lambda solver: solver.state, Solver.local):
         np.testing.assert_allclose(result(look), unseen, 0, 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("points", "options"),
+    [((13, 19, 5), {"tolerance": 1e-3}), ((16, 33, 3), {"precision": "float32"}), ((9,), {})],
+    ids=str,
+)
+def test_fields_that_take_turns_give_what_they_give_together(points, options, monkeypatch):
+    def result(together):
+        monkeypatch.setattr(physical, "components_per_turn", lambda *_: together)
+        u = Field(count=5, diffusivity=0.01, reaction="u*(x - sum(u^2))", initial=Random(-0.3, 0.3))
+        system = System(Grid(points, boundary="neumann"), {"u": u})
+        with Solver(system, scheme="strang", step=0.05, **options) as solver:
+            list(solver.steps(0.2, every=2))
+            return solver.local()["u"]
+
+    for together in (1, 3):
+        np.testing.assert_allclose(result(together), result(5), 0, 1e-14)
