@@ -37,7 +37,7 @@ def against_the_fft() -> None:
     say(f"{N}³ on {WORLD.size} ranks: ms for a strang step")
     for step in (0.01, 0.1):
         methods = ("fft", "convolution")
-        seconds = race({m: stepper(coarsening(step=step, method=m)) for m in methods}, rounds=5)
+        seconds = race({m: stepper(coarsening(step=step, method=m)) for m in methods}, rounds=15)
         times = ", ".join(f"{method} {1e3 * each:.1f}" for method, each in seconds.items())
         say(f"  step {step}: {times}; ratio {seconds['fft'] / seconds['convolution']:.2f}")
 
@@ -52,7 +52,7 @@ def on_more_ranks() -> None:
         "sifrk22": stepper(coarsening(scheme="sifrk22")),
         "ifrk44": stepper(coarsening(scheme="ifrk44")),
     }
-    ms = {name: 1e3 * each for name, each in race(rivals, rounds=7).items()}
+    ms = {name: 1e3 * each for name, each in race(rivals, rounds=15).items()}
     efficiency = ms["one"] / ms["all"] / WORLD.size
     say(f"{N}³, step 0.01: ms for a step on {WORLD.size} ranks")
     say(f"  strang {ms['all']:.1f}; on one rank {ms['one']:.1f}; efficiency {efficiency:.0%}")

@@ -22,7 +22,7 @@ def main(gigabits: float) -> None:
         solvers = {
             name: allen_cahn((256,) * 3, step=step, scheme=scheme, method=name) for name in METHODS
         }
-        measured = race({name: stepper(solver) for name, solver in solvers.items()}, rounds=3)
+        measured = race({name: stepper(solver) for name, solver in solvers.items()}, rounds=7)
         for name, solver in solvers.items():
             task = solver.options.task(solver.problem)
             model = predicted_cost(METHODS[name], task, WORLD.size, machine).seconds

@@ -56,7 +56,7 @@ def main(n: int) -> None:
         "2 fields": stepper(coupled(points, 2)),
         "16 fields": stepper(coupled(points, 16)),
     } | {name: stepper(allen_cahn(points, **options)) for name, options in variants.items()}
-    t = race(rivals, rounds=7)
+    t = race(rivals, rounds=15)
 
     say(f"{n}³, sifrk22; {ranks} ranks unless stated; ms per step")
     for name, seconds in t.items():
