@@ -44,11 +44,23 @@ def on_own_disk(folder, options, script):
     return execute([*private, f"{mount} && {script}"])
 
 
-def test_seeded_kills():
+@pytest.mark.parametrize("kills", [2, pytest.param(5, marks=pytest.mark.slow)])
+def test_seeded_kills(kills):
     launcher = shlex.join(mpirun(1)[:-2])
-    options = ["--kills", 5, "--seed", 1, "--end", 5, "--most-ranks", 3, "--mpirun", launcher]
+    options = [
+        "--kills",
+        kills,
+        "--seed",
+        1,
+        "--end",
+        kills,
+        "--most-ranks",
+        3,
+        "--mpirun",
+        launcher,
+    ]
     result = execute([sys.executable, KILL_SCRIPT, *options], timeout=600)
-    ended(result, 0, "5 kills", "equal to the unbroken one")
+    ended(result, 0, f"{kills} kills", "equal to the unbroken one")
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
