@@ -3,7 +3,9 @@
 from contextlib import ExitStack, closing, contextmanager
 
 import numpy as np
+import pytest
 
+from sifrk_mpi.errors import InputError
 from sifrk_mpi.initial import File, open_components
 from sifrk_mpi.initial.extent import survey
 from sifrk_mpi.model.grid import Grid
@@ -11,6 +13,12 @@ from sifrk_mpi.model.problem import Problem
 
 SHAPE = (5, 37, 43)
 DATA = np.random.default_rng(0).integers(0, 200, SHAPE)
+BYTES = DATA.astype("u1")
+COLOURS = np.array([[255, 0, 0], [0, 128, 255], [255, 255, 255]], "u1")
+
+
+def refused(message):
+    return pytest.raises(InputError, match=message)
 
 
 def everywhere(shape):

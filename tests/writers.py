@@ -41,6 +41,10 @@ def netcdf(path, data, dims="z y x", form="NETCDF4", coords=(), attrs=(), **opti
         variable[:] = data
 
 
+def ome(path, data, **metadata):
+    tifffile.imwrite(path, data, ome=True, photometric="minisblack", metadata=metadata)
+
+
 def page_by_page(path, data):
     for index, plane in enumerate(data):
         tifffile.imwrite(path, plane, append=True, compression="zlib" if index == 1 else None)

@@ -3,37 +3,24 @@
 import json
 
 import h5py
-import imagecodecs
 import numpy as np
 import pytest
 import SimpleITK
 import tifffile
 import xarray
-from initial_data import DATA, SHAPE, assert_holds, load, start
+from initial_data import BYTES, COLOURS, DATA, SHAPE, assert_holds, load, refused, start
 from PIL import Image, ImageOps
 from scipy.io import savemat
 from vtkmodules.vtkCommonCore import vtkStringArray
 from vtkmodules.vtkIOLegacy import vtkStructuredPointsWriter
-from writers import hdf5, itk, netcdf, npy, pillow, vtk, vtk_image
+from writers import hdf5, itk, netcdf, npy, ome, vtk, vtk_image
 
-from sifrk_mpi.errors import InputError
 from sifrk_mpi.initial import File, file_geometry
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.system import System
 
-BYTES = DATA.astype("u1")
 SERIES = np.random.default_rng(1).integers(0, 200, (3, 5, 2, 6, 7), "u1")  # t, z, c, y, x
-COLOURS = np.array([[255, 0, 0], [0, 128, 255], [255, 255, 255]], "u1")
-BY_COLOUR = {"red": 0, "#0080FF": 1, "#fff": 2}
 NETCDF_FORMS = pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC"])
-
-
-def refused(message):
-    return pytest.raises(InputError, match=message)
-
-
-def ome(path, data, **metadata):
-    tifffile.imwrite(path, data, ome=True, photometric="minisblack", metadata=metadata)
 
 
 @pytest.mark.parametrize("compression", [None, "zlib"])
@@ -357,178 +344,3 @@ def test_each_field_of_a_system_takes_its_namesake_from_a_snapshot(tmp_path):
     assert file_geometry(File(path), "eta", family=True) == ((43, 37), (0.5, 2))
     with refused("fields.eta.initial.file: .* holds 4 members, but the family has 3"):
         start({"eta": path}, System(grid, {"eta": {"count": 3}}))
-
-
-IMAGEJ = {"axes": "ZYX", "spacing": 2.0, "unit": "um"}
-SIZES = {
-    "PhysicalSizeX": 0.5,
-    "PhysicalSizeY": 0.25,
-    "PhysicalSizeZ": 2000,
-    "PhysicalSizeZUnit": "nm",
-}
-COORDS = {
-    "x": (np.arange(43) / 2, "m"),
-    "y": (np.arange(37) / 4, "m"),
-    "z": (np.arange(5) * 200.0, "cm"),
-}
-
-
-def imagej_slices(folder):
-    folder.mkdir()
-    notes = {"spacing": 2.0, "unit": "um"}
-    for z, plane in enumerate(BYTES):
-        tifffile.imwrite(folder / f"{z}.tif", plane, imagej=True, resolution=(2, 4), metadata=notes)
-
-
-def dream3d(path):
-    hdf5(path, DATA[..., None], "Volume/CellData/Phases")
-    hdf5(path, np.float32([0.5, 0.25, 2]), "Volume/_SIMPL_GEOMETRY/SPACING")
-
-
-VOXEL_WRITERS = {
-    "imagej slices": imagej_slices,
-    "dream3d": dream3d,
-    "imagej": lambda p: tifffile.imwrite(p, BYTES, imagej=True, resolution=(2, 4), metadata=IMAGEJ),
-    "ome": lambda p: ome(p, BYTES, axes="ZYX", **SIZES),
-    "fiji": lambda p: hdf5(p, DATA, attrs={"element_size_um": np.float32([2, 0.25, 0.5])}),
-    "netcdf": lambda p: netcdf(p, DATA.T, "x y z", coords=COORDS),
-    "a.mhd": lambda p: itk(p, DATA, spacing=(0.5, 0.25, 2)),
-    "a.vtk": lambda p: vtk(p, vtk_image({"u": DATA}, False, (0.5, 0.25, 2))),
-    "a.vti": lambda p: vtk(p, vtk_image({"u": DATA}, True, (0.5, 0.25, 2))),
-}
-
-
-@pytest.mark.parametrize("kind", VOXEL_WRITERS)
-def test_voxel_sizes(tmp_path, kind):
-    VOXEL_WRITERS[kind](path := tmp_path / kind)
-    assert file_geometry(File(path)) == ((43, 37, 5), (0.5, 0.25, 2))
-    assert_holds(path, DATA, upper=1, warning="grid.upper = [21.5, 9.25, 10]")
-    assert_holds(path, DATA, upper=(2.15, 0.925, 1))
-
-
-def test_a_printers_resolution_is_no_voxel_size(tmp_path):
-    for name in ("a.tif", "a.png"):
-        Image.fromarray(BYTES[0]).save(tmp_path / name, dpi=(72, 72))
-        assert file_geometry(File(tmp_path / name)) == ((43, 37), None)
-        Image.fromarray(BYTES[0]).save(tmp_path / name, dpi=(254, 127))
-        assert_holds(tmp_path / name, DATA[0], warning="distorted")
-        assert_holds(tmp_path / name, DATA[0], upper=(43, 74))
-
-
-def palette_image(indices, table=COLOURS):
-    image = Image.fromarray(indices.astype("u1"))
-    image.putpalette(table.tobytes())
-    return image
-
-
-COLOUR_WRITERS = {
-    "rgb.png": lambda p, n: Image.fromarray(COLOURS[n]).save(p),
-    "rgba.png": lambda p, n: Image.fromarray(COLOURS[n]).convert("RGBA").save(p),
-    "16.png": lambda p, n: p.write_bytes(imagecodecs.png_encode(COLOURS[n].astype("u2") * 257)),
-    "palette.png": lambda p, n: palette_image(n).save(p),
-    "palette.tif": lambda p, n: palette_image(n).save(p),
-    "rgb.tif": lambda p, n: Image.fromarray(COLOURS[n]).save(p, compression="tiff_lzw"),
-    "rgb.mha": lambda p, n: itk(p, COLOURS[n], is_vector=True),
-    "rgb.vtk": lambda p, n: vtk(p, vtk_image({"u": COLOURS[n][None]})),
-}
-
-
-@pytest.mark.parametrize("kind", COLOUR_WRITERS)
-def test_colour_labels(tmp_path, kind):
-    COLOUR_WRITERS[kind](path := tmp_path / kind, DATA[0] % 3)
-    assert_holds(path, DATA[0] % 3, map=BY_COLOUR)
-    with refused('holds the labels "#0080ff", but map has only #ff0000, #ffffff'):
-        load(path, SHAPE[1:], map={"red": 0, "white": 1})
-    if kind.startswith("rgb"):
-        assert_holds(path, COLOURS[DATA[0] % 3, 1], channel="green")
-        with refused('is a colour image.*"#ff0000", "#0080ff", "#ffffff"'):
-            load(path, SHAPE[1:])
-    elif kind.startswith("palette"):
-        assert_holds(path, DATA[0] % 3 - 1, map={0: -1, 1: 0, 2: 1})
-
-
-def test_palettes_and_transparency_of_png(tmp_path):
-    path, indices = tmp_path / "a.png", DATA[0] % 2
-    palette_image(indices).save(path)
-    assert_holds(path, indices, warning="its place in that palette")
-    palette_image(indices, np.uint8([[255] * 3, [0] * 3])).save(path)
-    assert_holds(path, 255 - 255 * indices)
-    assert_holds(path, indices, map={255: 0, 0: 1})
-    palette_image(indices).save(path, transparency=1)
-    assert_holds(path, indices, map={"red": 0, "missing": 1})
-    Image.fromarray(np.stack([BYTES[0], BYTES[1] + 1], -1)).save(path)
-    assert_holds(path, DATA[0], warning="partly transparent")
-    Image.fromarray(np.stack([BYTES[0], BYTES[1] // 9], -1)).save(path)
-    with refused("is transparent in the cell"):
-        load(path, SHAPE[1:])
-    assert_holds(path, DATA[1] // 9, channel="alpha")
-    pillow(path, BYTES, "png")
-    assert_holds(path, DATA[3], frame=3)
-
-
-@pytest.mark.parametrize(("dtype", "labels"), [("u1", [170, 0, 85]), ("f4", [0.1, 0.7, -3])])
-def test_map(tmp_path, dtype, labels):
-    npy(tmp_path / "a", np.array(labels, dtype)[DATA % 3])
-    values = np.array([0.5, -1, 1])
-    assert_holds(tmp_path / "a", values[DATA % 3], map=dict(zip(labels, values, strict=True)))
-
-
-def slices(folder, names, planes=BYTES):
-    for name, plane in zip(names, planes, strict=False):
-        Image.fromarray(plane).save(folder / name)
-
-
-@pytest.mark.parametrize("suffix", [".png", ".TIF"])
-def test_slices_in_natural_order(tmp_path, suffix):
-    slices(tmp_path, [f"scan 2b_{n}{suffix}" for n in range(8, 13)])
-    for clutter in ("log.txt", "Thumbs.db", f"._scan 2b_8{suffix}"):
-        (tmp_path / clutter).touch()
-    for name in (".", f"*{suffix}", f"scan 2b_%d{suffix}"):
-        assert_holds(tmp_path / name, DATA)
-        assert file_geometry(File(tmp_path / name)) == (SHAPE[::-1], None)
-    assert len(File(tmp_path).paths) == 5
-    (tmp_path / f"scan 2b_10{suffix}").unlink()
-    assert_holds(tmp_path, DATA[[0, 1, 3, 4]], warning=f"between scan 2b_9{suffix} and scan 2b_11")
-
-
-@pytest.mark.parametrize(
-    ("name", "plane", "message"),
-    [
-        ("c0_z4.png", BYTES[0, 1:], r"c0_z4.png has the shape \(36, 43\), but c0_z0.png has"),
-        ("c0_z4.png", DATA[0].astype("u2"), "c0_z4.png holds uint16, but c0_z0.png holds uint8"),
-        ("c1_z0.png", BYTES[0], "not steps of one count"),
-        ("c0_z03.png", BYTES[0], "not steps of one count"),
-        ("preview.png", BYTES[0], "preview.png beside c0_z0.png.* as c%d_z%d.png"),
-    ],
-)
-def test_slices_that_make_no_stack(tmp_path, name, plane, message):
-    slices(tmp_path, [f"c0_z{n}.png" for n in range(4)])
-    slices(tmp_path, [name], [plane])
-    with refused(message):
-        load(tmp_path, SHAPE)
-
-
-@pytest.mark.parametrize(
-    ("names", "warning"),
-    [
-        ("z0.05 z0.1 z0.15 z0.2 z0.25", None),
-        ("z_-1 z_-0.5 z_0 z_0.5 z_1", None),
-        ("z_-5 z_-4 z_-3 z_-2 z_-1", None),
-        ("scan-1 scan-2 scan-3 scan-4 scan-5", None),
-        ("1.8 1.9 1.10 1.11 1.12", None),
-        ("z1_t0 z1_t1 z1_t2 z1_t3 z1_t4", "count time frames"),
-        ("a_ch00 a_ch01 a_ch02 a_ch03 a_ch04", "count channels"),
-    ],
-)
-def test_what_the_names_of_slices_count(tmp_path, names, warning):
-    slices(tmp_path, [f"{name}.png" for name in names.split()])
-    assert_holds(tmp_path, DATA, warning=warning)
-    assert_holds(tmp_path, DATA, axes="zyx")
-
-
-def test_slices_with_palettes_of_their_own(tmp_path):
-    for z, plane in enumerate(DATA % 3):
-        palette_image((plane + z) % 3, np.roll(COLOURS, z, 0)).save(tmp_path / f"{z}.png")
-    assert_holds(tmp_path, DATA % 3, map=BY_COLOUR)
-    with refused("another palette"):
-        load(tmp_path, SHAPE, map={0: 0, 1: 1, 2: 2})
