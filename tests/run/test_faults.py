@@ -47,19 +47,8 @@ def on_own_disk(folder, options, script):
 @pytest.mark.parametrize("kills", [2, pytest.param(5, marks=pytest.mark.slow)])
 def test_seeded_kills(kills):
     launcher = shlex.join(mpirun(1)[:-2])
-    options = [
-        "--kills",
-        kills,
-        "--seed",
-        1,
-        "--end",
-        kills,
-        "--most-ranks",
-        3,
-        "--mpirun",
-        launcher,
-    ]
-    result = execute([sys.executable, KILL_SCRIPT, *options], timeout=600)
+    options = ["--kills", kills, "--end", kills, "--seed", 1, "--most-ranks", 3]
+    result = execute([sys.executable, KILL_SCRIPT, *options, "--mpirun", launcher], timeout=600)
     ended(result, 0, f"{kills} kills", "equal to the unbroken one")
 
 
