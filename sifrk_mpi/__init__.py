@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sifrk_mpi.errors import InputError, SolverError, SolverWarning
+    from sifrk_mpi.core.errors import InputError, SolverError, SolverWarning
     from sifrk_mpi.initial import File, Random
     from sifrk_mpi.job.api import run
     from sifrk_mpi.model.grid import Grid
@@ -36,7 +36,7 @@ __all__ = [
 ]
 
 _MODULES = {
-    "errors": ("InputError", "SolverError", "SolverWarning"),
+    "core.errors": ("InputError", "SolverError", "SolverWarning"),
     "initial": ("File", "Random"),
     "job.api": ("run",),
     "model.grid": ("Grid",),

@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing, contextmanager
 import numpy as np
 import pytest
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial import File, open_components
 from sifrk_mpi.initial.extent import survey
 from sifrk_mpi.model.grid import Grid

@@ -13,5 +13,5 @@ def test_each_folder_imports_only_from_the_rows_below_it():
     for path in (CHECKOUT / "sifrk_mpi").glob("*/**/*.py"):
         folder = path.relative_to(CHECKOUT).parts[1]
         imported = set(re.findall(r"(?:from|import) sifrk_mpi\.(\w+)", path.read_text()))
-        for other in imported - {folder, "errors"}:
+        for other in imported - {folder}:
             assert depth[other] > depth[folder], f"{path} imports {other}"

@@ -14,7 +14,7 @@ from timing import WORLD, allen_cahn, say
 
 from sifrk_mpi import Solver
 from sifrk_mpi.analysis import Analysis, bytes_per_rank, measure
-from sifrk_mpi.initial.field import box_shape
+from sifrk_mpi.core.arrays import box_shape
 
 STEPS = 3
 FIELDS = {

@@ -18,11 +18,11 @@ from collections import Counter
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.expression import FUNCTIONS, MAX_LENGTH, evaluate, parse
+from sifrk_mpi.model.bounds.stabilization import Extent, stabilize
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.problem import Problem
-from sifrk_mpi.model.stabilization import Extent, stabilize
 from sifrk_mpi.model.system import Field, System
 
 SLOW_SECONDS = 3

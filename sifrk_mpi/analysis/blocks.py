@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.initial.field import box_shape
-from sifrk_mpi.model.grid import Box, Grid
+from sifrk_mpi.core.arrays import Array, Box, box_shape
+from sifrk_mpi.model.grid import Grid
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import MAX_KEY_LENGTH, brief, choose
 from sifrk_mpi.formula.expression import real
 from sifrk_mpi.formula.tree import Node, evaluate
 from sifrk_mpi.model.equations import Component, Equations
 from sifrk_mpi.model.grid import AXES, listed
-from sifrk_mpi.text import MAX_KEY_LENGTH, brief, choose
 
 MEASURES = ("fraction", "interface", "domains", "length")
 COLUMNS = ("time", "fraction", "interface", "domains", "largest", "length")

@@ -15,8 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sifrk_mpi.analysis.blocks import Block, part_of, tiles
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.model.grid import Box
+from sifrk_mpi.core.arrays import Array, Box
 
 TILE_CELLS = 2**18
 

@@ -15,9 +15,7 @@ from sifrk_mpi.analysis import domains, structure, surface
 from sifrk_mpi.analysis.blocks import Block, padded_shape, part_of
 from sifrk_mpi.analysis.definition import Analysis, Bounds
 from sifrk_mpi.analysis.sampling import Sample, held_type, needs_block
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.initial.field import box_shape
-from sifrk_mpi.model.grid import Box
+from sifrk_mpi.core.arrays import Array, Box, box_shape
 
 if TYPE_CHECKING:
     from mpi4py import MPI

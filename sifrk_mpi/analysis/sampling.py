@@ -7,9 +7,9 @@ import numpy as np
 
 from sifrk_mpi.analysis.blocks import moved, padded_shape, part_of
 from sifrk_mpi.analysis.definition import Analysis
-from sifrk_mpi.formula.tree import Array, evaluate
-from sifrk_mpi.initial.field import box_shape, pieces
-from sifrk_mpi.model.grid import AXES, Box
+from sifrk_mpi.core.arrays import Array, Box, box_shape, pieces
+from sifrk_mpi.formula.tree import evaluate
+from sifrk_mpi.model.grid import AXES
 
 PIECE_CELLS = 2**15
 MOST_CELLS_IN_DOUBLE = 2**22

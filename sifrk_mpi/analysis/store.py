@@ -19,8 +19,8 @@ import numpy as np
 
 from sifrk_mpi.analysis.definition import Analysis
 from sifrk_mpi.analysis.measuring import Measured
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array
+from sifrk_mpi.core.errors import InputError
 
 FORMAT_VERSION = 1
 STEM = "analysis"

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from sifrk_mpi.analysis.store import STEM, open_arrays, read_table
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array
+from sifrk_mpi.core.errors import InputError
 
 
 class StoredAnalysis(dict[str, Array]):

@@ -14,8 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sifrk_mpi.analysis.blocks import Block
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.initial.field import pieces
+from sifrk_mpi.core.arrays import Array, pieces
 from sifrk_mpi.model.grid import Grid
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from operator import add
 import numpy as np
 
 from sifrk_mpi.analysis.blocks import HALO, part_of, tiles
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.jit import Code, Pointer, Value, bind, maximum, where
 
 TILE_CELLS = 2**17

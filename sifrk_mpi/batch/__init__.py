@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 
 # In a checkout this is a link to the top-level slurm/.
 TEMPLATES = Path(__file__).with_name("templates")

@@ -17,13 +17,13 @@ from sifrk_mpi.case.outputs import Slices, output_times, read_slices
 from sifrk_mpi.case.overrides import Overrides, apply_overrides
 from sifrk_mpi.case.problem import read_grid, read_problem, read_values
 from sifrk_mpi.case.values import read_parameters
-from sifrk_mpi.errors import InputError, located
+from sifrk_mpi.core.errors import InputError, located
+from sifrk_mpi.core.text import brief, read_toml
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.initial import File, Initial
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.solver.options import Options, checked_options
 from sifrk_mpi.solver.setup import Setup
-from sifrk_mpi.text import brief, read_toml
+from sifrk_mpi.stepping.options import Options, checked_options
 
 MAX_STEPS = 10**12
 UNNAMED = "case"

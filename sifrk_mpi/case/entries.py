@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from sifrk_mpi.case.keys import FIELD_KEYS, KEYS, SCALAR_FORMAT, SECTIONS, SYSTEM_FORMAT
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief, nearest, plain
+from sifrk_mpi.core.text.toml import MAX_NESTING
 from sifrk_mpi.formula.foreign import as_text
 from sifrk_mpi.formula.tokens import NAME
-from sifrk_mpi.text import brief, nearest, plain
-from sifrk_mpi.text.toml import MAX_NESTING
 
 MAX_PATH_LENGTH = 4096
 _FILE_ENDING = re.compile(r"\.(?![ed]\d+$)[a-z]\w*$", re.IGNORECASE)

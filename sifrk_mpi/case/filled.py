@@ -5,11 +5,11 @@ from typing import Any
 
 from sifrk_mpi.case.entries import Entries, field_names, under
 from sifrk_mpi.case.keys import FIELD_KEYS, KEYS, SCALAR_FORMAT, SECTIONS, SYSTEM_FORMAT, key_of
+from sifrk_mpi.core.text import plain, toml_text
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.problem import Problem
-from sifrk_mpi.solver.options import Options
 from sifrk_mpi.solver.setup import Setup
-from sifrk_mpi.text import plain, toml_text
+from sifrk_mpi.stepping.options import Options
 
 
 def filled_in(entries: Entries, values: Entries, problem: Equations, options: Options) -> Entries:

@@ -2,9 +2,9 @@
 
 from sifrk_mpi.case.entries import Entries, field_names, under
 from sifrk_mpi.case.keys import KEYS
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial.kinds import COMPANIONS
-from sifrk_mpi.solver.options import DEFAULT_STEP
+from sifrk_mpi.stepping.options import DEFAULT_STEP
 
 SCALAR_SECTIONS = ("equation", "initial")
 

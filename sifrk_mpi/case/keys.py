@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from sifrk_mpi.case import values as v
-from sifrk_mpi.solver.options import METHODS, PRECISIONS
+from sifrk_mpi.stepping.options import METHODS, PRECISIONS
 
 SCALAR_FORMAT, SYSTEM_FORMAT = 1, 2
 

@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.text import brief, nearest, plain, read_text
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief, nearest, plain, read_text
 
 BUILTIN = Path(__file__).with_name("builtin")
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sifrk_mpi.case.values import MAX_SNAPSHOTS
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.model.grid import AXES, Grid
 
 SAME_TIME = 1e-12  # times closer than this, relatively, differ by rounding only

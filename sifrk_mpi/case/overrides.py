@@ -17,11 +17,11 @@ from sifrk_mpi.case.entries import (
 )
 from sifrk_mpi.case.keys import SECTIONS
 from sifrk_mpi.case.values import names_in
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief, nearest, parse_value, plain
 from sifrk_mpi.formula.tokens import loosely
 from sifrk_mpi.initial.kinds import COMPANIONS
 from sifrk_mpi.model.grid import AXES
-from sifrk_mpi.text import brief, nearest, parse_value, plain
 
 Overrides = Sequence[str] | Mapping[str, Any]
 

@@ -8,8 +8,8 @@ from sifrk_mpi.case.entries import under
 from sifrk_mpi.case.filled import quoted
 from sifrk_mpi.case.keys import FIELD_KEYS, KEYS, key_of
 from sifrk_mpi.case.library import BUILTIN, find_case, summary
+from sifrk_mpi.core.text import toml_text
 from sifrk_mpi.model.grid import AXES
-from sifrk_mpi.text import toml_text
 
 COMMENT_COLUMN = 36
 # The built-in demo keeps the paper's scheme. A case of one's own starts better from these.

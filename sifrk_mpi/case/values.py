@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief, choose
 from sifrk_mpi.formula.expression import count, real
 from sifrk_mpi.formula.tokens import loosely
 from sifrk_mpi.model.grid import AXES, BOUNDARIES
-from sifrk_mpi.text import brief, choose
 
 MAX_PARAMETERS = 200
 MAX_SNAPSHOTS = 100_000

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from sifrk_mpi.cli.ranks import on_all_ranks
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 
 
 def add_arguments(parser: ArgumentParser) -> None:

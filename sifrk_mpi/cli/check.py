@@ -17,10 +17,7 @@ def execute(args: Namespace) -> int:
     from sifrk_mpi.case import load_case
     from sifrk_mpi.case.values import whole
     from sifrk_mpi.engine.methods import choose_method
-    from sifrk_mpi.job.demands import check_demands
-    from sifrk_mpi.job.estimate import disk_bytes, dry_setup, step_count, stored_series
-    from sifrk_mpi.job.memory import bytes_per_rank, node_limit
-    from sifrk_mpi.job.opening import (
+    from sifrk_mpi.job.banner import (
         aligned,
         by_field,
         describe,
@@ -29,6 +26,9 @@ def execute(args: Namespace) -> int:
         verdict,
         warnings,
     )
+    from sifrk_mpi.job.estimate import disk_bytes, dry_setup, step_count, stored_series
+    from sifrk_mpi.job.memory import bytes_per_rank, node_limit
+    from sifrk_mpi.job.stop_when import check_demands
     from sifrk_mpi.output.sizes import size_text
 
     case = load_case(args.case, args.set)
@@ -46,7 +46,7 @@ def execute(args: Namespace) -> int:
     if 1 < ranks == per_node:
         apart = traffic_text(method.traffic(task, process_grid, 1)) or "none"
         lines["messages"] = f"none leave one node; see --nodes. With a node for each rank: {apart}"
-    if steps := step_count(case, setup.pace):
+    if steps := step_count(case, setup.control):
         lines["steps"] = f"about {steps:,}"
     lines["memory"] = (
         f"{size_text(per_rank)} per rank, {size_text(per_node * per_rank)} per node;"

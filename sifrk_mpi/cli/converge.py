@@ -28,7 +28,7 @@ def _work(args: Namespace, comm: MPI.Intracomm, console: Console) -> None:
     from sifrk_mpi.case import load_case
     from sifrk_mpi.case.values import positive
     from sifrk_mpi.job.convergence import converge
-    from sifrk_mpi.job.findings import doubts, findings
+    from sifrk_mpi.job.convergence_text import doubts, findings
     from sifrk_mpi.output.collective import on_root
 
     error = None if args.error is None else positive(args.error, {}, "--error")

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -19,10 +19,10 @@ from sifrk_mpi.cli import (
     schemes,
     version,
 )
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief, nearest, plain
 from sifrk_mpi.job.launcher import launched_rank
 from sifrk_mpi.job.request import BAD_INPUT, FAILED
-from sifrk_mpi.text import brief, nearest, plain
 
 COMMANDS = {
     "run": run,

@@ -6,7 +6,7 @@ from pathlib import Path
 from time import monotonic
 
 from sifrk_mpi.cli.options import add_case, add_set, add_wall_time
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.job.request import Request
 from sifrk_mpi.job.stopping import Signals, parse_duration
 from sifrk_mpi.job.terminal import Terminal

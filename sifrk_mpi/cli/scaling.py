@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sifrk_mpi.cli.options import add_case, add_set
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 
 if TYPE_CHECKING:
     from sifrk_mpi.case import Case

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from sifrk_mpi.errors import InputError
+    from sifrk_mpi.core.errors import InputError
     from sifrk_mpi.schemes.registry import KEY, SCHEMES, find_scheme
 
     try:

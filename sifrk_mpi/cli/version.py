@@ -4,7 +4,7 @@ from argparse import Namespace
 
 
 def execute(args: Namespace) -> int:
-    from sifrk_mpi.job.opening import aligned
+    from sifrk_mpi.job.banner import aligned
     from sifrk_mpi.job.versions import versions
     from sifrk_mpi.output.fields import PARALLEL
 

@@ -7,7 +7,7 @@ from typing import Any
 from mpi4py import MPI
 from mpi4py.run import set_abort_status
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 
 
 def raise_together(fault: Exception | None, comm: MPI.Intracomm) -> None:

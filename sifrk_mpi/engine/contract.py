@@ -8,18 +8,16 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array, Box, Reader
+from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.model.equations import Component
-from sifrk_mpi.model.grid import Box, Grid
-from sifrk_mpi.model.stabilization import Stabilization
+from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.schemes.plan import StepPlan
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
     from sifrk_mpi.engine.clock import Clock
-
-Reader = Callable[[Box], Array]
 
 
 @dataclass(frozen=True)
@@ -87,6 +85,12 @@ class Engine(Protocol):
         """u in `box`, as [component, ...], in consecutive slabs along the box's first axis.
 
         An array may be reused for the next slab.
+        """
+
+    def edit(self, change: Callable[[Box, Array], None]) -> None:
+        """Changes the state between steps: `change(box, u)` overwrites u[component, *box].
+
+        It is called on pieces that cover `box` once, and must make no collective call.
         """
 
     def looks_finite(self) -> bool:

@@ -2,11 +2,11 @@
 
 import math
 
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.contract import Method, Task
 from sifrk_mpi.engine.convolution.method import Convolution
 from sifrk_mpi.engine.cost import Cost, Machine, step_cost
 from sifrk_mpi.engine.fourier.method import Fourier
-from sifrk_mpi.errors import InputError
 
 KEY = "solver.method"
 METHODS: dict[str, Method] = {method.name: method for method in (Fourier(), Convolution())}

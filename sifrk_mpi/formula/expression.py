@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief
 from sifrk_mpi.formula.families import expand
 from sifrk_mpi.formula.foreign import as_text, cautions
 from sifrk_mpi.formula.parser import FUNCTIONS, Parser
 from sifrk_mpi.formula.tree import UFUNCS, Node, evaluate, fold
-from sifrk_mpi.text import brief
 
 __all__ = ["FUNCTIONS", "UFUNCS", "Node", "cautions", "count", "evaluate", "parse", "real"]
 

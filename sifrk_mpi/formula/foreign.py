@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief
 from sifrk_mpi.formula.tokens import Token, tokenize
 from sifrk_mpi.formula.tree import COMPARISONS, TRUTHS
-from sifrk_mpi.text import brief
 
 _INFIX = {"Add": " + ", "Mul": "*", "Pow": "**", "And": " and ", "Or": " or "}
 _TRUTH_VALUES = {"BooleanTrue": "1", "BooleanFalse": "0"}

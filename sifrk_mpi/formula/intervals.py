@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import COMPARISONS, TRUTHS, UFUNCS, Array, Node, fold, together
+from sifrk_mpi.core.arrays import Array
+from sifrk_mpi.formula.tree import COMPARISONS, TRUTHS, UFUNCS, Node, fold, together
 
 
 class Interval(NamedTuple):

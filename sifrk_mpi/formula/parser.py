@@ -7,11 +7,11 @@ from functools import reduce
 from itertools import pairwise
 from typing import NoReturn
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief, nearest
 from sifrk_mpi.formula.families import INDEX, REDUCTIONS, member
 from sifrk_mpi.formula.tokens import Token, loosely, tokenize
 from sifrk_mpi.formula.tree import COMPARISONS, UFUNCS, Node, build, number, variable
-from sifrk_mpi.text import brief, nearest
 
 MAX_NESTING = 50
 MAX_EXPONENT = 1000

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.formula.calculus import gradient
 from sifrk_mpi.formula.intervals import enclose_all
-from sifrk_mpi.formula.tree import Array, Node, evaluate
+from sifrk_mpi.formula.tree import Node, evaluate
 
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -16,7 +17,7 @@ _MOST_CELLS = 2048
 _MOST_WORK = 4000  # operations times levels
 
 
-class Summit(NamedTuple):
+class Maximum(NamedTuple):
     value: float
     """The greatest that was seen, if a look was needed."""
     at: dict[str, float]
@@ -24,7 +25,7 @@ class Summit(NamedTuple):
     """No value exceeds it. It is infinite if the formula may be undefined or unbounded."""
 
 
-def highest(tree: Node, box: Ranges, enough: float = -math.inf, closeness: float = 1e-3) -> Summit:
+def highest(tree: Node, box: Ranges, enough: float = -math.inf, closeness: float = 1e-3) -> Maximum:
     """Narrows the gap until the ceiling is down to `enough`, or to the value within `closeness`.
 
     The work is limited, so a gap may remain. The ceiling holds all the same.
@@ -35,7 +36,7 @@ def highest(tree: Node, box: Ranges, enough: float = -math.inf, closeness: float
     high: Array = ends[:, 1:]
     value, at, settled = -math.inf, (low + high)[:, 0] / 2, -math.inf
     if (top := float(enclose_all([tree], box)[0].high) + 0.0) <= enough:
-        return Summit(value, dict(zip(names, at.tolist(), strict=True)), top)
+        return Maximum(value, dict(zip(names, at.tolist(), strict=True)), top)
     slopes, sides = gradient(tree, names), np.where(high > low, high - low, 1)
     with np.errstate(all="ignore"):
         for _ in range(min(max(_MOST_WORK // len(tree.steps), 3), 60)):
@@ -64,7 +65,7 @@ def highest(tree: Node, box: Ranges, enough: float = -math.inf, closeness: float
             axes = np.where(smooth, spread, widths / sides).argmax(axis=0)
             low, high = _split(low[:, left], high[:, left], axes[left])
     top = max(value, settled, ceilings[left].max(initial=-np.inf))
-    return Summit(value + 0.0, dict(zip(names, at.tolist(), strict=True)), float(top) + 0.0)
+    return Maximum(value + 0.0, dict(zip(names, at.tolist(), strict=True)), float(top) + 0.0)
 
 
 def ceiling(tree: Node, box: Ranges) -> float:

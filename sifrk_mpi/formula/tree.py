@@ -6,9 +6,9 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from sifrk_mpi.core.arrays import Array
+
 T = TypeVar("T")
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sifrk_mpi.engine.contract import Reader
+from sifrk_mpi.core.arrays import Reader
 from sifrk_mpi.guard.cures import (
     MANY_STEPS,
     Changes,
@@ -19,12 +19,12 @@ from sifrk_mpi.guard.cures import (
 from sifrk_mpi.guard.hazards import Unstable, far_data, plateaus, unstable_region
 from sifrk_mpi.guard.miniature import Budget
 from sifrk_mpi.guard.misfit import Misfit
-from sifrk_mpi.guard.pulses import Pulses
 from sifrk_mpi.guard.rehearsal import Outcome, Rehearsal, Staging
 from sifrk_mpi.guard.samples import Sample, draw_samples
-from sifrk_mpi.guard.slopes import FunctionFailed, Slopes
+from sifrk_mpi.model.bounds.stabilization import Extent
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.stabilization import Extent
+from sifrk_mpi.model.reactions import FunctionFailed, Slopes
+from sifrk_mpi.stepping.pulses import Pulses
 
 WRONG, CURED = 0.025, 0.003  # misfits
 _LEAST_WORK, _MOST_WORK, _ALL_WORK = 140_000, 240_000, 450_000  # operations: see Budget

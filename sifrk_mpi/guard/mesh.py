@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.operators import Operator

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.guard.samples import Sample
+from sifrk_mpi.model.bounds.stabilization import Extent, Stabilization
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.stabilization import Extent, Stabilization
 
 TRUTH, TWIN, SCHEME = range(3)
 """The runs of a rehearsal. The twin is accurate too, but its L is a little stronger."""

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.guard.miniature import Miniature, phi_functions
 
 _BEND = 0.02  # A step may differ from one of second order by this share of its change,

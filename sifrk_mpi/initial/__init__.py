@@ -2,11 +2,11 @@
 
 from sifrk_mpi.initial.field import InitialField
 from sifrk_mpi.initial.files import File, file_geometry
+from sifrk_mpi.initial.grains.voronoi import Voronoi
 from sifrk_mpi.initial.kinds import Initial, Noisy, from_keys
 from sifrk_mpi.initial.memory import reading_bytes
 from sifrk_mpi.initial.random import Random
 from sifrk_mpi.initial.sources import open_components, open_initial
-from sifrk_mpi.initial.voronoi import Voronoi
 
 __all__ = [
     "File",

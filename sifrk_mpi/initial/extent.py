@@ -5,14 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array, Box, Range, Reader
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial.field import Gather, InitialField
+from sifrk_mpi.model.bounds.stabilization import Extent
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.grid import Box
-from sifrk_mpi.model.stabilization import Extent, Range
-
-Reader = Callable[[Box], Array]
 
 
 def survey(

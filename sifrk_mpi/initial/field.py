@@ -1,18 +1,16 @@
 """What every kind of initial data offers the solver, and the checks they share."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import product
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.grid import Box
-from sifrk_mpi.text import brief
+from sifrk_mpi.core.arrays import Box, box_shape
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief
 
 Values = NDArray[np.floating[Any]]
 Gather = Callable[[Any], list[Any]]
@@ -63,19 +61,6 @@ def keyed(key: str) -> Iterator[None]:
         if not (error.key or "").startswith("initial"):
             raise
         raise InputError(error.cause, key + str(error.key).removeprefix("initial")) from None
-
-
-def box_shape(box: Box) -> tuple[int, ...]:
-    return tuple(part.stop - part.start for part in box)
-
-
-def pieces(shape: tuple[int, ...], cells: int) -> Iterator[Box]:
-    """Boxes of at most `cells` cells that cover an array in the order of its memory."""
-    cuts = []
-    for axis, length in enumerate(shape):
-        stride = max(1, cells // max(1, math.prod(shape[axis + 1 :])))
-        cuts.append([slice(at, min(at + stride, length)) for at in range(0, length, stride)])
-    return product(*cuts)
 
 
 def finite(values: NDArray[Any], box: Box, origin: str, key: str) -> Values:

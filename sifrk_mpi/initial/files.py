@@ -11,18 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial.field import Gather, InitialField, Values, box_shape, interval
+from sifrk_mpi.core.arrays import Box, box_shape
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief
+from sifrk_mpi.initial.field import Gather, InitialField, Values, interval
 from sifrk_mpi.initial.formats import open_stored
 from sifrk_mpi.initial.formats.slices import names_slices, slice_files
 from sifrk_mpi.initial.formats.stored import Stored, Wish, reading, refusal
-from sifrk_mpi.initial.grains import BACKGROUND, Grains
+from sifrk_mpi.initial.grains.members import BACKGROUND, Grains
 from sifrk_mpi.initial.labels import MISSING, Labels, checked_map, label, number_of, white
 from sifrk_mpi.initial.random import check_noise
 from sifrk_mpi.initial.view import Choice, View, points
 from sifrk_mpi.initial.voxels import distortion, voxel_size
-from sifrk_mpi.model.grid import Box, Grid
-from sifrk_mpi.text import brief
+from sifrk_mpi.model.grid import Grid
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import choose
 from sifrk_mpi.initial.field import InitialField, interval, keyed
 from sifrk_mpi.initial.files import File
+from sifrk_mpi.initial.grains.voronoi import Voronoi
 from sifrk_mpi.initial.random import Random, check_noise
-from sifrk_mpi.initial.voronoi import Voronoi
-from sifrk_mpi.text import choose
 
 COMPANIONS = {
     "random": ("seed",),

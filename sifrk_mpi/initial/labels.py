@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.arrays import Box
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief
 from sifrk_mpi.initial.field import Values, finite, first_cell
 from sifrk_mpi.initial.formats.stored import refusal
-from sifrk_mpi.model.grid import Box
-from sifrk_mpi.text import brief
 
 MISSING = "missing"
 Label = float | str

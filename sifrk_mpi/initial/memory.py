@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial.formats.access import announced
 from sifrk_mpi.initial.sources import open_components
 from sifrk_mpi.model.equations import Equations

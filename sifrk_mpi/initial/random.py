@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial.field import InitialField, Values, box_shape, check_whole, interval
-from sifrk_mpi.model.grid import Box
-from sifrk_mpi.text import brief
+from sifrk_mpi.core.arrays import Box, box_shape
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief
+from sifrk_mpi.initial.field import InitialField, Values, check_whole, interval
 
 
 @dataclass(frozen=True)

@@ -11,20 +11,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.arrays import Box, box_shape
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief, nearest
 from sifrk_mpi.formula.expression import cautions, parse
 from sifrk_mpi.formula.foreign import as_text
 from sifrk_mpi.formula.tree import evaluate
-from sifrk_mpi.initial.field import Gather, InitialField, Values, box_shape, finite, keyed
+from sifrk_mpi.initial.field import Gather, InitialField, Values, finite, keyed
 from sifrk_mpi.initial.files import File, open_file
-from sifrk_mpi.initial.grains import Grains
+from sifrk_mpi.initial.grains.members import Grains
+from sifrk_mpi.initial.grains.voronoi import Voronoi, VoronoiLabels
 from sifrk_mpi.initial.kinds import Initial, Noisy, from_keys
 from sifrk_mpi.initial.random import Random, RandomField, stream
 from sifrk_mpi.initial.view import fits
-from sifrk_mpi.initial.voronoi import Voronoi, VoronoiLabels
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.grid import AXES, Box, Grid
-from sifrk_mpi.text import brief, nearest
+from sifrk_mpi.model.grid import AXES, Grid
 
 
 def open_components(initial: Any, problem: Equations) -> list[InitialField]:

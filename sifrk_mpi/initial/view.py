@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.initial.field import box_shape
+from sifrk_mpi.core.arrays import Box, box_shape
+from sifrk_mpi.core.text import brief, nearest
 from sifrk_mpi.initial.formats.stored import Axis, Stored, refusal
-from sifrk_mpi.model.grid import Box
-from sifrk_mpi.text import brief, nearest
 
 _NOUNS = {"c": "channels", "s": "colour channels", "t": "time frames"}
 _KEYS = {"c": "channel", "s": "channel", "t": "frame"}

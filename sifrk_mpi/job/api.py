@@ -12,14 +12,14 @@ from mpi4py import MPI
 
 from sifrk_mpi.case import Overrides
 from sifrk_mpi.case.case import Source
-from sifrk_mpi.errors import InputError, SolverWarning
+from sifrk_mpi.core.errors import InputError, SolverWarning
+from sifrk_mpi.core.text import brief
 from sifrk_mpi.job.job import Job
 from sifrk_mpi.job.request import Request
 from sifrk_mpi.job.stopping import borrowed_signals, parse_duration
 from sifrk_mpi.job.terminal import Terminal
 from sifrk_mpi.output.collective import on_each, on_root
 from sifrk_mpi.report import Results, open_results
-from sifrk_mpi.text import brief
 
 _TURN = threading.Lock()  # FFTW's planner, HDF5 and a communicator each serve one thread at a time
 

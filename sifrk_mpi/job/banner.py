@@ -4,13 +4,13 @@ import math
 from collections.abc import Mapping, Sequence
 
 from sifrk_mpi.case import Case
+from sifrk_mpi.core.arrays import Range
 from sifrk_mpi.engine.contract import Traffic
 from sifrk_mpi.engine.methods import METHODS, advice
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.stabilization import Range
 from sifrk_mpi.output.sizes import size_text
-from sifrk_mpi.solver.options import Options
 from sifrk_mpi.solver.setup import Setup
+from sifrk_mpi.stepping.options import Options
 
 _LABEL_WIDTH = 12
 
@@ -39,7 +39,7 @@ def describe(
 
 def verdict(case: Case, setup: Setup) -> dict[str, str]:
     """What the set-up has derived."""
-    problem, claim, lines = case.problem, setup.claim, {}
+    problem, guarantee, lines = case.problem, setup.guarantee, {}
     bounds, kappas = setup.bounds_by_field(problem), setup.kappa_by_field(problem)
     if analysis := case.analysis:
         level = f" > {analysis.level_within(bounds):z.7g}"
@@ -50,9 +50,9 @@ def verdict(case: Case, setup: Setup) -> dict[str, str]:
         kind = " as a working range" * (name in _estimated(problem, setup))
         texts[name] = f"{interval(bounds[name])}{kind}, kappa = {kappas[name]:z.7g}"
     lines["bounds"] = by_field(problem, texts)
-    if claim.step_limit:
-        lines["step limit"] = f"{claim.step_limit:.6g}, up to which the bound is proved"
-    return lines | {"guaranteed": f"{'yes' if claim.guaranteed else 'no'}: {claim.reason}"}
+    if guarantee.step_limit:
+        lines["step limit"] = f"{guarantee.step_limit:.6g}, up to which the bound is proved"
+    return lines | {"guaranteed": f"{'yes' if guarantee.holds else 'no'}: {guarantee.reason}"}
 
 
 def warnings(case: Case, setup: Setup) -> list[str]:

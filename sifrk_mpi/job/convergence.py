@@ -9,18 +9,17 @@ import numpy as np
 from mpi4py import MPI
 
 from sifrk_mpi.case import Case
+from sifrk_mpi.core.arrays import Array, box_shape
+from sifrk_mpi.core.collective import raise_together, ranks_per_node
+from sifrk_mpi.core.errors import SolverError
 from sifrk_mpi.engine.methods import choose_method
-from sifrk_mpi.errors import SolverError
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.initial.field import box_shape
+from sifrk_mpi.job.banner import aligned, describe
 from sifrk_mpi.job.memory import field_bytes, shortage
-from sifrk_mpi.job.opening import aligned, describe
 from sifrk_mpi.job.request import Console
 from sifrk_mpi.job.richardson import Differences
-from sifrk_mpi.solver.options import Options
 from sifrk_mpi.solver.setup import Setup
 from sifrk_mpi.solver.solver import Solver
-from sifrk_mpi.solver.together import raise_together, ranks_per_node
+from sifrk_mpi.stepping.options import Options
 
 REFINEMENTS = (1.0, 0.5, 0.25)
 NORMS = ("rms", "max")
@@ -71,11 +70,13 @@ def converge(case: Case, comm: MPI.Intracomm, console: Console) -> Study:
             if not runs:
                 _announce(case, solver, console)
                 setup = solver.setup
-                previous = np.zeros((len(setup.pace.kappas), *box_shape(solver.box)), solver.dtype)
+                previous = np.zeros(
+                    (len(setup.control.kappas), *box_shape(solver.box)), solver.dtype
+                )
             runs.append(_march(solver, case.end, console))
             distances.append(_distances(solver, previous))
 
-    substep = setup.pace.substep if options.scheme.splits else math.inf
+    substep = setup.control.substep if options.scheme.splits else math.inf
     return Study(runs, _differences(case, setup, runs[-1], distances), substep)
 
 
@@ -89,7 +90,7 @@ def _differences(
     for name, places in case.problem.fields.items():
         size = max(sizes["max"][name], *(abs(setup.stabilization.limits[k].centre) for k in places))
         plain = [k for k in places if not case.problem.components[k].mobility]
-        swamped = any(setup.pace.kappas[k] * last.longest_step > 1 for k in plain)
+        swamped = any(setup.control.kappas[k] * last.longest_step > 1 for k in plain)
         for norm in NORMS:
             rounding = unit * size * (10 + last.steps) * (10 if norm == "max" else 1)
             pair = coarse[norm][name], fine[norm][name]

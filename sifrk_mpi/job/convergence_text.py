@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterator
 
+from sifrk_mpi.job.banner import aligned
 from sifrk_mpi.job.convergence import NORMS, REFINEMENTS, Study, refined
-from sifrk_mpi.job.opening import aligned
 from sifrk_mpi.job.richardson import Differences
-from sifrk_mpi.solver.options import Options
+from sifrk_mpi.stepping.options import Options
 
 
 def findings(study: Study, end: float, error: float | None) -> str:

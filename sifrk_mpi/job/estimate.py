@@ -6,18 +6,17 @@ from contextlib import ExitStack, closing
 from itertools import pairwise, product
 
 from sifrk_mpi.case import Case
+from sifrk_mpi.core.arrays import Box, pieces
 from sifrk_mpi.engine.contract import Method
 from sifrk_mpi.initial import open_components
 from sifrk_mpi.initial.extent import survey
-from sifrk_mpi.initial.field import pieces
 from sifrk_mpi.job.memory import field_bytes
-from sifrk_mpi.model.grid import Box
-from sifrk_mpi.model.stabilization import Extent
+from sifrk_mpi.model.bounds.stabilization import Extent
 from sifrk_mpi.output.checkpoints import KEPT
 from sifrk_mpi.output.contents import snapshot_contents
 from sifrk_mpi.output.history import history_columns
-from sifrk_mpi.solver.pace import Pace
 from sifrk_mpi.solver.setup import Setup, prepare
+from sifrk_mpi.stepping.control import StepControl
 
 _NUMBER_BYTES = 20  # in a CSV file
 _FILE_BYTES = 6000  # an HDF5 file's header, and its entry in the series
@@ -25,15 +24,15 @@ _PIECE_CELLS = 2**20
 _MOST_PIECES = 256
 
 
-def step_count(case: Case, pace: Pace) -> int | None:
+def step_count(case: Case, control: StepControl) -> int | None:
     """About how many steps the run takes to its end; None if they adapt."""
-    if pace.tolerances:
+    if control.tolerances:
         return None
     steps, time = 0.0, 0.0
-    if pace.ramp and pace.ramp[0] < pace.step:
+    if control.ramp and control.ramp[0] < control.step:
         # Steps are `first` at first, and then grow with the time until they are whole.
-        first, growth = pace.ramp
-        early, time = (min(step / growth, case.end) for step in (first, pace.step))
+        first, growth = control.ramp
+        early, time = (min(step / growth, case.end) for step in (first, control.step))
         steps = early / first + math.log(time / early) / math.log1p(growth)
     landings = {
         *case.snapshot_times,
@@ -41,7 +40,7 @@ def step_count(case: Case, pace: Pace) -> int | None:
         *(case.slices.times if case.slices else ()),
     }
     spans = pairwise(sorted({time, *(each for each in landings if each > time)}))
-    whole = sum(math.ceil((until - start) / pace.step - 1e-6) for start, until in spans)
+    whole = sum(math.ceil((until - start) / control.step - 1e-6) for start, until in spans)
     return math.ceil(steps) + sum(0 < each <= time for each in landings) + whole
 
 
@@ -60,7 +59,7 @@ def disk_bytes(case: Case, setup: Setup) -> int:
     Left out, since only the run can tell: domains' volumes, and the history of adaptive steps.
     """
     files = [*stored_series(case).values(), (KEPT + 1, field_bytes(case))]
-    rows = (step_count(case, setup.pace) or 0) // case.history_every + 2
+    rows = (step_count(case, setup.control) or 0) // case.history_every + 2
     numbers = rows * len(history_columns(case.problem, True))
     if case.analysis:
         shells = max(case.problem.grid.points)

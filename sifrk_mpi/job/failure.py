@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from mpi4py import MPI
 
-from sifrk_mpi.errors import InputError, SolverError
+from sifrk_mpi.core.errors import InputError, SolverError
 from sifrk_mpi.job.request import BAD_INPUT, FAILED
 from sifrk_mpi.output.collective import OutputError
 from sifrk_mpi.output.fields import WriteError

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from sifrk_mpi.case import Case
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import parse_toml
 from sifrk_mpi.job.request import Request
 from sifrk_mpi.job.timetable import same_time
 from sifrk_mpi.output.checkpoints import Checkpoint
 from sifrk_mpi.output.folder import Folder
 from sifrk_mpi.output.layout import Layout
 from sifrk_mpi.output.results import read_summary
-from sifrk_mpi.text import parse_toml
 
 
 def open_folder(request: Request, case: Case | None, say: Callable[[str], None]) -> Folder:

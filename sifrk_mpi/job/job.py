@@ -11,18 +11,20 @@ from time import monotonic
 from mpi4py import MPI
 
 from sifrk_mpi.case import Case, load_case
+from sifrk_mpi.core.collective import ranks_per_node
+from sifrk_mpi.core.text import read_text
 from sifrk_mpi.engine.methods import choose_method
-from sifrk_mpi.job.admission import check_fresh_start, finished_already, open_folder
-from sifrk_mpi.job.demands import check_demands
+from sifrk_mpi.job.banner import aligned, describe, verdict, warnings
 from sifrk_mpi.job.estimate import disk_bytes
 from sifrk_mpi.job.failure import describe_error, end_after, meet_or_abort
+from sifrk_mpi.job.folder_checks import check_fresh_start, finished_already, open_folder
 from sifrk_mpi.job.launcher import check_launcher, launched_rank
 from sifrk_mpi.job.loop import Ending, march
 from sifrk_mpi.job.memory import shortage
-from sifrk_mpi.job.opening import aligned, describe, verdict, warnings
 from sifrk_mpi.job.recorder import Recorder
 from sifrk_mpi.job.request import FINISHED, STOPPED, Console, Request
 from sifrk_mpi.job.resuming import continued_case
+from sifrk_mpi.job.stop_when import check_demands
 from sifrk_mpi.job.stopping import Deadline, Signals, find_deadline
 from sifrk_mpi.job.summary import Summary
 from sifrk_mpi.job.versions import mpi_library
@@ -34,8 +36,6 @@ from sifrk_mpi.output.layout import Layout
 from sifrk_mpi.output.sizes import size_text
 from sifrk_mpi.output.visibility import check_folder, check_inputs
 from sifrk_mpi.solver.solver import Solver
-from sifrk_mpi.solver.together import ranks_per_node
-from sifrk_mpi.text import read_text
 
 
 class Job:

@@ -2,7 +2,7 @@
 
 import os
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 
 # Each launcher's variables for size and rank. An mpirun inside a SLURM step has the last word.
 _VARIABLES = {

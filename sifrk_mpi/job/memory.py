@@ -10,8 +10,8 @@ from pathlib import Path, PurePosixPath
 
 from sifrk_mpi import analysis
 from sifrk_mpi.case import Case
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.contract import Method
-from sifrk_mpi.errors import InputError
 from sifrk_mpi.initial import reading_bytes
 from sifrk_mpi.output.sizes import size_text
 

@@ -10,10 +10,10 @@ from tempfile import TemporaryDirectory
 from sifrk_mpi.case import Case, Overrides, load_case
 from sifrk_mpi.case.entries import field_names
 from sifrk_mpi.case.meaning import meaning
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief, parse_toml, read_toml
 from sifrk_mpi.output.checkpoints import Checkpoint, Record
 from sifrk_mpi.output.layout import Layout
-from sifrk_mpi.text import brief, parse_toml, read_toml
 
 _FREE = (
     *("time.end", "time.stop_when", "output.", "analysis.every", "parameters."),

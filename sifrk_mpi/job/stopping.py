@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.text import brief
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief
 
 Handler = Callable[[int, FrameType | None], object] | int
 

@@ -9,10 +9,10 @@ from typing import Any
 from mpi4py import MPI
 
 from sifrk_mpi.case import Case
-from sifrk_mpi.guard.rounding import SLACK
+from sifrk_mpi.job.banner import warnings
 from sifrk_mpi.job.memory import peak_bytes
-from sifrk_mpi.job.opening import warnings
 from sifrk_mpi.job.versions import versions
+from sifrk_mpi.model.bounds.rounding import SLACK
 from sifrk_mpi.output.checkpoints import Record
 from sifrk_mpi.output.fields import PARALLEL
 from sifrk_mpi.solver.solver import Solver

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.arrays import Range
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.calculus import gradient
 from sifrk_mpi.formula.tree import Node, evaluate, together
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.grid import AXES
-from sifrk_mpi.model.limits import Range
 from sifrk_mpi.model.potential import integrated_potential
 from sifrk_mpi.model.system import System
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.formula.expression import parse
-from sifrk_mpi.formula.tree import Array, Node
-from sifrk_mpi.model.grid import AXES, Box, Grid
+from sifrk_mpi.formula.tree import Node
+from sifrk_mpi.model.grid import AXES, Grid
 from sifrk_mpi.model.operators import Operator
 
 Function = Callable[..., Any]

@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.arrays import Array, Box
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief, choose
 from sifrk_mpi.formula.expression import count, real
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.text import brief, choose
 
 AXES = ("x", "y", "z")
 BOUNDARIES = ("periodic", "neumann", "dirichlet")
 MAX_POINTS = 2**31 - 1  # per axis: FFTW's plans and MPI's counts are 32-bit
 
-Box = tuple[slice, ...]
 Walls = str | Sequence[str]
 """Of one axis: one kind, or the kinds at its lower and upper face."""
 

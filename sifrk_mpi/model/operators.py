@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array
+from sifrk_mpi.core.errors import InputError
 
 MAX_NEIGHBOURS = 2**24  # of the nonlocal operator, in one octant
 

@@ -5,11 +5,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array, Range
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.model.equations import Function
 from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.model.limits import Range
 
 _CAUSE = "must be pointwise, since it is called on pieces of the grid, but its value in one cell "
 _CAUSE += "depends on the others"

@@ -6,21 +6,13 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from numpy.polynomial import polynomial as power_series
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.arrays import Array
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.calculus import derivative, horner, plus, polynomial, times
-from sifrk_mpi.formula.tree import (
-    TRUTHS,
-    Array,
-    Node,
-    balanced,
-    build,
-    number,
-    substitute,
-    variable,
-)
+from sifrk_mpi.formula.tree import TRUTHS, Node, balanced, build, number, substitute, variable
+from sifrk_mpi.model.bounds.extrema import Reaction
 from sifrk_mpi.model.equations import Function
-from sifrk_mpi.model.extrema import Reaction
-from sifrk_mpi.model.terms import on_arrays
+from sifrk_mpi.model.validation import on_arrays
 
 _DEGREE = 5
 _GAUSS_POINTS = 12

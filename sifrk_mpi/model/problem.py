@@ -6,7 +6,7 @@ from sifrk_mpi.formula.expression import cautions
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.equations import Component, Equations, Function
 from sifrk_mpi.model.grid import AXES, Grid
-from sifrk_mpi.model.terms import Terms, checked_grid, checked_parameters, on_arrays
+from sifrk_mpi.model.validation import Terms, checked_grid, checked_parameters, on_arrays
 
 __all__ = ["Problem", "on_arrays"]
 

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array, Node, evaluator, together
+from sifrk_mpi.core.arrays import Array
+from sifrk_mpi.formula.tree import Node, evaluator, together
 from sifrk_mpi.model.equations import Component, Function
 from sifrk_mpi.model.grid import AXES
 

@@ -7,7 +7,8 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief, choose
 from sifrk_mpi.formula.calculus import gradient, plus, times
 from sifrk_mpi.formula.expression import cautions, count, parse_each, real
 from sifrk_mpi.formula.families import INDEX, member_name
@@ -17,8 +18,7 @@ from sifrk_mpi.formula.tree import Node, balanced, number
 from sifrk_mpi.model.equations import Component, Equations, Function
 from sifrk_mpi.model.grid import AXES, Grid, listed
 from sifrk_mpi.model.operators import Laplace, Spectral
-from sifrk_mpi.model.terms import Terms, checked_grid, checked_parameters
-from sifrk_mpi.text import brief, choose
+from sifrk_mpi.model.validation import Terms, checked_grid, checked_parameters
 
 MAX_MEMBERS = 64
 

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.arrays import Array
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief, choose
 from sifrk_mpi.formula.expression import parse, real
 from sifrk_mpi.formula.foreign import as_text
 from sifrk_mpi.formula.tokens import NAME
-from sifrk_mpi.formula.tree import Array, Node, evaluate, number
+from sifrk_mpi.formula.tree import Node, evaluate, number
 from sifrk_mpi.model import operators
 from sifrk_mpi.model.equations import Function
 from sifrk_mpi.model.grid import AXES, Grid, listed
-from sifrk_mpi.text import brief, choose
 
 OPERATORS = ("laplace", "fractional", "nonlocal", "spectral")
 

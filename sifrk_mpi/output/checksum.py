@@ -12,8 +12,8 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.initial.field import Values, pieces
-from sifrk_mpi.model.grid import Box
+from sifrk_mpi.core.arrays import Box, pieces
+from sifrk_mpi.initial.field import Values
 from sifrk_mpi.output.header import field_names
 
 MODULUS = 2**64

@@ -6,7 +6,7 @@ import socket
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array, Node, evaluate
-from sifrk_mpi.initial.field import box_shape
+from sifrk_mpi.core.arrays import Array, Box, box_shape
+from sifrk_mpi.formula.tree import Node, evaluate
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.grid import AXES, Box
+from sifrk_mpi.model.grid import AXES
 
 
 class Piece(NamedTuple):

@@ -14,9 +14,7 @@ from typing import TYPE_CHECKING, Any
 import h5py
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.initial.field import box_shape
-from sifrk_mpi.model.grid import Box
+from sifrk_mpi.core.arrays import Array, Box, box_shape
 from sifrk_mpi.output.atomic import partial, publish, sync
 from sifrk_mpi.output.checksum import MODULUS, file_checksum, stored_checksum
 from sifrk_mpi.output.collective import OutputError, on_each, on_root, on_this_host

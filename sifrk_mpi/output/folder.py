@@ -7,11 +7,11 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.output.atomic import replace_text
 from sifrk_mpi.output.checkpoints import KEPT
-from sifrk_mpi.output.claim import Claim
 from sifrk_mpi.output.layout import SUSPECT, Layout, Series
+from sifrk_mpi.output.lock import Claim
 from sifrk_mpi.output.xdmf import series_text, step_text
 
 

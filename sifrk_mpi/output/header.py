@@ -4,7 +4,7 @@ from pathlib import Path
 
 import h5py
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.output.layout import FORMAT_VERSION
 
 

@@ -9,7 +9,7 @@ import xarray
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.model.grid import AXES, Grid
 from sifrk_mpi.output.results import Snapshot
 

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from sifrk_mpi.analysis.stored import StoredAnalysis
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief, nearest
 from sifrk_mpi.model.grid import AXES, Grid
 from sifrk_mpi.output.header import check_format, field_names, open_hdf5
 from sifrk_mpi.output.history import read_history
 from sifrk_mpi.output.layout import Layout
-from sifrk_mpi.text import brief, nearest
 
 
 class Snapshot:

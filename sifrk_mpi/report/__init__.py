@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.output import results
 from sifrk_mpi.output.atomic import replace_text
 from sifrk_mpi.report.markup import tag

@@ -7,7 +7,7 @@ import numpy as np
 
 from sifrk_mpi.analysis.definition import COLUMNS
 from sifrk_mpi.analysis.stored import StoredAnalysis
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.output.results import Results
 from sifrk_mpi.report import charts
 from sifrk_mpi.report.markup import Html, cards, note, section

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import to_hex
 
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.output.results import Results, Snapshot
 from sifrk_mpi.report import pictures
 from sifrk_mpi.report.markup import Html, note, tag

@@ -7,10 +7,10 @@ from dataclasses import astuple, replace
 from pathlib import Path
 
 from sifrk_mpi.case import load_case
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.cost import Machine
 from sifrk_mpi.engine.methods import METHODS
-from sifrk_mpi.errors import InputError
 from sifrk_mpi.scaling.plots import plot_prediction
 from sifrk_mpi.scaling.prediction import Model, Prediction, takeover
 from sifrk_mpi.scaling.results import Run, aligned, by, read_runs

@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 
 from sifrk_mpi.case import Case
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.methods import choose_method
-from sifrk_mpi.errors import InputError
 from sifrk_mpi.scaling.prediction import on_grid
-from sifrk_mpi.solver.options import DEFAULT_STEP
+from sifrk_mpi.stepping.options import DEFAULT_STEP
 
 
 def doubling(most: int) -> list[int]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.output.layout import Layout
 from sifrk_mpi.output.results import read_summary
 from sifrk_mpi.scaling.study import Slot, slots

@@ -7,13 +7,13 @@ from fractions import Fraction
 from functools import cache
 from os import PathLike
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import MAX_KEY_LENGTH, brief, nearest, plain
 from sifrk_mpi.schemes.exponential import CoxMatthewsScheme, ExponentialScheme
 from sifrk_mpi.schemes.scheme import ParametricScheme, PlainScheme, Scheme
 from sifrk_mpi.schemes.splitting import StrangScheme
 from sifrk_mpi.schemes.tableau import MAX_STAGES, ShuOsher, Tableau, rows
 from sifrk_mpi.schemes.tableau_file import read_tableau
-from sifrk_mpi.text import MAX_KEY_LENGTH, brief, nearest, plain
 
 KEY = "time.scheme"
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from operator import mul, sub
 from typing import ClassVar
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.schemes.elimination import Vector
 from sifrk_mpi.schemes.limits import StepLimits, step_limits
 from sifrk_mpi.schemes.order import embedded_weights, order_of

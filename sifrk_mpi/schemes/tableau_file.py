@@ -7,10 +7,10 @@ from math import lcm
 from os import PathLike
 from typing import Any
 
-from sifrk_mpi.errors import InputError, located
+from sifrk_mpi.core.errors import InputError, located
+from sifrk_mpi.core.text import brief, choose, read_toml
 from sifrk_mpi.schemes.elimination import Vector
 from sifrk_mpi.schemes.tableau import MAX_STAGES, Rows, ShuOsher, Tableau, short
-from sifrk_mpi.text import brief, choose, read_toml
 
 FORMAT_VERSION = 1
 MAX_ENTRY = 10**6

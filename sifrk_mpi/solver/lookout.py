@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from sifrk_mpi.guard.guard import Alarm, Guard
-from sifrk_mpi.solver.pace import Pace
+from sifrk_mpi.stepping.control import StepControl
 
 _AHEAD = 4  # Looking this much further each time keeps the rehearsals few.
 _MOST_LOOKS = 2**16
@@ -38,7 +38,7 @@ class Lookout:
             first.setdefault(alarm.voids_claim, alarm)
         return [*dict.fromkeys(filter(None, [*first.values(), now]))]
 
-    def alarm_at_once(self, pace: Pace) -> Alarm | None:
+    def alarm_at_once(self, pace: StepControl) -> Alarm | None:
         """Of a step that moves the steady states themselves, which is wrong whatever the end."""
         scheme, kappa = pace.scheme, max(pace.kappas)
         if pace.tolerances or scheme.keeps_steady_states:

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from sifrk_mpi.core.arrays import Array, Box, box_shape
 from sifrk_mpi.engine.contract import Engine
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.initial.field import box_shape
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.grid import Box
 
 CHUNK_BYTES = 8 * 2**20
 

@@ -1,23 +1,14 @@
 """How far a run has come. With the field, that is all it needs to go on as if never stopped."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from sifrk_mpi.guard.guard import Alarm
-from sifrk_mpi.model.stabilization import Extent
-from sifrk_mpi.solver.timeline import Timeline
-
-
-@dataclass
-class Progress:
-    timeline: Timeline
-    step_count: int = 0
-    dt: float = 0.0
-    stage_evaluations: int = 0
-    rejected_steps: int = 0
+from sifrk_mpi.model.bounds.stabilization import Extent
+from sifrk_mpi.stepping.timeline import Progress, Timeline
 
 
 def saved(progress: Progress, extent: Extent, alarms: Sequence[Alarm]) -> dict[str, Any]:

@@ -6,22 +6,22 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from sifrk_mpi.engine.contract import Method, Reader
+from sifrk_mpi.core.arrays import Range, Reader
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.engine.contract import Method
 from sifrk_mpi.engine.methods import METHODS
-from sifrk_mpi.errors import InputError
 from sifrk_mpi.guard.cures import Changes, Settings
 from sifrk_mpi.guard.guard import Alarm, Guard
 from sifrk_mpi.guard.miniature import TinyEngine
 from sifrk_mpi.guard.rehearsal import Staging
-from sifrk_mpi.guard.rounding import Edges, check_float32
+from sifrk_mpi.model.bounds.rounding import Edges, check_float32
+from sifrk_mpi.model.bounds.stabilization import Extent, Stabilization, stabilize
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.stabilization import Extent, Range, Stabilization, stabilize
-from sifrk_mpi.solver.claim import Claim, claim_bound, flow_substep
-from sifrk_mpi.solver.options import Options, checked_options
-from sifrk_mpi.solver.pace import Pace, set_pace
-from sifrk_mpi.solver.progress import Progress
-from sifrk_mpi.solver.stepping import Stepper
-from sifrk_mpi.solver.timeline import Timeline
+from sifrk_mpi.stepping.control import StepControl, step_control
+from sifrk_mpi.stepping.guarantee import Guarantee, bound_guarantee, flow_substep
+from sifrk_mpi.stepping.options import Options, checked_options
+from sifrk_mpi.stepping.stepper import Stepper
+from sifrk_mpi.stepping.timeline import Progress, Timeline
 
 _SWAMPED = (
     "rounding grows on an unstable state until it decides the solution; "
@@ -32,8 +32,8 @@ _SWAMPED = (
 @dataclass(frozen=True)
 class Setup:
     stabilization: Stabilization
-    claim: Claim
-    pace: Pace
+    guarantee: Guarantee
+    control: StepControl
     warnings: list[str]
     edges: Edges
     drifts: bool = False
@@ -46,29 +46,29 @@ class Setup:
         }
 
     def kappa_by_field(self, problem: Equations) -> dict[str, float]:
-        kappas = self.pace.kappas
+        kappas = self.control.kappas
         return {name: max(kappas[k] for k in places) for name, places in problem.fields.items()}
 
     def warned(self, *warnings: str | None) -> "Setup":
         return replace(self, warnings=[*dict.fromkeys(filter(None, [*self.warnings, *warnings]))])
 
     def alarmed(self, alarm: Alarm | None) -> "Setup":
-        claim = self.claim
-        if alarm and alarm.voids_claim and claim.guaranteed:
-            claim = Claim(False, _SWAMPED, claim.step_limit)
-        return replace(self, claim=claim).warned(alarm.text if alarm else None)
+        guarantee = self.guarantee
+        if alarm and alarm.voids_claim and guarantee.holds:
+            guarantee = Guarantee(False, _SWAMPED, guarantee.step_limit)
+        return replace(self, guarantee=guarantee).warned(alarm.text if alarm else None)
 
     def lasting(self, end: float, options: Options) -> "Setup":
         """Without the claim of the bound, if rounding may break it by that time."""
         step = options.max_step if options.tolerance else options.step
         if self.drifts or not (step and end < math.inf):
             return self
-        claim, precision = self.claim, options.precision
-        drift = self.edges.drift(self.stabilization, precision, step, end / step, claim.guaranteed)
+        guarantee, precision = self.guarantee, options.precision
+        drift = self.edges.drift(self.stabilization, precision, step, end / step, guarantee.holds)
         if not drift:
             return self
-        claim = Claim(False, drift, claim.step_limit) if claim.guaranteed else claim
-        setup = replace(self, claim=claim, drifts=True)
+        guarantee = Guarantee(False, drift, guarantee.step_limit) if guarantee.holds else guarantee
+        setup = replace(self, guarantee=guarantee, drifts=True)
         return setup.warned(drift) if precision == "float32" else setup
 
 
@@ -132,25 +132,27 @@ def _set_up(problem: Equations, options: Options, method: Method, edges: Edges) 
     # A conserved field needs its κ, and then those that it is coupled to need theirs.
     uses_kappa = scheme.stabilized or any(each.mobility for each in components)
     kappas = tuple(limits.kappa * uses_kappa for limits in stabilization.limits)
-    claim = claim_bound(components, stabilization, options, kappas)
+    guarantee = bound_guarantee(components, stabilization, options, kappas)
     substep = flow_substep(stabilization, options)
-    pace = set_pace(components, stabilization, options, kappas, substep, claim.longest_step)
-    return Setup(stabilization, claim, pace, [], edges)
+    control = step_control(
+        components, stabilization, options, kappas, substep, guarantee.longest_step
+    )
+    return Setup(stabilization, guarantee, control, [], edges)
 
 
 def _staging(setup: Setup, method: Method) -> Staging:
-    pace, claim = setup.pace, setup.claim
-    substeps = pace.step / pace.substep if pace.scheme.splits else 0
-    driver = partial(_Understudy, pace)
-    return Staging(setup.stabilization, driver, method.keeps_zeros, substeps, claim.guaranteed)
+    control, guarantee = setup.control, setup.guarantee
+    substeps = control.step / control.substep if control.scheme.splits else 0
+    driver = partial(_Understudy, control)
+    return Staging(setup.stabilization, driver, method.keeps_zeros, substeps, guarantee.holds)
 
 
 class _Understudy:
     """Takes the real run's steps on the guard's tiny engine."""
 
-    def __init__(self, pace: Pace, engine: TinyEngine, time: float) -> None:
-        self._timeline = Timeline(pace.step, time)
-        self._stepper = Stepper(engine, pace, Progress(self._timeline), float)
+    def __init__(self, control: StepControl, engine: TinyEngine, time: float) -> None:
+        self._timeline = Timeline(control.step, time)
+        self._stepper = Stepper(engine, control, Progress(self._timeline), float)
 
     def step(self, until: float) -> float:
         self._stepper.advance(until, measure=False)

@@ -13,26 +13,25 @@ from typing import Any, Self
 import numpy as np
 from mpi4py import MPI
 
+from sifrk_mpi.core.arrays import Array, Box
+from sifrk_mpi.core.collective import abort_after_uncaught_exceptions, ranks_per_node
+from sifrk_mpi.core.errors import InputError, SolverError, SolverWarning
+from sifrk_mpi.core.text import brief
 from sifrk_mpi.engine.contract import Engine, Sums
 from sifrk_mpi.engine.methods import choose_method
-from sifrk_mpi.errors import InputError, SolverError, SolverWarning
-from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.guard.guard import Alarm
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.grid import Box
 from sifrk_mpi.schemes.scheme import Scheme
 from sifrk_mpi.solver.interrupts import deferred, interrupting_signals
 from sifrk_mpi.solver.lookout import Lookout
-from sifrk_mpi.solver.options import Options, checked_options
-from sifrk_mpi.solver.progress import Progress, earlier_alarms, restored, saved
 from sifrk_mpi.solver.readout import Readout
+from sifrk_mpi.solver.restart import earlier_alarms, restored, saved
 from sifrk_mpi.solver.setup import Setup, guard_of, prepare
 from sifrk_mpi.solver.start import initial_data
 from sifrk_mpi.solver.state import State, gathered, not_finite
-from sifrk_mpi.solver.stepping import Stepper
-from sifrk_mpi.solver.timeline import Timeline
-from sifrk_mpi.solver.together import abort_after_uncaught_exceptions, ranks_per_node
-from sifrk_mpi.text import brief
+from sifrk_mpi.stepping.options import Options, checked_options
+from sifrk_mpi.stepping.stepper import Stepper
+from sifrk_mpi.stepping.timeline import Progress, Timeline
 
 _SETTINGS = {*Options.__annotations__, "dt", "kappa", "bounds", "time", "problem", "comm"}
 _KEPT = {"problem", "comm", "process_grid"}
@@ -79,7 +78,7 @@ class Solver:
             process_grid=process_grid,
         )
         self._start(problem, initial, options, MPI.COMM_WORLD if comm is None else comm)
-        self.setup = self.setup.alarmed(self._lookout.alarm_at_once(self.setup.pace))
+        self.setup = self.setup.alarmed(self._lookout.alarm_at_once(self.setup.control))
         self._warn(self.warnings, stacklevel=3)
 
     @classmethod
@@ -142,9 +141,9 @@ class Solver:
         self._foreseen = span[0]
         self.box, self.timings = engine.box, engine.clock.seconds
         self.timings.update(dict.fromkeys(self.timings, 0.0))
-        self._progress = progress or Progress(Timeline(self.setup.pace.step))
+        self._progress = progress or Progress(Timeline(self.setup.control.step))
         self._largest = partial(_largest, comm, self.timings)
-        self._stepper = Stepper(engine, self.setup.pace, self._progress, self._largest)
+        self._stepper = Stepper(engine, self.setup.control, self._progress, self._largest)
         self._readout = Readout(engine, problem, self.dtype, comm)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -188,15 +187,15 @@ class Solver:
 
     @property
     def bound_guaranteed(self) -> bool:
-        return self.setup.claim.guaranteed
+        return self.setup.guarantee.holds
 
     @property
     def bound_reason(self) -> str:
-        return self.setup.claim.reason
+        return self.setup.guarantee.reason
 
     @property
     def step_limit(self) -> float | None:
-        return self.setup.claim.step_limit
+        return self.setup.guarantee.step_limit
 
     @property
     def warnings(self) -> list[str]:

@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array, Box, pieces
+from sifrk_mpi.core.collective import raise_together
 from sifrk_mpi.initial import InitialField, open_components
 from sifrk_mpi.initial.extent import survey
-from sifrk_mpi.initial.field import pieces
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.grid import Box
-from sifrk_mpi.solver.together import raise_together
 
 _PIECE_CELLS = 2**20
 

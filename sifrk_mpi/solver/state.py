@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from sifrk_mpi.core.errors import SolverError
 from sifrk_mpi.engine.contract import Sums
-from sifrk_mpi.errors import SolverError
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.solver.progress import Progress
+from sifrk_mpi.stepping.timeline import Progress
 
 
 class Figures(NamedTuple):

@@ -8,20 +8,20 @@ from functools import partial
 import numpy as np
 
 from sifrk_mpi.formula.tree import Node
-from sifrk_mpi.guard.pulses import Pulses
+from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.grid import AXES
-from sifrk_mpi.model.stabilization import Stabilization
 from sifrk_mpi.schemes.plan import StepPlan
 from sifrk_mpi.schemes.scheme import Scheme
-from sifrk_mpi.solver.options import DEFAULT_STEP, Options
+from sifrk_mpi.stepping.options import DEFAULT_STEP, Options
+from sifrk_mpi.stepping.pulses import Pulses
 
 _LEAST_GROWTH = 1e-3  # or a ramp under a very slow reaction would take millions of steps
 _SEEN_DECAY = 4  # e-foldings between two stages, through which an estimate still sees
 
 
 @dataclass(frozen=True)
-class Pace:
+class StepControl:
     scheme: Scheme
     kappas: tuple[float, ...]
     """Those that the scheme uses."""
@@ -50,14 +50,14 @@ class Pace:
         return [plans[kappa] for kappa in self.kappas]
 
 
-def set_pace(
+def step_control(
     components: Sequence[Component],
     stabilization: Stabilization,
     options: Options,
     kappas: tuple[float, ...],
     substep: float,
     limit: float,
-) -> Pace:
+) -> StepControl:
     """`limit` is the longest step that keeps a claim of the bound."""
     scheme, step, rate = options.scheme, options.step, stabilization.rate
     slowest, fastest = decay_rates(components)
@@ -66,7 +66,7 @@ def set_pace(
         # Rough data decay at rates up to the fastest, and the error is made while they do.
         growth = max(step * max(rate, slowest), _LEAST_GROWTH)
         ramp = (growth / fastest, growth) if options.ramp and fastest else None
-        return Pace(scheme, kappas, step, substep, limit, ramp, None)
+        return StepControl(scheme, kappas, step, substep, limit, ramp, None)
 
     longest = min(limit, options.max_step or math.inf)
     if max(kappas) and not scheme.keeps_steady_states:
@@ -85,7 +85,9 @@ def set_pace(
     tolerances = tuple(in_units(options.tolerance, width) for width in widths)
     pulses = Pulses.of(components, stabilization)
     foresight = partial(pulses.longest_step, negligible=tolerances) if pulses else None
-    return Pace(scheme, kappas, min(first, longest), substep, longest, None, tolerances, foresight)
+    return StepControl(
+        scheme, kappas, min(first, longest), substep, longest, None, tolerances, foresight
+    )
 
 
 def _is_driven(component: Component) -> bool:

@@ -4,24 +4,24 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.model.equations import Component
-from sifrk_mpi.model.stabilization import Stabilization
-from sifrk_mpi.solver.options import Options
+from sifrk_mpi.stepping.options import Options
 
 _ROUNDING = 1e-12
 _MOST_WASTE = 4  # A proof may ask for this many times the substeps that accuracy does.
 
 
 @dataclass(frozen=True)
-class Claim:
-    guaranteed: bool
+class Guarantee:
+    holds: bool
     reason: str
     step_limit: float | None = None
     """The longest step that a proof covers, if there is such a limit."""
 
     @property
     def longest_step(self) -> float:
-        return self.step_limit if self.guaranteed and self.step_limit else math.inf
+        return self.step_limit if self.holds and self.step_limit else math.inf
 
 
 def flow_substep(stabilization: Stabilization, options: Options) -> float:
@@ -33,39 +33,39 @@ def flow_substep(stabilization: Stabilization, options: Options) -> float:
     return min(accurate, provable) if worth_it else accurate
 
 
-def claim_bound(
+def bound_guarantee(
     components: Sequence[Component],
     stabilization: Stabilization,
     options: Options,
     kappas: Sequence[float],
-) -> Claim:
+) -> Guarantee:
     scheme = options.scheme
     proved = f"{scheme.name} is proved to keep {stabilization.claim}"
     met = "and this equation, κ and initial data meet the proof's conditions"
-    unproved = Claim(False, f"no proof covers {scheme.name}: {scheme.verdict.reason}")
+    unproved = Guarantee(False, f"no proof covers {scheme.name}: {scheme.verdict.reason}")
     if stabilization.unmet:  # Then another scheme would not bring the claim either.
-        unproved = Claim(False, f"{unproved.reason}. Also, {stabilization.unmet}")
+        unproved = Guarantee(False, f"{unproved.reason}. Also, {stabilization.unmet}")
     if scheme.splits:
         if flow_substep(stabilization, options) > stabilization.forward_step:
             cause = "a proof would need far shorter substeps of the reaction than accuracy does"
-            return Claim(False, stabilization.unmet or cause)
+            return Guarantee(False, stabilization.unmet or cause)
         reason = stabilization.unmet or f"{proved} at any step size, {met.replace(', κ', '')}"
-        return Claim(stabilization.unmet is None, reason)
+        return Guarantee(stabilization.unmet is None, reason)
 
     obstacle = stabilization.obstacle(scheme.exact_for_constants)
     if scheme.verdict.proved and scheme.stabilized and obstacle is None:
-        return Claim(True, f"{proved} at any step size, {met}")
+        return Guarantee(True, f"{proved} at any step size, {met}")
     unstabilized = not any(kappas) and not any(each.conserve_mass for each in components)
     if not (unstabilized and scheme.step_limits):
-        return Claim(False, obstacle) if obstacle and scheme.verdict.proved else unproved
+        return Guarantee(False, obstacle) if obstacle and scheme.verdict.proved else unproved
     if stabilization.unmet:
-        return Claim(False, stabilization.unmet)
+        return Guarantee(False, stabilization.unmet)
 
     limit = scheme.step_limits.longest(stabilization.forward_step, stabilization.backward_step)
     if not limit:
         cause = "needs u - ωf(u) to keep the bounds for some ω > 0, as when f is 0 at both"
-        return Claim(False, f"the proof for {scheme.name} {cause}; strang needs no such thing")
+        return Guarantee(False, f"the proof for {scheme.name} {cause}; strang needs no such thing")
     proved += f" at steps up to {limit:.6g}" if limit < math.inf else " at any step size"
     if options.tolerance is None and options.step and options.step > limit * (1 + _ROUNDING):
-        return Claim(False, f"{proved}, but the step is {options.step:g}", limit)
-    return Claim(True, f"{proved}, {met}", limit if limit < math.inf else None)
+        return Guarantee(False, f"{proved}, but the step is {options.step:g}", limit)
+    return Guarantee(True, f"{proved}, {met}", limit if limit < math.inf else None)

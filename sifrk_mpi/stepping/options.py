@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief, choose
 from sifrk_mpi.engine.contract import Task
-from sifrk_mpi.errors import InputError
 from sifrk_mpi.formula.expression import real
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.schemes.registry import find_scheme
 from sifrk_mpi.schemes.scheme import Scheme
-from sifrk_mpi.text import brief, choose
 
 DEFAULT_STEP = 0.01
 METHODS = ("fft", "convolution", "auto")

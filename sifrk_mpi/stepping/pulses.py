@@ -8,12 +8,13 @@ from typing import Self
 
 import numpy as np
 
+from sifrk_mpi.core.arrays import Array, Range
 from sifrk_mpi.formula.intervals import enclose_all
-from sifrk_mpi.formula.tree import Array, Node, build, fold
-from sifrk_mpi.guard.slopes import Slopes
+from sifrk_mpi.formula.tree import Node, build, fold
+from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.grid import AXES
-from sifrk_mpi.model.stabilization import Range, Stabilization
+from sifrk_mpi.model.reactions import Slopes
 
 _PARTS = 16  # A step resolves a formula if none of these parts of it
 _SHARE = 0.25  # holds more than this share of its change.

@@ -38,5 +38,14 @@ class Timeline:
             self.taken += 1
 
 
+@dataclass
+class Progress:
+    timeline: Timeline
+    step_count: int = 0
+    dt: float = 0.0
+    stage_evaluations: int = 0
+    rejected_steps: int = 0
+
+
 def _rounding(time: float) -> float:
     return 4 * math.ulp(time)

@@ -11,7 +11,7 @@ from measures import domain_volumes
 from runs import TINY, here, sets
 
 from sifrk_mpi import open_results
-from sifrk_mpi.errors import SolverWarning
+from sifrk_mpi.core.errors import SolverWarning
 from sifrk_mpi.output.folder import Folder
 
 RELEASED = Path(__file__).parents[1] / "run/format-1"
@@ -77,7 +77,7 @@ def test_a_run_resumes_with_its_own_rows(tmp_path):
 
 
 def test_the_files_of_a_job_that_is_running_are_left_alone(system, monkeypatch):
-    monkeypatch.setattr("sifrk_mpi.output.claim.BEAT_SECONDS", 0.05)
+    monkeypatch.setattr("sifrk_mpi.output.lock.BEAT_SECONDS", 0.05)
     before, job = files(system.folder), Folder(system.folder, print)
     done = here("analyze", system.folder)
     job.release()

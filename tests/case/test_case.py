@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from sifrk_mpi.case import builtin_cases, commented_case, load_case
 from sifrk_mpi.case.keys import FIELD_KEYS, KEYS
 from sifrk_mpi.case.template import FAST
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import toml_text
 from sifrk_mpi.engine.methods import choose_method
-from sifrk_mpi.errors import InputError
 from sifrk_mpi.initial import File, Random
-from sifrk_mpi.model.stabilization import Extent
+from sifrk_mpi.model.bounds.stabilization import Extent
 from sifrk_mpi.solver.setup import prepare
-from sifrk_mpi.text import toml_text
 
 CLEAN = """
 [parameters]

@@ -5,7 +5,7 @@ import pytest
 import tifffile
 
 from sifrk_mpi.case import Slices, load_case
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 
 TABLES = {
     "grid": {"points": [10, 4, 5], "lower": -0.5, "upper": 0.5},

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from sifrk_mpi.case import commented_case, load_case
 from sifrk_mpi.case.filled import case_text
 from sifrk_mpi.case.keys import FIELD_KEYS
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.tree import evaluate
 from sifrk_mpi.initial import File, Noisy, Random
 

@@ -10,7 +10,7 @@ from sifrk_mpi.engine.cost import Machine, step_cost
 from sifrk_mpi.engine.methods import METHODS, advice, choose_method
 from sifrk_mpi.scaling.prediction import Model, takeover
 from sifrk_mpi.scaling.results import Run
-from sifrk_mpi.solver.options import checked_options
+from sifrk_mpi.stepping.options import checked_options
 
 PHASES = {"transforms": 0.15, "transposes": 0.0, "pointwise": 0.05, "reductions": 0.0}
 BASE = Run(1, [256] * 3, [1, 1], "float64", False, 2, "fft", 0.2, PHASES, output=1.0)

@@ -9,7 +9,7 @@ import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.expression import cautions, count, evaluate, parse, real
 
 U = np.linspace(-0.9, 0.9, 13)

@@ -8,7 +8,7 @@ from sifrk_mpi import Field, Grid, Problem, Solver, System
 from sifrk_mpi.guard.mesh import Mesh, graded_axis
 from sifrk_mpi.guard.miniature import Budget, Miniature, TinyEngine
 from sifrk_mpi.guard.samples import draw_samples
-from sifrk_mpi.guard.slopes import Slopes
+from sifrk_mpi.model.reactions import Slopes
 
 WALLED = Grid((5, 4, 3), 0, 1, ("dirichlet", "neumann", "periodic"), {"x": (0.5, -0.2)})
 PLANE = Grid((6, 5), 0, 3, ("periodic", "neumann"))
@@ -39,7 +39,7 @@ def test_the_tiny_engine_takes_the_solvers_steps(problem, scheme):
     miniature = Miniature(*samples_of(problem, u), *known)
     engine = TinyEngine(miniature)
     for time in (0, 0.25):
-        engine.step(setup.pace.plans(0.25), time, 0.25, False)
+        engine.step(setup.control.plans(0.25), time, 0.25, False)
     np.testing.assert_allclose(miniature.values(engine.state).ravel(), expected.ravel(), 0, 1e-9)
 
 

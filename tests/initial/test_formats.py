@@ -17,7 +17,7 @@ from initial_data import DATA, SHAPE, assert_holds, load
 from PIL import Image
 from writers import hdf5, itk, netcdf, npy, npz, page_by_page, pillow, vtk, vtk_image
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial import File, file_geometry, open_initial, reading_bytes
 from sifrk_mpi.initial.formats import access
 from sifrk_mpi.model.grid import Grid

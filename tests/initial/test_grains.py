@@ -4,11 +4,11 @@ from initial_data import everywhere, start
 from PIL import Image
 from scipy import ndimage
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial.census import take_census
-from sifrk_mpi.initial.field import pieces
+from sifrk_mpi.core.arrays import pieces
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.initial.grains.adjacency import take_census
+from sifrk_mpi.initial.grains.voronoi import VoronoiLabels
 from sifrk_mpi.initial.random import stream
-from sifrk_mpi.initial.voronoi import VoronoiLabels
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.system import System
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from initial_data import DATA, SHAPE, start, surveyed
 from scipy import stats
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial import File, Random, open_initial
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.problem import Problem

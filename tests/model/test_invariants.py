@@ -7,9 +7,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from sifrk_mpi import Field, Grid, Problem, System
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.tree import evaluate, together
-from sifrk_mpi.model.stabilization import Extent, stabilize
+from sifrk_mpi.model.bounds.stabilization import Extent, stabilize
 
 GRID = Grid(16, upper=8)
 GRAINS = "sum(eta^4/4 - eta^2/2) + gamma/2*(sum(eta^2)^2 - sum(eta^4))"

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.problem import Problem
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.calculus import derivative
 from sifrk_mpi.formula.expression import FUNCTIONS, evaluate, parse
 from sifrk_mpi.formula.intervals import enclose
+from sifrk_mpi.model.bounds.stabilization import Extent, stabilize
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.problem import Problem, on_arrays
-from sifrk_mpi.model.stabilization import Extent, stabilize
 
 FLORY_HUGGINS = "0.4*log((1-u)/(1+u)) + 1.6*u"
 NOISE = (-0.9, 0.9)

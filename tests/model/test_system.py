@@ -7,7 +7,7 @@ import pytest
 import sympy
 
 from sifrk_mpi import Field, Grid, System
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.tree import evaluate, together
 
 GRID = Grid((4, 3))

@@ -15,9 +15,9 @@ from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.fourier import decomposition
 from sifrk_mpi.engine.fourier.method import Fourier
 from sifrk_mpi.formula.expression import parse
+from sifrk_mpi.model.bounds.stabilization import Limits
 from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.operators import Fractional, Laplace
-from sifrk_mpi.model.stabilization import Limits
 from sifrk_mpi.schemes.registry import find_scheme
 
 WORLD = MPI.COMM_WORLD

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial import InitialField
-from sifrk_mpi.initial.grains import Grains
+from sifrk_mpi.initial.grains.members import Grains
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.model.system import System
 from sifrk_mpi.solver import start

@@ -9,8 +9,11 @@ from transform_reference import assert_solver_agrees
 
 from sifrk_mpi import Grid, InputError, Problem, Random, Solver
 from sifrk_mpi.engine import sharing
-from sifrk_mpi.engine.fourier import decomposition, fftw, needs, post, window
+from sifrk_mpi.engine.fourier import cost as needs
+from sifrk_mpi.engine.fourier import decomposition, fftw
 from sifrk_mpi.engine.fourier.method import Fourier
+from sifrk_mpi.engine.fourier.transpose import request_queue as post
+from sifrk_mpi.engine.fourier.transpose import shared_memory as window
 
 WORLD = MPI.COMM_WORLD
 pytestmark = [pytest.mark.mpi, *[pytest.mark.slow] * (WORLD.size != 2)]
@@ -115,7 +118,7 @@ def test_the_predicted_memory_holds_all_arrays(points, reaction, monkeypatch):
     problem, method = Problem(Grid(points, boundary="neumann"), 1e-9, reaction), Fourier()
     with Solver(problem, "x*y - z/2", "strang", 0.1, process_grid=PENCILS) as solver:
         solver.advance(1)  # Compiles the kernels.
-    task, plans = solver.options.task(problem), solver.setup.pace.plans(0.1)
+    task, plans = solver.options.task(problem), solver.setup.control.plans(0.1)
     tracemalloc.start()
     engine = method.start(task, solver.setup.stabilization, WORLD, PENCILS)
     engine.load([lambda box: sum(problem.grid.coordinates(box)) / 3])

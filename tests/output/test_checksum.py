@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from sifrk_mpi.initial.field import pieces
+from sifrk_mpi.core.arrays import pieces
 from sifrk_mpi.output.checksum import checksum
 
 MASK = 2**64 - 1

@@ -4,9 +4,9 @@ from threading import Barrier
 
 import pytest
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.output import claim
-from sifrk_mpi.output.claim import Claim
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.output import lock as claim
+from sifrk_mpi.output.lock import Claim
 
 
 def leave_claim(folder, **holder):

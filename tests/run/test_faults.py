@@ -24,7 +24,7 @@ from runs import (
 )
 
 from sifrk_mpi import open_results
-from sifrk_mpi.output import claim
+from sifrk_mpi.output import lock as claim
 
 KILL_SCRIPT = Path(__file__).parents[2] / "scripts/checks/kill_and_resume.py"
 # As with a quota, the disk seems to have room until a write fails.
@@ -153,7 +153,7 @@ def test_a_second_job_is_refused_until_the_first_is_killed(out):
 
 def test_a_job_on_another_node_is_seen_by_its_heartbeat_and_fenced_off(out, monkeypatch):
     elsewhere = """
-from sifrk_mpi.output import claim
+from sifrk_mpi.output import lock as claim
 identity = claim._identity() | {"machine": "another", "host": "node7"}
 claim._identity, claim.BEAT_SECONDS = lambda: identity, 0.05
 """

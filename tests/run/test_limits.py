@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.job.launcher import check_launcher
 from sifrk_mpi.job.memory import node_limit
 from sifrk_mpi.job.stopping import Deadline, find_deadline, parse_duration

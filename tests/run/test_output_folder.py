@@ -12,7 +12,7 @@ from runs import TINY, assert_same_run, contents, ended, here, listed_times, pro
 
 from sifrk_mpi import Solver, open_results
 from sifrk_mpi.case import load_case
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 
 # Makes h5py look and act like its wheel, which has no MPI.
 WITHOUT_PARALLEL_HDF5 = """

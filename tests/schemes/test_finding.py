@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.schemes.order import rounded_order
 from sifrk_mpi.schemes.registry import SCHEMES, find_scheme
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.special import hyp1f1
 from sympy import Matrix
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.schemes.plan import NONLINEAR
 from sifrk_mpi.schemes.registry import SCHEMES, find_scheme
 from sifrk_mpi.schemes.scheme import Scheme

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.text import parse_toml, parse_value, read_toml, toml_text
-from sifrk_mpi.text.encodings import MAX_FILE_BYTES
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import parse_toml, parse_value, read_toml, toml_text
+from sifrk_mpi.core.text.encodings import MAX_FILE_BYTES
 
 TEXT = '# café, 5 µm\n[time]\nstep = 0.05  # größer\nscheme = "sifrk22"\n'
 

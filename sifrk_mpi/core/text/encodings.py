@@ -4,7 +4,7 @@ import codecs
 import re
 from os import PathLike
 
-from sifrk_mpi.errors import InputError, located
+from sifrk_mpi.core.errors import InputError, located
 
 MAX_FILE_BYTES = 2**20
 

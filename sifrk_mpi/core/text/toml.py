@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
 from typing import Any
 
-from sifrk_mpi.errors import InputError, located
-from sifrk_mpi.text.encodings import read_text
-from sifrk_mpi.text.words import LOOKALIKES, MAX_KEY_LENGTH, brief
+from sifrk_mpi.core.errors import InputError, located
+from sifrk_mpi.core.text.encodings import read_text
+from sifrk_mpi.core.text.words import LOOKALIKES, MAX_KEY_LENGTH, brief
 
 MAX_NESTING = 8
 

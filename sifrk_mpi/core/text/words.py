@@ -4,7 +4,7 @@ import difflib
 import re
 from collections.abc import Iterable
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.errors import InputError
 
 MAX_KEY_LENGTH = 200
 LOOKALIKES = str.maketrans(

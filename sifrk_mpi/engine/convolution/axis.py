@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution import taps
+from sifrk_mpi.engine.convolution.halo_map import Reach
 from sifrk_mpi.engine.convolution.halos import Halos, Layers
 from sifrk_mpi.engine.convolution.layout import BlockLayout, X, Y, edges
 from sifrk_mpi.engine.convolution.needs import (
@@ -18,14 +20,12 @@ from sifrk_mpi.engine.convolution.needs import (
     mirrors_suffice,
     most_layers,
 )
-from sifrk_mpi.engine.convolution.reach import Reach
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.convolution.weights import image_offset
 from sifrk_mpi.engine.memory import aligned
-from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.jit import bind
 from sifrk_mpi.jit.compiler import vector_lanes
-from sifrk_mpi.model.grid import AXES, Box
+from sifrk_mpi.model.grid import AXES
 
 _TURNS = range(-2, 3)  # A wrapped kernel reaches two lengths of the axis at most.
 _KEPT_SPANS = 6  # A step's stages take turns among a few.

@@ -1,14 +1,13 @@
-"""What the convolution method needs, known without starting it."""
+"""Predictions of what the convolution's fullest rank holds, sends and computes."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
-from sifrk_mpi.engine.contract import Engine, Task, Traffic
-from sifrk_mpi.engine.convolution.layout import BlockLayout, X, Y, choose_process_grid, splits
+from sifrk_mpi.engine.contract import Task, Traffic
+from sifrk_mpi.engine.convolution.layout import BlockLayout, X, Y, splits
 from sifrk_mpi.engine.convolution.needs import (
     buffer_pitch,
     halo_bytes,
@@ -18,12 +17,7 @@ from sifrk_mpi.engine.convolution.needs import (
 )
 from sifrk_mpi.engine.convolution.program import Program, from_state, program
 from sifrk_mpi.engine.convolution.weights import period
-from sifrk_mpi.model.operators import Laplace
-from sifrk_mpi.model.stabilization import Stabilization
 from sifrk_mpi.schemes.plan import merged
-
-if TYPE_CHECKING:
-    from mpi4py import MPI
 
 # Nanoseconds on one core of an AMD EPYC Zen 3: for a float64 cell along an axis, and for each of
 # its pairs of taps; for a cell in a pointwise operation; and for a row in any of those.
@@ -35,103 +29,63 @@ _TABLE_BYTES = 150  # for each tap and component; the tables that all share take
 _SCRATCH_BYTES = 12 * 2**20  # chunks for NumPy, and the lift's quadrature
 
 
-class Convolution:
-    name = "convolution"
-    keeps_zeros = True
+def memory(task: Task, process_grid: Sequence[int], ranks_per_node: int) -> int:
+    grid, (layout, split) = task.grid, _block(task, process_grid)
+    # With one value on all walls, a stabilized scheme is centred there and needs no lift.
+    cornered = not all(map(mirrors_suffice, task.components))
+    unequal = any(len(each.wall_values) > 1 for each in task.components)
+    lifted = cornered or (unequal and not task.plan.splits)
+    arrays = max(_program(task, each).arrays for each in (False, lifted)) + lifted + cornered
+    total = arrays * layout.nbytes + _SCRATCH_BYTES
+    for axis in _axes(task):
+        length = grid.points[X - axis]
+        repeat = period(length, grid.walls[X - axis])
+        # A fixed step may stretch a little. An adaptive one may grow without a limit.
+        longest = 2 * max(_program(task).spans)
+        radius = repeat // 2 if _adapts(task) else max(_radii(task, axis, longest))
+        line = (2 if axis == X else buffer_pitch(layout)) * task.dtype.itemsize
+        total += (layout.shape[axis] + 2 * radius) * line + radius * _TABLE_BYTES * (
+            layout.components + 6
+        )
+        total += lifted * repeat * 80
+        # The energy takes a few copies of the block's faces.
+        total += 5 * layout.nbytes // layout.shape[axis]
+        if split[axis] > 1:
+            halos = most_layers(length, radius) * layout.nbytes // layout.shape[axis]
+            total += min(halo_bytes(task, axis, layout), halos)
+    return int(total)
 
-    def refusal(self, task: Task) -> str | None:
-        stages, fft = task.plan.stages, 'use solver.method = "fft"'
-        sums = (terms for stage in stages for _, terms in ((0, stage.value), *stage.stores))
-        terms = [term for each in sums for term in each]
-        if any(each.mobility for each in task.components):
-            return f"a conserved field's exponential does not factor into kernels by axis; {fft}"
-        if not all(isinstance(each.operator, Laplace) for each in task.components):
-            return f"only the central-difference Laplacian has short kernels along each axis; {fft}"
-        if any(each.conserve_mass for each in task.components):
-            return f"conserve_mass joins all cells at each stage, which no halo can do; {fft}"
-        if any(term.phi for term in terms):
-            return (
-                "the weights of an ETD scheme do not factor into kernels by axis; "
-                f"use strang, ifrk44 or sifrk22, or {fft}"
-            )
-        if any(term.span < 0 for term in terms):
-            return (
-                "this scheme's abscissas fall, and diffusing backwards takes negative weights; "
-                f"use strang, ifrk44 or sifrk22, or {fft}"
-            )
-        return None
 
-    def process_grid(self, task: Task, ranks: int, requested: Sequence[int] | None) -> list[int]:
-        return choose_process_grid(task.grid.points, ranks, requested)
+def traffic(task: Task, process_grid: Sequence[int], ranks_per_node: int) -> Traffic:
+    """Ranks are numbered along x, then y, then z, and a node holds consecutive ones."""
+    (layout, split), spans = _block(task, process_grid), _program(task).spans
+    messages = cells = 0.0
+    for axis in _axes(task):
+        length, ranks, apart = layout.shape[axis], split[axis], math.prod(split[axis + 1 :])
+        if math.prod(split) <= ranks_per_node or ranks_per_node % (ranks * apart) == 0:
+            continue
+        radius = sum(max(_radii(task, axis, span)) for span in spans) / len(spans)
+        # With two ranks of this axis on a node, each has a neighbour at home.
+        sides = 1 if ranks_per_node >= 2 * apart and radius <= length else 2
+        layers = min(sides * radius, length * (ranks - 1))
+        peers = min(sides * math.ceil(radius / length), ranks - 1)
+        messages += peers * math.ceil(math.prod(layout.shape) / layout.chunk_cells)
+        cells += layers * layout.components * math.prod(layout.shape) / length
+    return Traffic(int(messages), int(cells * task.dtype.itemsize), len(spans) * bool(cells))
 
-    def memory(self, task: Task, process_grid: Sequence[int], ranks_per_node: int) -> int:
-        grid, (layout, split) = task.grid, _block(task, process_grid)
-        # With one value on all walls, a stabilized scheme is centred there and needs no lift.
-        cornered = not all(map(mirrors_suffice, task.components))
-        unequal = any(len(each.wall_values) > 1 for each in task.components)
-        lifted = cornered or (unequal and not task.plan.splits)
-        arrays = max(_program(task, each).arrays for each in (False, lifted)) + lifted + cornered
-        total = arrays * layout.nbytes + _SCRATCH_BYTES
-        for axis in _axes(task):
-            length = grid.points[X - axis]
-            repeat = period(length, grid.walls[X - axis])
-            # A fixed step may stretch a little. An adaptive one may grow without a limit.
-            longest = 2 * max(_program(task).spans)
-            radius = repeat // 2 if _adapts(task) else max(_radii(task, axis, longest))
-            line = (2 if axis == X else buffer_pitch(layout)) * task.dtype.itemsize
-            total += (layout.shape[axis] + 2 * radius) * line + radius * _TABLE_BYTES * (
-                layout.components + 6
-            )
-            total += lifted * repeat * 80
-            # The energy takes a few copies of the block's faces.
-            total += 5 * layout.nbytes // layout.shape[axis]
-            if split[axis] > 1:
-                halos = most_layers(length, radius) * layout.nbytes // layout.shape[axis]
-                total += min(halo_bytes(task, axis, layout), halos)
-        return int(total)
 
-    def traffic(self, task: Task, process_grid: Sequence[int], ranks_per_node: int) -> Traffic:
-        """Ranks are numbered along x, then y, then z, and a node holds consecutive ones."""
-        (layout, split), spans = _block(task, process_grid), _program(task).spans
-        messages = cells = 0.0
-        for axis in _axes(task):
-            length, ranks, apart = layout.shape[axis], split[axis], math.prod(split[axis + 1 :])
-            if math.prod(split) <= ranks_per_node or ranks_per_node % (ranks * apart) == 0:
-                continue
-            radius = sum(max(_radii(task, axis, span)) for span in spans) / len(spans)
-            # With two ranks of this axis on a node, each has a neighbour at home.
-            sides = 1 if ranks_per_node >= 2 * apart and radius <= length else 2
-            layers = min(sides * radius, length * (ranks - 1))
-            peers = min(sides * math.ceil(radius / length), ranks - 1)
-            messages += peers * math.ceil(math.prod(layout.shape) / layout.chunk_cells)
-            cells += layers * layout.components * math.prod(layout.shape) / length
-        return Traffic(int(messages), int(cells * task.dtype.itemsize), len(spans) * bool(cells))
-
-    def compute_seconds(self, task: Task, process_grid: Sequence[int]) -> float:
-        (layout, _), steps = _block(task, process_grid), _program(task)
-        radii = [
-            r for span in steps.spans for axis in _axes(task) for r in _radii(task, axis, span)
-        ]
-        radii = [radius for radius in radii if radius]
-        others = (len(steps.operations) - len(steps.spans) + 1) * layout.components
-        cell = sum(_AXIS_NS + _TAP_NS * radius for radius in radii) + _OPERATION_NS * others
-        # Along x, a block of vectors is computed even if a row is shorter.
-        cells = max(layout.strides[Y] * task.dtype.itemsize / 8, 16)
-        row = cells * cell + _ROW_NS * (len(steps.spans) * layout.components + others)
-        python = _CONVOLUTION_SECONDS * len(steps.spans) + _CALL_SECONDS * len(radii)
-        python += _WRITING_SECONDS * len(steps.operations) * _adapts(task)
-        return math.prod(layout.shape[:X]) * row * 1e-9 + python
-
-    def start(
-        self,
-        task: Task,
-        stabilization: Stabilization,
-        comm: MPI.Intracomm,
-        process_grid: Sequence[int],
-    ) -> Engine:
-        from sifrk_mpi.engine.convolution.engine import ConvolutionEngine
-
-        return ConvolutionEngine(task, stabilization, comm, process_grid)
+def compute_seconds(task: Task, process_grid: Sequence[int]) -> float:
+    (layout, _), steps = _block(task, process_grid), _program(task)
+    radii = [r for span in steps.spans for axis in _axes(task) for r in _radii(task, axis, span)]
+    radii = [radius for radius in radii if radius]
+    others = (len(steps.operations) - len(steps.spans) + 1) * layout.components
+    cell = sum(_AXIS_NS + _TAP_NS * radius for radius in radii) + _OPERATION_NS * others
+    # Along x, a block of vectors is computed even if a row is shorter.
+    cells = max(layout.strides[Y] * task.dtype.itemsize / 8, 16)
+    row = cells * cell + _ROW_NS * (len(steps.spans) * layout.components + others)
+    python = _CONVOLUTION_SECONDS * len(steps.spans) + _CALL_SECONDS * len(radii)
+    python += _WRITING_SECONDS * len(steps.operations) * _adapts(task)
+    return math.prod(layout.shape[:X]) * row * 1e-9 + python
 
 
 def _axes(task: Task) -> range:

@@ -6,12 +6,11 @@ from operator import add
 import numpy as np
 from mpi4py import MPI
 
+from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution.factor import Factor
 from sifrk_mpi.engine.convolution.layout import X, Y, Z, as_zyx
-from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.jit import Code, Given, Pointer, Reduction, Value, bind, where
-from sifrk_mpi.model.grid import Box
 
 
 class GradientEnergy:

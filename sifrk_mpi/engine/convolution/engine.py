@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.engine.clock import Clock
-from sifrk_mpi.engine.contract import Reader, Sums, Task
+from sifrk_mpi.engine.contract import Sums, Task
 from sifrk_mpi.engine.convolution.energy import GradientEnergy
 from sifrk_mpi.engine.convolution.factor import Factor
 from sifrk_mpi.engine.convolution.lift import Lift
@@ -22,13 +23,10 @@ from sifrk_mpi.engine.convolution.program import (
     from_state,
     program,
 )
+from sifrk_mpi.engine.convolution.row_operations import Rows, Visits
 from sifrk_mpi.engine.convolution.storage import Block
-from sifrk_mpi.engine.convolution.visits import Rows, Visits
 from sifrk_mpi.engine.pointwise.operations import Pointwise
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.initial.field import box_shape
-from sifrk_mpi.model.grid import Box
-from sifrk_mpi.model.stabilization import Stabilization
+from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.schemes.plan import Flow, Stage, StepPlan, merged
 
 Ending = Callable[[Visits, Block], None]
@@ -87,6 +85,14 @@ class ConvolutionEngine:
         slab = np.empty_like(v[:, :depth])
         for at in range(0, shape[0], depth):
             yield np.add(v[:, at : at + depth], centres, out=slab[:, : shape[0] - at])
+
+    def edit(self, change: Callable[[Box, Array], None]) -> None:
+        def visit(chunk: Box) -> None:
+            v = self._on_own_axes(self._arrays[0].cells[:, *chunk])
+            self._pointwise.edit(change, self._rows.in_grid(chunk), v)
+
+        self._catch_up(0.0, self._check)
+        self._factor.visit(visit)
 
     def measure(self, time: float) -> Sums:
         self._catch_up(time, self._measure)

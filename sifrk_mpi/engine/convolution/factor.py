@@ -9,6 +9,7 @@ from itertools import pairwise
 
 from mpi4py import MPI
 
+from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution.axis import Axis
@@ -17,8 +18,6 @@ from sifrk_mpi.engine.convolution.layout import BlockLayout, Y, as_zyx, edges, s
 from sifrk_mpi.engine.convolution.needs import halo_bytes
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.sharing import has_room, sharing_allowed
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.model.grid import Box
 
 Visit = Callable[[Box], None]
 

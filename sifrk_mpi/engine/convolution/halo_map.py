@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.engine.convolution.weights import Walls, images
-from sifrk_mpi.formula.tree import Array
 
 
 class Reach:

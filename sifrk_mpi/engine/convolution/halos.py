@@ -13,13 +13,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from mpi4py import MPI
 
+from sifrk_mpi.core.arrays import Array, Box
+from sifrk_mpi.engine.convolution.halo_map import Reach
 from sifrk_mpi.engine.convolution.layout import BlockLayout, X
-from sifrk_mpi.engine.convolution.reach import Reach
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned, aligned_view
 from sifrk_mpi.engine.sharing import allocate_shared, claim_pages
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.model.grid import Box
 
 _DATA, _DONE = 1, 2  # tags; other messages along the axis have 0
 _NOTHING = np.zeros(0)

@@ -12,9 +12,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from sifrk_mpi.core.arrays import Box
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.memory import CACHE_LINE, padded
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.grid import AXES, Box
+from sifrk_mpi.model.grid import AXES
 
 T = TypeVar("T")
 Z, Y, X = range(3)

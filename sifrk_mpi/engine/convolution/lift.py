@@ -12,16 +12,14 @@ from functools import cached_property
 
 import numpy as np
 
+from sifrk_mpi.core.arrays import Array, Box, pieces
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution.factor import Factor
 from sifrk_mpi.engine.convolution.layout import X, as_zyx
 from sifrk_mpi.engine.convolution.needs import mirrors_suffice
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.convolution.weights import images, period
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.initial.field import pieces
 from sifrk_mpi.model.equations import Component
-from sifrk_mpi.model.grid import Box
 
 _STEP = 0.2
 _BATCH = 2**18  # numbers in a table of nodes and modes

@@ -2,11 +2,11 @@
 
 import math
 
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution.layout import BlockLayout, X
 from sifrk_mpi.engine.convolution.weights import kernel, period
 from sifrk_mpi.engine.memory import CACHE_LINE, padded
-from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.model.equations import Component
 
 

@@ -10,7 +10,7 @@ from itertools import count
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.schemes.plan import NONLINEAR, Stage, StepPlan, Term
 
 LIFT = -2  # the array of the harmonic field g that takes the walls' values

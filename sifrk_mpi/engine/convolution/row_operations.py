@@ -5,15 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from sifrk_mpi.core.arrays import Array, Box, box_shape
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.convolution.layout import BlockLayout
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.memory import CACHE_LINE
 from sifrk_mpi.engine.pointwise.operations import Lines, Pointwise, first_cells
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.initial.field import box_shape
 from sifrk_mpi.jit import Callee, Code, Given, Pointer, Routine, Value, Variable, bind
-from sifrk_mpi.model.grid import Box
 
 OnRows = Callable[[Lines], Routine]
 OnArrays = Callable[[Array, Box], None]

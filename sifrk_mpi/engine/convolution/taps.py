@@ -12,9 +12,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.engine.convolution.layout import PANEL_BYTES
 from sifrk_mpi.engine.memory import CACHE_LINE
-from sifrk_mpi.formula.tree import Array
 from sifrk_mpi.jit import Code, Pointer, Value, Variable, minimum, where
 from sifrk_mpi.jit.values import matched
 

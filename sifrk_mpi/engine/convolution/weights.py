@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array
+from sifrk_mpi.core.arrays import Array
 
 Walls = tuple[str, str]
 

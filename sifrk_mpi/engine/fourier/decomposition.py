@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.memory import CACHE_LINE, padded
 from sifrk_mpi.engine.sharing import sharing_allowed
-from sifrk_mpi.errors import InputError
 from sifrk_mpi.model.operators import Operator
 
 T = TypeVar("T")

@@ -4,7 +4,7 @@ Each stage is one spectral sweep and one physical sweep over a single work array
 register 0 holds the state and the work array holds its N, ready for the next first stage.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
 from typing import Any
@@ -12,23 +12,21 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.engine.clock import Clock
-from sifrk_mpi.engine.contract import Reader, Sums, Task
+from sifrk_mpi.engine.contract import Sums, Task
 from sifrk_mpi.engine.fourier.axis import Axis
 from sifrk_mpi.engine.fourier.decomposition import as_three_axes, message_count, work_columns
-from sifrk_mpi.engine.fourier.exchange import Exchange
 from sifrk_mpi.engine.fourier.fftw import require_fftw
-from sifrk_mpi.engine.fourier.messages import by_messages
 from sifrk_mpi.engine.fourier.pencils import Pencils
 from sifrk_mpi.engine.fourier.physical import PhysicalSide
 from sifrk_mpi.engine.fourier.spectral import SpectralSide
 from sifrk_mpi.engine.fourier.spectrum import Order, Role
-from sifrk_mpi.engine.fourier.window import Node
+from sifrk_mpi.engine.fourier.transpose.exchange import Exchange
+from sifrk_mpi.engine.fourier.transpose.messages import by_messages
+from sifrk_mpi.engine.fourier.transpose.shared_memory import Node
 from sifrk_mpi.engine.pointwise.operations import Pointwise
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.initial.field import box_shape
-from sifrk_mpi.model.grid import Box
-from sifrk_mpi.model.stabilization import Stabilization
+from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.schemes.plan import NONLINEAR, Stage, StepPlan, Term, merged
 
 Stages = Sequence[Stage]  # the same stage of each component's plan
@@ -69,8 +67,6 @@ class FourierEngine:
     def load(self, read: Sequence[Reader]) -> None:
         centres = self._pointwise.centres.tolist()
         self._fill([partial(_less, *each) for each in zip(read, centres, strict=True)])
-        for spectrum in self._spectra:
-            spectrum.note_mean()
 
     def blocks(self) -> Iterator[Array]:
         self.clock.start()
@@ -80,6 +76,17 @@ class FourierEngine:
             for component, centre in zip(values, self._pointwise.centres.tolist(), strict=True):
                 component += centre
             yield values
+
+    def edit(self, change: Callable[[Box, Array], None]) -> None:
+        self.clock.start()
+        self._stage(self._state())
+        self._has_n = False
+        for planes, batch in self._physical.sweep(inverse=True, forward=True):
+            batch.visit(batch.values.from_line, inverse=True, forward=False)
+            box = self._pencils.box(planes)
+            self._pointwise.edit(change, box, batch.values.array.reshape(-1, *box_shape(box)))
+            batch.visit(batch.values.to_line, inverse=False, forward=True)
+        self._take_as_state()
 
     def measure(self, time: float) -> Sums:
         self.clock.start()
@@ -192,7 +199,12 @@ class FourierEngine:
             for values, read in zip(batch.values.array, readers, strict=True):
                 values.reshape(box_shape(box))[...] = read(box)
             batch.visit(batch.values.to_line, inverse=False, forward=True)
+        self._take_as_state()
+
+    def _take_as_state(self) -> None:
         self._spectral.sweep([Order(_LOAD, role="load")] * self._count)
+        for spectrum in self._spectra:
+            spectrum.note_mean()
 
 
 def _work_array(pencils: Pencils, node: Node, components: int, dtype: np.dtype[Any]) -> Exchange:

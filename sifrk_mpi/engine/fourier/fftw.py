@@ -13,8 +13,8 @@ from mpi4py import MPI
 from mpi4py_fft import fftw
 from numpy.typing import NDArray
 
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine import memory
-from sifrk_mpi.errors import InputError
 from sifrk_mpi.jit import Routine
 
 # Measuring pays between these lengths. Shorter lines are quick anyway, and longer ones plan slowly.

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from sifrk_mpi.engine.contract import Engine, Task, Traffic
+from sifrk_mpi.engine.fourier.cost import Needs
 from sifrk_mpi.engine.fourier.decomposition import choose_process_grid
-from sifrk_mpi.engine.fourier.needs import Needs
-from sifrk_mpi.model.stabilization import Stabilization
+from sifrk_mpi.model.bounds.stabilization import Stabilization
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil, Subcomm
 
+from sifrk_mpi.core.arrays import Box
 from sifrk_mpi.engine.fourier.decomposition import as_three_axes, ranks_along_z_and_y
-from sifrk_mpi.model.grid import Box
 
 
 def owned(pencil: Pencil, axis: int, unit: int = 1) -> range:

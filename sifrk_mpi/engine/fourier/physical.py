@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sifrk_mpi.core.arrays import Box
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.fourier.axis import Axis
+from sifrk_mpi.engine.fourier.copy_kernels import copy_columns, copy_pairs, copy_rows
 from sifrk_mpi.engine.fourier.decomposition import components_per_turn, planes_per_batch
-from sifrk_mpi.engine.fourier.exchange import Exchange
-from sifrk_mpi.engine.fourier.messages import by_messages
-from sifrk_mpi.engine.fourier.moves import copy_columns, copy_pairs, copy_rows
 from sifrk_mpi.engine.fourier.pencils import Pencils, pieces
 from sifrk_mpi.engine.fourier.sweep import Sweep
-from sifrk_mpi.engine.fourier.window import Node
+from sifrk_mpi.engine.fourier.transpose.exchange import Exchange
+from sifrk_mpi.engine.fourier.transpose.messages import by_messages
+from sifrk_mpi.engine.fourier.transpose.shared_memory import Node
 from sifrk_mpi.engine.memory import CACHE_LINE, LINES_AHEAD, row_addresses
 from sifrk_mpi.engine.pointwise.operations import Lines, first_cells
 from sifrk_mpi.jit import Callee, Code, Given, Pointer, Routine, Value, bind
-from sifrk_mpi.model.grid import Box
 
 
 class Rows:

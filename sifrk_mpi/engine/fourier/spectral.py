@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.fourier.axis import Axis
-from sifrk_mpi.engine.fourier.exchange import Exchange
+from sifrk_mpi.engine.fourier.copy_kernels import copy_columns
 from sifrk_mpi.engine.fourier.modes import Modes
-from sifrk_mpi.engine.fourier.moves import copy_columns
 from sifrk_mpi.engine.fourier.pencils import Pencils
 from sifrk_mpi.engine.fourier.spectrum import Order, Spectrum, needs_points
 from sifrk_mpi.engine.fourier.sweep import Sweep
+from sifrk_mpi.engine.fourier.transpose.exchange import Exchange
 from sifrk_mpi.engine.memory import CACHE_LINE
 from sifrk_mpi.jit import Code, Given, Pointer, Routine, Value, bind, minimum
 

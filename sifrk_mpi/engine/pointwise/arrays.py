@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array, Node, evaluate, evaluator
+from sifrk_mpi.core.arrays import Array
+from sifrk_mpi.formula.tree import Node, evaluate, evaluator
+from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.grid import AXES
-from sifrk_mpi.model.stabilization import Stabilization
 from sifrk_mpi.schemes.plan import Flow
 
 

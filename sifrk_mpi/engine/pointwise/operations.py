@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
+from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.engine.contract import Sums, Task
 from sifrk_mpi.engine.memory import CACHE_LINE
 from sifrk_mpi.engine.pointwise import kernels
 from sifrk_mpi.engine.pointwise.arrays import ArrayOperations
 from sifrk_mpi.engine.pointwise.profiles import Profiles
-from sifrk_mpi.formula.tree import Array, Node, build
+from sifrk_mpi.formula.tree import Node, build
 from sifrk_mpi.jit import Given, Reduction, Routine, bind
-from sifrk_mpi.model.grid import Box
+from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.model.potential import PiecewisePolynomial
-from sifrk_mpi.model.stabilization import Stabilization
 from sifrk_mpi.schemes.plan import Flow
 
 _FEW_SUBSTEPS = 8  # Up to here, looking for a settled line costs more than it saves.
@@ -115,6 +115,13 @@ class Pointwise:
             v[...] = self._arrays.flow(v, at, time, self._flow)
         elif operate:
             v[...] = self._arrays.react(v, at, time, self._kappas.tolist())
+
+    def edit(self, change: Callable[[Box, Array], None], box: Box, v: Array) -> None:
+        """Lets `change` overwrite u = v + centre, given v[component, *box]."""
+        centres = self._centres.reshape(-1, *[1] * len(box))
+        v += centres
+        change(box, v)
+        v -= centres
 
     def take_sums(self, box: Box, gradient_energy: float) -> Sums:
         """The sums of u since the last call, during which every cell of `box` was measured."""

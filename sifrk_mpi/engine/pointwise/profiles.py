@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array, Node, evaluate, fold, together, variable
+from sifrk_mpi.core.arrays import Array
+from sifrk_mpi.formula.tree import Node, evaluate, fold, together, variable
 from sifrk_mpi.model.grid import AXES, Grid
 
 

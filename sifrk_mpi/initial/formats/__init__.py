@@ -4,6 +4,7 @@ import os
 import re
 from pathlib import Path
 
+from sifrk_mpi.core.text import nearest
 from sifrk_mpi.initial.formats.hdf5 import is_hdf5, open_hdf5
 from sifrk_mpi.initial.formats.matlab import open_matlab
 from sifrk_mpi.initial.formats.metaimage import open_metaimage
@@ -15,7 +16,6 @@ from sifrk_mpi.initial.formats.stored import Stored, Wish, refusal
 from sifrk_mpi.initial.formats.tiff import open_tiff
 from sifrk_mpi.initial.formats.vti import open_vti
 from sifrk_mpi.initial.formats.vtk import open_vtk
-from sifrk_mpi.text import nearest
 
 _BY_FIRST_BYTES = {
     rb"\x93NUMPY": open_npy,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sifrk_mpi.core.arrays import Box
 from sifrk_mpi.initial.formats.stored import Axis, Fetch, refusal
-from sifrk_mpi.model.grid import Box
 
 _MARKS = ("_FillValue", "missing_value", "fill_value", "FillValue", "nodata")
 ATTRIBUTES = (

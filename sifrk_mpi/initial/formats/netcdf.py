@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sifrk_mpi.core.arrays import Box
 from sifrk_mpi.initial.formats.conventions import ATTRIBUTES, decoded, dimension, helpers, unclear
 from sifrk_mpi.initial.formats.stored import Stored, Wish, refusal
-from sifrk_mpi.model.grid import Box
 
 
 def open_netcdf(path: Path, wish: Wish) -> Stored:

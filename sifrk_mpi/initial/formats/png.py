@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sifrk_mpi.core.arrays import Box
 from sifrk_mpi.initial.formats.access import whole
 from sifrk_mpi.initial.formats.stored import (
     ORIENTATIONS,
@@ -18,7 +19,6 @@ from sifrk_mpi.initial.formats.stored import (
     oriented,
     refusal,
 )
-from sifrk_mpi.model.grid import Box
 
 _SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by colour type
 _ORIENTATION_TAG = 274

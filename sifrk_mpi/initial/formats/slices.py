@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.arrays import Box
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial.formats.conventions import role
 from sifrk_mpi.initial.formats.stored import Axis, Stored, reading, refusal
-from sifrk_mpi.model.grid import Box
 
 _IMAGES = (".tif", ".tiff", ".png", ".npy")
 _COUNTER = re.compile(r"%0?\d*d")

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.model.grid import Box
-from sifrk_mpi.text import brief, nearest, plain
+from sifrk_mpi.core.arrays import Box
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief, nearest, plain
 
 Fetch = Callable[[Box], NDArray[Any]]
 """Gives a box of the stored array; a masked array if cells may be missing."""

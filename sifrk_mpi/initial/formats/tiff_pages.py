@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.initial.field import box_shape
+from sifrk_mpi.core.arrays import Box, box_shape
 from sifrk_mpi.initial.formats.access import check_size, mapped, stacked
 from sifrk_mpi.initial.formats.stored import Fetch
-from sifrk_mpi.model.grid import Box
 
 
 def paged(path: Path, pages: Sequence[Any], leading: Sequence[int]) -> Fetch:

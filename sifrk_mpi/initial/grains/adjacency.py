@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.arrays import Box
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial.field import Gather, Values, first_cell
-from sifrk_mpi.model.grid import Box, Grid
+from sifrk_mpi.model.grid import Grid
 
 _TICKS = 2**14  # to which sines and cosines are rounded
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.initial.census import Census
 from sifrk_mpi.initial.field import Values
+from sifrk_mpi.initial.grains.adjacency import Census
 
 _BATCH = 1024
 _ROUNDS = 2

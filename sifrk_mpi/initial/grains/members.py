@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial.census import Census, take_census
-from sifrk_mpi.initial.dealing import deal
-from sifrk_mpi.initial.field import Gather, InitialField, Values, pieces
-from sifrk_mpi.model.grid import Box, Grid
+from sifrk_mpi.core.arrays import Box, pieces
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.initial.field import Gather, InitialField, Values
+from sifrk_mpi.initial.grains.adjacency import Census, take_census
+from sifrk_mpi.initial.grains.colouring import deal
+from sifrk_mpi.model.grid import Grid
 
 MOST_GRAINS = 10**6
 BACKGROUND = -(2.0**60)

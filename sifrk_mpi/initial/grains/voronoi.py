@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.initial.field import InitialField, Values, box_shape, check_whole
-from sifrk_mpi.initial.grains import BYTES_PER_GRAIN, MOST_GRAINS, periods
+from sifrk_mpi.core.arrays import Box, box_shape
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.initial.field import InitialField, Values, check_whole
+from sifrk_mpi.initial.grains.members import BYTES_PER_GRAIN, MOST_GRAINS, periods
 from sifrk_mpi.initial.random import check_noise
-from sifrk_mpi.model.grid import Box, Grid
+from sifrk_mpi.model.grid import Grid
 
 _LONGEST_LEAP = 16
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.formula.calculus import divided, plus, times
-from sifrk_mpi.formula.tree import Array, Node, build, fold, number, rebuilt, substitute, variable
+from sifrk_mpi.formula.tree import Node, build, fold, number, rebuilt, substitute, variable
 
 SHARE = "a member's share"
 _OWN, _SQUARES = "this member", "the sum of squares"

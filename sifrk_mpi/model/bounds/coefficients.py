@@ -6,11 +6,11 @@ What holds for all values in those ranges holds at every place and time.
 import math
 from collections.abc import Sequence
 
+from sifrk_mpi.core.arrays import Range
 from sifrk_mpi.formula.calculus import times
 from sifrk_mpi.formula.search import highest
 from sifrk_mpi.formula.tree import Node, build, fold, rebuilt, substitute, together, variable
 from sifrk_mpi.model.grid import AXES, Grid
-from sifrk_mpi.model.limits import Range
 
 _AGE, _FOR_EVER = 1e15, 1e30  # A driver that still grows between these times has no limit.
 

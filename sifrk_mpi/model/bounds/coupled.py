@@ -7,18 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.arrays import Range
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.calculus import divided, plus
 from sifrk_mpi.formula.tree import Node
+from sifrk_mpi.model.bounds.coefficients import Drivers
+from sifrk_mpi.model.bounds.extrema import ROUNDING
+from sifrk_mpi.model.bounds.finiteness import require_finite
+from sifrk_mpi.model.bounds.invariants import Region, Unknown, Unproved
+from sifrk_mpi.model.bounds.limits import Extent, Limits, Stabilization
+from sifrk_mpi.model.bounds.unknowns import ball_unknown, box_unknowns, hull
+from sifrk_mpi.model.bounds.working_range import Cells, Estimate
 from sifrk_mpi.model.density import checked_density
-from sifrk_mpi.model.domain import require_finite
-from sifrk_mpi.model.drivers import Drivers
 from sifrk_mpi.model.equations import Component, Equations
-from sifrk_mpi.model.extrema import ROUNDING
-from sifrk_mpi.model.invariants import Region, Unknown, Unproved
-from sifrk_mpi.model.limits import Extent, Limits, Range, Stabilization
-from sifrk_mpi.model.trajectories import Cells, Estimate
-from sifrk_mpi.model.unknowns import ball_unknown, box_unknowns, hull
 
 _MOST_EXCESS = 3  # of a proof's κ over the rates that occur, before it costs accuracy
 

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.formula.calculus import derivative
 from sifrk_mpi.formula.intervals import enclose
-from sifrk_mpi.formula.tree import Array, Node, build, evaluate
+from sifrk_mpi.formula.tree import Node, build, evaluate
 from sifrk_mpi.model.equations import Function
-from sifrk_mpi.model.terms import on_arrays
+from sifrk_mpi.model.validation import on_arrays
 
 ROUNDING = 1e-13  # relative differences below this count as rounding
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.arrays import Range
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.tree import Node, evaluator
+from sifrk_mpi.model.bounds.working_range import Cells
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.limits import Range
-from sifrk_mpi.model.trajectories import Cells
 
 
 def require_finite(

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.formula.tree import Array
-from sifrk_mpi.model.extrema import ROUNDING, Reaction, tidy
+from sifrk_mpi.core.arrays import Array
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.model.bounds.extrema import ROUNDING, Reaction, tidy
 
 _RUN_ANYWAY = "Check its sign, or set equation.bounds to run without the guarantee"
 

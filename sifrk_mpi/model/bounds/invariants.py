@@ -8,14 +8,14 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from sifrk_mpi.core.arrays import Range
 from sifrk_mpi.formula.calculus import derivative, times
 from sifrk_mpi.formula.intervals import enclose_all
-from sifrk_mpi.formula.search import Summit, ceiling, highest
+from sifrk_mpi.formula.search import Maximum, ceiling, highest
 from sifrk_mpi.formula.tree import TRUTHS, Node, build, evaluate, substitute, variable
-from sifrk_mpi.model.balls import SHARE
-from sifrk_mpi.model.bounds import crossing
-from sifrk_mpi.model.extrema import ROUNDING, Reaction
-from sifrk_mpi.model.limits import Range
+from sifrk_mpi.model.bounds.balls import SHARE
+from sifrk_mpi.model.bounds.extrema import ROUNDING, Reaction
+from sifrk_mpi.model.bounds.interval import crossing
 
 # Faces that push each other outwards may never quite stop, so later rounds keep fewer digits.
 _DIGITS = (None, None, 3, 2, 2, 2, 2, 2, *[1] * 8)
@@ -111,28 +111,28 @@ class Region:
         is_ball = unknown.growth and unknown.signed
         self.box |= dict.fromkeys(unknown.members, (0.0 - span[1], span[1]) if is_ball else span)
 
-    def _push(self, unknown: Unknown, side: int, direction: int = 1) -> Summit | None:
+    def _push(self, unknown: Unknown, side: int, direction: int = 1) -> Maximum | None:
         """Where on this face the reaction points outwards most; None if it certainly never does."""
         name, face = unknown.name, self.box[unknown.name][side > 0]
         outwards = times(side * direction, unknown.reaction)
-        summit = highest(outwards, self.box | {name: (face, face)}, 0.0)
-        if summit.ceiling <= 0:
+        peak = highest(outwards, self.box | {name: (face, face)}, 0.0)
+        if peak.ceiling <= 0:
             return None
-        noise = ROUNDING * abs(face * float(evaluate(derivative(outwards, name), summit.at)))
-        return None if summit.ceiling <= noise < math.inf else summit
+        noise = ROUNDING * abs(face * float(evaluate(derivative(outwards, name), peak.at)))
+        return None if peak.ceiling <= noise < math.inf else peak
 
     def _widen(self, unknown: Unknown, side: int, digits: int | None) -> bool:
         """Moves a face out to where the reaction turns inwards. False if it need not move."""
-        if (summit := self._push(unknown, side)) is None:
+        if (peak := self._push(unknown, side)) is None:
             return False
         name, (low, high) = unknown.name, self.box[unknown.name]
         face = high if side > 0 else low
         if unknown.fixed:
-            does = "points" if summit.value > 0 else "may point"
+            does = "points" if peak.value > 0 else "may point"
             raise Unproved(f"at {name} = {face:.9g} its reaction {does} out of its bounds")
-        f = Reaction(substitute(unknown.reaction, {**summit.at, name: variable("u")}))
+        f = Reaction(substitute(unknown.reaction, {**peak.at, name: variable("u")}))
         new = crossing(f, 0.0, face, side, high - low) if side * f.at(face) > 0 else face
-        if new is None or not summit.ceiling < math.inf or self._is_useless(unknown, new):
+        if new is None or not peak.ceiling < math.inf or self._is_useless(unknown, new):
             way = "above" if side > 0 else "below"
             cause = f"the reaction of {name} may drive it {way} {face:.3g}, and nothing stops it"
             raise Unproved(f"no invariant box was found: {cause}")

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from sifrk_mpi.core.arrays import Range
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.equations import Function
 from sifrk_mpi.model.potential import PiecewisePolynomial
-
-Range = tuple[float, float]
 
 
 @dataclass(frozen=True)

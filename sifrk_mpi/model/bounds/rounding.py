@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
-from sifrk_mpi.formula.tree import Array, Node, build, substitute, together, variable
-from sifrk_mpi.guard.slopes import Slopes
+from sifrk_mpi.core.arrays import Array
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.formula.tree import Node, build, substitute, together, variable
+from sifrk_mpi.model.bounds.stabilization import Extent, Stabilization
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.stabilization import Extent, Stabilization
+from sifrk_mpi.model.reactions import Slopes
 
 SLACK = {"float64": 1e-10, "float32": 1e-4}
 """By how much of its size rounding may pass a bound that is claimed."""

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sifrk_mpi.errors import InputError
+from sifrk_mpi.core.arrays import Range
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.calculus import derivative, times
 from sifrk_mpi.formula.search import ceiling
 from sifrk_mpi.formula.tree import Node
-from sifrk_mpi.model.bounds import invariant_bounds, mass_conserving_bounds
-from sifrk_mpi.model.extrema import ROUNDING, Peak, Reaction
-from sifrk_mpi.model.limits import Extent, Limits, Range, Stabilization
+from sifrk_mpi.model.bounds.extrema import ROUNDING, Peak, Reaction
+from sifrk_mpi.model.bounds.interval import invariant_bounds, mass_conserving_bounds
+from sifrk_mpi.model.bounds.limits import Extent, Limits, Stabilization
 from sifrk_mpi.model.pointwise import require_pointwise_reaction
 from sifrk_mpi.model.potential import check_potential, derived_potential
 from sifrk_mpi.model.problem import Problem

@@ -2,14 +2,14 @@
 
 import math
 
-from sifrk_mpi.model.coupled import stabilize_coupled
+from sifrk_mpi.model.bounds.coupled import stabilize_coupled
+from sifrk_mpi.model.bounds.limits import Extent, Limits, Stabilization
+from sifrk_mpi.model.bounds.scalar import stabilize_scalar
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.limits import Extent, Limits, Range, Stabilization
 from sifrk_mpi.model.pointwise import require_pointwise_source
 from sifrk_mpi.model.problem import Problem
-from sifrk_mpi.model.scalar import stabilize_scalar
 
-__all__ = ["Extent", "Limits", "Range", "Stabilization", "stabilize"]
+__all__ = ["Extent", "Limits", "Stabilization", "stabilize"]
 
 
 def stabilize(problem: Equations, extent: Extent, end: float = math.inf) -> Stabilization:

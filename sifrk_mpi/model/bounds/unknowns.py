@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 
+from sifrk_mpi.core.arrays import Range
 from sifrk_mpi.formula.tree import Node, build, variable
-from sifrk_mpi.model.balls import SHARE, radial_growth
+from sifrk_mpi.model.bounds.balls import SHARE, radial_growth
+from sifrk_mpi.model.bounds.extrema import ROUNDING, tidy
+from sifrk_mpi.model.bounds.invariants import Unknown, Unproved
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.extrema import ROUNDING, tidy
-from sifrk_mpi.model.invariants import Unknown, Unproved
-from sifrk_mpi.model.limits import Range
 
 
 def hull(spans: Sequence[Range]) -> Range:

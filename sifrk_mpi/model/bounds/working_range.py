@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sifrk_mpi.formula.tree import Array, Node, evaluator, together
+from sifrk_mpi.core.arrays import Array, Range
+from sifrk_mpi.formula.tree import Node, evaluator, together
 from sifrk_mpi.model.equations import Component
-from sifrk_mpi.model.limits import Range
 
 _MOST_STEPS, _LEAST_STEPS, _MOST_WORK = 200, 32, 40_000
 _TOLERANCE = 0.01

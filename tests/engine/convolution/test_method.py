@@ -12,7 +12,7 @@ from sifrk_mpi.engine.convolution.program import program
 from sifrk_mpi.schemes.registry import SCHEMES, find_scheme
 from sifrk_mpi.schemes.scheme import Scheme
 from sifrk_mpi.schemes.tableau import Tableau, rows
-from sifrk_mpi.solver.options import checked_options
+from sifrk_mpi.stepping.options import checked_options
 
 METHOD, GRID = Convolution(), Grid((8, 8))
 

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sifrk_mpi import Grid, Problem
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.fourier.decomposition import choose_process_grid
 from sifrk_mpi.engine.fourier.method import Fourier
-from sifrk_mpi.errors import InputError
 from sifrk_mpi.schemes.registry import find_scheme
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from sifrk_mpi.engine.fourier.exchange import Exchange, Shape, addresses_of_rows
 from sifrk_mpi.engine.fourier.pencils import pieces
-from sifrk_mpi.engine.fourier.post import Post, Round
+from sifrk_mpi.engine.fourier.transpose.exchange import Exchange, Shape, addresses_of_rows
+from sifrk_mpi.engine.fourier.transpose.request_queue import Post, Round
 from sifrk_mpi.engine.memory import aligned, padded
 
 _EARLY_SHARE = 0.625  # of the way back that is sent during the sweep over the columns

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from sifrk_mpi.engine.fourier.decomposition import worth_sharing
-from sifrk_mpi.engine.fourier.exchange import (
+from sifrk_mpi.engine.fourier.transpose.exchange import (
     Exchange,
     Shape,
     addresses_of_rows,

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, arrays and boxes, text, and ranks that fail together."""

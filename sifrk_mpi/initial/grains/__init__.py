@@ -1,0 +1,1 @@
+"""Labelled grains as the initial data of a family of order parameters."""
