@@ -1,15 +1,15 @@
 """Run a case, and write its output folder."""
 
-import os
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from time import monotonic
+from typing import Any
 
 from sifrk_mpi.cli.options import add_case, add_set, add_wall_time
+from sifrk_mpi.cli.ranks import on_all_ranks
 from sifrk_mpi.core.errors import InputError
-from sifrk_mpi.job.request import Request
+from sifrk_mpi.job.request import FINISHED, STOPPED, Console, Request
 from sifrk_mpi.job.stopping import Signals, parse_duration
-from sifrk_mpi.job.terminal import Terminal
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -34,12 +34,13 @@ def execute(args: Namespace) -> int:
 
 def launch(request: Request) -> int:
     started, signals = monotonic(), Signals()
-    # Else NumPy starts a thread for every core in every rank, and a run uses none of them.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from mpi4py import MPI
 
-    from sifrk_mpi.job.job import Job
+    def work(comm: Any, console: Console) -> int:
+        from sifrk_mpi.job.job import Job
 
-    status = Job(request, Terminal(speaks=MPI.COMM_WORLD.rank == 0), signals, started).execute()
+        _, ending = Job(request, console, signals, started, comm).complete()
+        return FINISHED if ending.status == "finished" else STOPPED
+
+    status = on_all_ranks(work)
     signals.ignore()
     return status

@@ -14,11 +14,11 @@ from sifrk_mpi.analysis.store import STEM, Store, make_room
 from sifrk_mpi.case import Case, load_case
 from sifrk_mpi.case.overrides import assignments
 from sifrk_mpi.core.arrays import Array, Box, box_shape, pieces
+from sifrk_mpi.core.collective import on_each, on_root, on_this_host
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, plain
 from sifrk_mpi.job.request import Console
 from sifrk_mpi.output.atomic import publish
-from sifrk_mpi.output.collective import on_each, on_root, on_this_host
 from sifrk_mpi.output.folder import Folder
 from sifrk_mpi.output.header import open_hdf5
 from sifrk_mpi.output.layout import Layout

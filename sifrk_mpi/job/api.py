@@ -12,13 +12,15 @@ from mpi4py import MPI
 
 from sifrk_mpi.case import Overrides
 from sifrk_mpi.case.case import Source
+from sifrk_mpi.core.collective import on_each, on_root
 from sifrk_mpi.core.errors import InputError, SolverWarning
 from sifrk_mpi.core.text import brief
 from sifrk_mpi.job.job import Job
+from sifrk_mpi.job.launcher import check_launcher
 from sifrk_mpi.job.request import Request
 from sifrk_mpi.job.stopping import borrowed_signals, parse_duration
 from sifrk_mpi.job.terminal import Terminal
-from sifrk_mpi.output.collective import on_each, on_root
+from sifrk_mpi.job.versions import mpi_library
 from sifrk_mpi.report import Results, open_results
 
 _TURN = threading.Lock()  # FFTW's planner, HDF5 and a communicator each serve one thread at a time
@@ -56,6 +58,7 @@ def run(
         raise InputError(f'needs a dict such as {{"time.end": 20}}, not {brief(set)}', "set")
     seconds = parse_duration(str(wall_time))
     request = Request(case, folder, set or (), resume, overwrite, seconds)
+    check_launcher(MPI.COMM_WORLD.size, mpi_library())
     console = _Warner(comm.rank == 0)
     with _TURN, borrowed_signals() as signals:
         folder, ending = Job(request, console, signals, started, comm).complete()

@@ -11,25 +11,21 @@ from time import monotonic
 from mpi4py import MPI
 
 from sifrk_mpi.case import Case, load_case
-from sifrk_mpi.core.collective import ranks_per_node
+from sifrk_mpi.core.collective import describe_error, meet_or_abort, on_root, ranks_per_node
 from sifrk_mpi.core.text import read_text
 from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.job.banner import aligned, describe, verdict, warnings
 from sifrk_mpi.job.estimate import disk_bytes
-from sifrk_mpi.job.failure import describe_error, end_after, meet_or_abort
 from sifrk_mpi.job.folder_checks import check_fresh_start, finished_already, open_folder
-from sifrk_mpi.job.launcher import check_launcher, launched_rank
 from sifrk_mpi.job.loop import Ending, march
 from sifrk_mpi.job.memory import shortage
 from sifrk_mpi.job.recorder import Recorder
-from sifrk_mpi.job.request import FINISHED, STOPPED, Console, Request
+from sifrk_mpi.job.request import Console, Request
 from sifrk_mpi.job.resuming import continued_case
 from sifrk_mpi.job.stop_when import check_demands
 from sifrk_mpi.job.stopping import Deadline, Signals, find_deadline
 from sifrk_mpi.job.summary import Summary
-from sifrk_mpi.job.versions import mpi_library
 from sifrk_mpi.output.checkpoints import Checkpoint, newest_sound
-from sifrk_mpi.output.collective import on_root
 from sifrk_mpi.output.fields import PARALLEL, check_shared_memory
 from sifrk_mpi.output.folder import Folder
 from sifrk_mpi.output.layout import Layout
@@ -45,24 +41,13 @@ class Job:
         console: Console,
         signals: Signals,
         started: float,
-        comm: MPI.Intracomm = MPI.COMM_WORLD,
+        comm: MPI.Intracomm,
     ) -> None:
         self._request, self._console, self._signals = request, console, signals
         self._started, self._comm = started, comm
         self._folder: Folder | None = None
         self._solver: Solver | None = None
         self._recorder: Recorder | None = None
-
-    def execute(self) -> int:
-        """Do the job as a command, and return its exit status."""
-        comm = self._comm
-        if launched_rank() > 0 and comm.size == 1:
-            return FINISHED  # the first copy refuses for all, and must not be killed before it has
-        try:
-            _, ending = self.complete()
-        except Exception as error:
-            return end_after(error, comm, self._console.error)
-        return FINISHED if ending.status == "finished" else STOPPED
 
     def complete(self) -> tuple[Path, Ending]:
         """Do the job on all ranks. If it fails, all raise, and the folder says why."""
@@ -88,7 +73,6 @@ class Job:
 
     def _work(self) -> tuple[Path, Ending]:
         comm, request, console = self._comm, self._request, self._console
-        check_launcher(MPI.COMM_WORLD.size, mpi_library())
         check_shared_memory(comm)
         case = on_root(comm, self._given_case)
         layout = on_root(comm, lambda: self._claim(case))

@@ -10,12 +10,12 @@ from mpi4py import MPI
 from sifrk_mpi.analysis import measure
 from sifrk_mpi.analysis.store import Store
 from sifrk_mpi.case import Case
+from sifrk_mpi.core.collective import on_root
 from sifrk_mpi.job.request import Console
 from sifrk_mpi.job.summary import Summary
 from sifrk_mpi.job.timetable import Product, same_time
 from sifrk_mpi.output.atomic import publish, replace_text
 from sifrk_mpi.output.checkpoints import Record
-from sifrk_mpi.output.collective import on_root
 from sifrk_mpi.output.contents import Contents, snapshot_contents
 from sifrk_mpi.output.fields import Frame, write_frame
 from sifrk_mpi.output.folder import Folder, write_summary

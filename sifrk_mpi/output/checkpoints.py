@@ -16,11 +16,11 @@ from typing import TYPE_CHECKING, Any
 import h5py
 
 from sifrk_mpi.core.arrays import Box, pieces
+from sifrk_mpi.core.collective import on_each, on_root, on_this_host
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial.field import InitialField, Values
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.output.checksum import MODULUS, stored_checksum
-from sifrk_mpi.output.collective import on_each, on_root, on_this_host
 from sifrk_mpi.output.header import check_format, field_names, open_hdf5, record_name
 from sifrk_mpi.output.layout import Layout
 from sifrk_mpi.output.visibility import check_inputs

@@ -15,9 +15,9 @@ import h5py
 import numpy as np
 
 from sifrk_mpi.core.arrays import Array, Box, box_shape
+from sifrk_mpi.core.collective import OutputError, WriteError, on_each, on_root, on_this_host
 from sifrk_mpi.output.atomic import partial, publish, sync
 from sifrk_mpi.output.checksum import MODULUS, file_checksum, stored_checksum
-from sifrk_mpi.output.collective import OutputError, on_each, on_root, on_this_host
 from sifrk_mpi.output.contents import Contents, Piece
 from sifrk_mpi.output.header import open_hdf5, record_name
 from sifrk_mpi.output.hints import io_hints
@@ -35,10 +35,6 @@ _FULL = "is the disk or the quota full?"
 
 Confirmation = Callable[[], None]
 """Raises if this rank finds that a finished write has failed."""
-
-
-class WriteError(OSError):
-    """A write broke off on this rank. The others may be waiting inside it."""
 
 
 @dataclass(frozen=True)

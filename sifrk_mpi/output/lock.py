@@ -18,8 +18,8 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from sifrk_mpi.core.collective import OutputError
 from sifrk_mpi.core.errors import InputError
-from sifrk_mpi.output.collective import OutputError
 
 BEAT_SECONDS = 2.0
 LEASE_SECONDS = 30.0

@@ -11,8 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from sifrk_mpi.core.collective import on_each, on_root, on_this_host
 from sifrk_mpi.core.errors import InputError
-from sifrk_mpi.output.collective import on_each, on_root, on_this_host
 from sifrk_mpi.output.layout import PROBE
 
 if TYPE_CHECKING:
