@@ -3,7 +3,7 @@
 import io
 import os
 import sys
-from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -17,7 +17,6 @@ from sifrk_mpi.cli import (
     run,
     scaling,
     schemes,
-    version,
 )
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, nearest, plain
@@ -35,7 +34,7 @@ COMMANDS = {
     "report": report,
     "scaling": scaling,
 }
-ON_ALL_RANKS = (run, resume, converge, analyze)
+ON_ALL_RANKS = ("run", "resume", "converge", "analyze")
 DESCRIPTION = """\
 Solve u_t = L u + f(u) and systems of such fields (Allen-Cahn, Cahn-Hilliard,
 grain growth) on any number of MPI ranks, with schemes that keep the bounds.
@@ -71,8 +70,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args = _parser().parse_args(_with_command(sys.argv[1:] if argv is None else argv))
-        command = version if args.version else COMMANDS[args.command]
-        status: int = command.execute(args) if first or command in ON_ALL_RANKS else 0
+        execute = _print_versions if args.version else COMMANDS[args.command].execute
+        status: int = execute(args) if first or args.command in ON_ALL_RANKS else 0
         sys.stdout.flush()
         return status
     except InputError as error:
@@ -107,7 +106,11 @@ def _parser() -> Parser:
         epilog=EXAMPLES,
         formatter_class=RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="store_true", help=version.__doc__)
+    parser.add_argument(
+        "--version",
+        action="store_true",
+        help="show the versions of the program, MPI, FFTW and HDF5",
+    )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
     for name, module in COMMANDS.items():
         summary = (module.__doc__ or "").partition("\n")[0]
@@ -123,3 +126,15 @@ def _builtin_cases() -> str:
     cases = builtin_cases()
     width = max(map(len, cases))
     return "\nbuilt-in cases:\n" + "".join(f"  {name:<{width}}  {cases[name]}\n" for name in cases)
+
+
+def _print_versions(args: Namespace) -> int:
+    from sifrk_mpi.job.banner import aligned
+    from sifrk_mpi.job.versions import versions
+    from sifrk_mpi.output.fields import PARALLEL
+
+    names = {"python": "Python", "mpi": "MPI", "fftw": "FFTW", "hdf5": "HDF5"}
+    found = versions()
+    found["hdf5"] += ", parallel" if PARALLEL else ", serial"
+    print(aligned({names.get(name, name): found[name] for name in found}))
+    return 0

@@ -80,12 +80,12 @@ def _measure_each_method(args: Namespace) -> int:
 def _planned(args: Namespace) -> tuple["Case", dict[int, list[str]]]:
     """The case, and the overrides that make its run on each rank count."""
     from sifrk_mpi.case import load_case
-    from sifrk_mpi.scaling import launch, plan
+    from sifrk_mpi.scaling import launch
 
     case = load_case(args.case, args.set)
-    counts = sorted(set(args.ranks or plan.doubling(launch.available_ranks())))
+    counts = sorted(set(args.ranks or launch.doubling(launch.available_ranks())))
     with case.origin.blame():
-        return case, {n: plan.overrides(case, args.action, n, args.steps) for n in counts}
+        return case, {n: launch.overrides(case, args.action, n, args.steps) for n in counts}
 
 
 def _measure(args: Namespace) -> int:
@@ -145,8 +145,8 @@ def _new_folder(kind: str) -> Path:
 
 def _collect(folder: Path) -> bool:
     """Whether there was a run to plot."""
-    from sifrk_mpi.scaling.comparison import compared_studies
     from sifrk_mpi.scaling.plots import plot_study
+    from sifrk_mpi.scaling.report import compared_studies
     from sifrk_mpi.scaling.results import read_runs, table, write_csv
     from sifrk_mpi.scaling.study import read_study
 
@@ -167,7 +167,7 @@ def _collect(folder: Path) -> bool:
 
 
 def _compare(folder: Path) -> None:
-    from sifrk_mpi.scaling.comparison import compare
+    from sifrk_mpi.scaling.report import compare
 
     print(f"The two methods\n{compare(folder)}")
     print(folder / "comparison.csv", folder / "comparison.png", sep="\n")
@@ -175,7 +175,7 @@ def _compare(folder: Path) -> None:
 
 def _predict(args: Namespace) -> int:
     from sifrk_mpi.engine.cost import Machine
-    from sifrk_mpi.scaling.forecast import forecast
+    from sifrk_mpi.scaling.report import forecast
 
     machine = Machine(
         latency=args.latency * 1e-6,

@@ -4,22 +4,24 @@ import math
 import os
 import shlex
 import shutil
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from time import monotonic
+from typing import Any
 
 from mpi4py import MPI
 
 from sifrk_mpi.case import Case, load_case
 from sifrk_mpi.core.collective import describe_error, meet_or_abort, on_root, ranks_per_node
-from sifrk_mpi.core.text import read_text
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import parse_toml, read_text
 from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.job.banner import aligned, describe, verdict, warnings
 from sifrk_mpi.job.estimate import disk_bytes
-from sifrk_mpi.job.folder_checks import check_fresh_start, finished_already, open_folder
 from sifrk_mpi.job.loop import Ending, march
 from sifrk_mpi.job.memory import shortage
-from sifrk_mpi.job.recorder import Recorder
+from sifrk_mpi.job.recorder import Recorder, same_time
 from sifrk_mpi.job.request import Console, Request
 from sifrk_mpi.job.resuming import continued_case
 from sifrk_mpi.job.stop_when import check_demands
@@ -29,6 +31,7 @@ from sifrk_mpi.output.checkpoints import Checkpoint, newest_sound
 from sifrk_mpi.output.fields import PARALLEL, check_shared_memory
 from sifrk_mpi.output.folder import Folder
 from sifrk_mpi.output.layout import Layout
+from sifrk_mpi.output.results import read_summary
 from sifrk_mpi.output.sizes import size_text
 from sifrk_mpi.output.visibility import check_folder, check_inputs
 from sifrk_mpi.solver.solver import Solver
@@ -82,11 +85,11 @@ class Job:
         if checkpoint:
             changes = (layout, checkpoint, case, request.overrides, comm.size)
             case = on_root(comm, lambda: continued_case(*changes))
-            if advice := on_root(comm, partial(finished_already, layout, case, checkpoint)):
+            if advice := on_root(comm, partial(_finished_already, layout, case, checkpoint)):
                 console.say(f"{layout.root} is finished; {advice}")
                 return layout.root, Ending("finished")
         else:
-            case = on_root(comm, lambda: check_fresh_start(layout, case, request))
+            case = on_root(comm, lambda: _check_fresh_start(layout, case, request))
             check_inputs(comm, case.initial_files)
         return layout.root, self._run(case, layout, checkpoint)
 
@@ -95,7 +98,7 @@ class Job:
         return None if request.case is None else load_case(request.case, request.overrides)
 
     def _claim(self, case: Case | None) -> Layout:
-        self._folder = open_folder(self._request, case, self._console.say)
+        self._folder = _open_folder(self._request, case, self._console.say)
         return self._folder.layout
 
     def _run(self, case: Case, layout: Layout, checkpoint: Checkpoint | None) -> Ending:
@@ -207,3 +210,61 @@ class Job:
 
 def _tableau_text(case: Case) -> str | None:
     return read_text(case.options.scheme.name) if os.path.isabs(case.options.scheme.name) else None
+
+
+def _open_folder(request: Request, case: Case | None, say: Callable[[str], None]) -> Folder:
+    if request.folder is None:
+        assert case
+        return Folder.numbered(Path("runs"), case.name, say)
+    if case is None and not request.folder.is_dir():
+        raise InputError(f"{request.folder} is no folder; name the output folder of a run")
+    return Folder(request.folder, say)
+
+
+def _check_fresh_start(layout: Layout, case: Case | None, request: Request) -> Case:
+    """The case, if starting it from time 0 in this folder destroys nothing unasked."""
+    folder, results = layout.root, layout.results()
+    if case is None:
+        again = shlex.join(["sifrk-mpi", "run", str(layout.case), "--out", str(folder)])
+        advice = f"to start it anew: {again} --overwrite" if results else "it is no run's folder"
+        raise InputError(f"{folder} has no checkpoint; {advice}")
+    if foreign := layout.foreign(analysed=case.analysis is not None):
+        raise InputError(
+            f"{foreign[0]} is not from a run of this program, and would be overwritten;"
+            " choose another --out"
+        )
+    if results and not (request.overwrite or request.resume):
+        raise InputError(
+            f"{folder} holds results; add --resume to continue them or --overwrite to replace"
+            " them, or choose another --out"
+        )
+    if request.resume and _summary(layout).get("checkpoint_step") is not None:
+        raise InputError(
+            f"{folder} holds results, but its checkpoints are gone; use --overwrite to replace"
+            " the results, or choose another --out"
+        )
+    replaced = {path.resolve() for path in results}
+    for source in replaced.intersection(path.resolve() for path in case.initial_files):
+        cause = f"{source} is one of the results to be replaced; choose another --out"
+        raise InputError(cause, "fields" if case.problem.is_system else "initial.file")
+    return case
+
+
+def _finished_already(layout: Layout, case: Case, checkpoint: Checkpoint) -> str | None:
+    """If the run has ended properly at the checkpoint and would again: how to extend it."""
+    summary = _summary(layout)
+    if (summary.get("status"), summary.get("steps")) != ("finished", checkpoint.step):
+        return None
+    if same_time(checkpoint.time, case.end):
+        return "--set time.end=... would extend it"
+    before = summary.get("stop_when"), parse_toml(checkpoint.record.case).get("parameters")
+    if summary.get("message") and before == (case.stop_when, case.settings["parameters"]):
+        return f"{summary['message']}, so --set time.stop_when=... would extend it"
+    return None
+
+
+def _summary(layout: Layout) -> dict[str, Any]:
+    try:
+        return read_summary(layout)
+    except InputError:
+        return {}

@@ -8,11 +8,10 @@ import numpy as np
 from mpi4py import MPI
 
 from sifrk_mpi.case import Case
-from sifrk_mpi.job.recorder import Recorder
+from sifrk_mpi.job.recorder import Recorder, same_time, timetable
 from sifrk_mpi.job.request import Console
 from sifrk_mpi.job.stop_when import stop_condition
 from sifrk_mpi.job.stopping import Deadline, Signals
-from sifrk_mpi.job.timetable import same_time, timetable
 from sifrk_mpi.solver.solver import Solver
 
 FLUSH_SECONDS = 0.5

@@ -1,19 +1,21 @@
 """Everything that a run writes, in an order that a kill at any moment cannot spoil."""
 
-from collections.abc import Callable, Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from time import monotonic
+from typing import Literal
 
 from mpi4py import MPI
 
 from sifrk_mpi.analysis import measure
 from sifrk_mpi.analysis.store import Store
 from sifrk_mpi.case import Case
+from sifrk_mpi.case.outputs import SAME_TIME
 from sifrk_mpi.core.collective import on_root
 from sifrk_mpi.job.request import Console
 from sifrk_mpi.job.summary import Summary
-from sifrk_mpi.job.timetable import Product, same_time
 from sifrk_mpi.output.atomic import publish, replace_text
 from sifrk_mpi.output.checkpoints import Record
 from sifrk_mpi.output.contents import Contents, snapshot_contents
@@ -25,6 +27,8 @@ from sifrk_mpi.solver.solver import Solver
 from sifrk_mpi.solver.state import State
 
 SUMMARY_SECONDS = 30.0
+
+Product = Series | Literal["analysis"]
 
 
 class Recorder:
@@ -278,3 +282,21 @@ class Recorder:
     def _write_summary(self, status: str = "running", message: str = "") -> None:
         write_summary(self._layout, self.summary.table(status, message))
         self._summary_due = monotonic() + SUMMARY_SECONDS
+
+
+def same_time(one: float, other: float) -> bool:
+    return math.isclose(one, other, rel_tol=SAME_TIME)
+
+
+def timetable(case: Case) -> dict[float, list[Product]]:
+    """What is stored at each time, in rising order. Steps land on these times."""
+    wanted: dict[Product, Sequence[float]] = {
+        "snapshot": case.snapshot_times,
+        "slice": case.slices.times if case.slices else (),
+        "analysis": case.analysis_times,
+    }
+    table: dict[float, list[Product]] = {}
+    for product, times in wanted.items():
+        for time in times:
+            table.setdefault(time, []).append(product)
+    return dict(sorted(table.items()))

@@ -20,7 +20,6 @@ from sifrk_mpi.output.atomic import partial, publish, sync
 from sifrk_mpi.output.checksum import MODULUS, file_checksum, stored_checksum
 from sifrk_mpi.output.contents import Contents, Piece
 from sifrk_mpi.output.header import open_hdf5, record_name
-from sifrk_mpi.output.hints import io_hints
 from sifrk_mpi.output.sizes import size_text
 from sifrk_mpi.output.visibility import check_folder
 
@@ -32,6 +31,11 @@ _LAYOUT = ("v108", "v108")  # has checksums on its own metadata, and every reade
 _HEADROOM = 2**16  # bytes for that metadata, and for the summary that reports a full disk
 _SHARED_MEMORY = "/dev/shm"
 _FULL = "is the disk or the quota full?"
+_BYTES_PER_STRIPE = 2**28
+_MOST_STRIPES = 64
+_STRIPE_UNIT = 4 * 2**20
+# Open MPI 4 has names of its own for the standard's.
+_SYNONYMS = {"striping_factor": "stripe_width", "striping_unit": "stripe_size"}
 
 Confirmation = Callable[[], None]
 """Raises if this rank finds that a finished write has failed."""
@@ -214,3 +218,17 @@ def _write(dataset: h5py.Dataset, piece: Piece, transfer: Any = None) -> int:
         in_file.select_none()
     dataset.id.write(in_memory, in_file, source, dxpl=transfer)
     return file_checksum(*piece)
+
+
+def io_hints(size: int, own: Mapping[str, str]) -> dict[str, str]:
+    """Striping for a large file, which Lustre may else put on one disk, under the user's `own`.
+
+    A hint that the user has left empty is not given.
+    """
+    stripes = min(size // _BYTES_PER_STRIPE, _MOST_STRIPES)
+    hints = {"striping_factor": str(stripes), "striping_unit": str(_STRIPE_UNIT)}
+    hints = (hints if stripes > 1 else {}) | dict(own)
+    for standard, synonym in _SYNONYMS.items():
+        if (value := own.get(synonym, hints.get(standard))) is not None:
+            hints |= {standard: own.get(standard, value), synonym: value}
+    return {key: value for key, value in hints.items() if value}

@@ -14,7 +14,7 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 from sifrk_mpi import Solver, open_results
 from sifrk_mpi.case import load_case
-from sifrk_mpi.output.hints import io_hints
+from sifrk_mpi.output.fields import io_hints
 
 LANDINGS = [0, 0.2, 0.25, 0.3, 0.4, 0.6, 0.8, 0.9, 1, 1.03]
 

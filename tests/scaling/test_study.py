@@ -10,7 +10,7 @@ from launch import cli
 from PIL import Image
 
 from sifrk_mpi.case import load_case
-from sifrk_mpi.scaling import plan
+from sifrk_mpi.scaling.launch import growth, overrides
 from sifrk_mpi.scaling.results import read_runs, table
 
 SMALL = ["--set=grid.points=[12, 10, 14]", "--steps=3"]
@@ -80,7 +80,7 @@ def test_strong_study_with_a_failed_run_is_plotted_and_mended(tmp_path):
 def test_weak_runs_keep_the_spacing_and_each_ranks_share(ranks):
     given = ["grid.points=[64, 48, 40]", "grid.upper=[0.5, 1, 2]"]
     base = load_case("demo", given)
-    grown = load_case("demo", given + plan.overrides(base, "weak", ranks, steps=7))
+    grown = load_case("demo", given + overrides(base, "weak", ranks, steps=7))
     assert math.prod(grown.problem.grid.points) == ranks * 64 * 48 * 40
     assert grown.problem.grid.spacing == pytest.approx(base.problem.grid.spacing, rel=1e-14)
     assert grown.snapshot_times == (0, 7 * base.options.step)
@@ -98,8 +98,8 @@ def test_the_two_methods_are_compared(tmp_path):
 
 
 def test_cube_stays_a_cube():
-    assert plan.growth([64, 64, 64], 2) == [1, 1, 2]
-    assert plan.growth([64, 64, 64], 216) == [6, 6, 6]
+    assert growth([64, 64, 64], 2) == [1, 1, 2]
+    assert growth([64, 64, 64], 216) == [6, 6, 6]
 
 
 def test_speedup_and_efficiency_of_both_kinds(tmp_path):

@@ -11,10 +11,10 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.cost import Machine
 from sifrk_mpi.engine.methods import METHODS
-from sifrk_mpi.scaling.plots import plot_prediction
+from sifrk_mpi.scaling.plots import plot_comparison, plot_prediction
 from sifrk_mpi.scaling.prediction import Model, Prediction, takeover
 from sifrk_mpi.scaling.results import Run, aligned, by, read_runs
-from sifrk_mpi.scaling.study import Study, read_study
+from sifrk_mpi.scaling.study import DESCRIPTION, Study, read_study
 
 SIDES = (1024, 2048, 4096)
 RANKS = tuple(2**power for power in range(6, 15))
@@ -95,3 +95,26 @@ def _write_csv(path: Path, predictions: Sequence[Prediction]) -> None:
         for each in predictions:
             seconds = each.cost.seconds, *astuple(each.cost), each.rival and each.rival.seconds
             writer.writerow([by(each.points), each.ranks, by(each.process_grid), *seconds])
+
+
+def compared_studies(folder: Path) -> list[Path]:
+    return [folder / name for name in METHODS if (folder / name / DESCRIPTION).exists()]
+
+
+def compare(folder: Path) -> str:
+    """Write `comparison.csv` and `comparison.png`, and return the table."""
+    runs = {study.name: read_runs(study)[0] for study in compared_studies(folder)}
+    seconds = {name: {run.ranks: run.seconds_per_step for run in runs[name]} for name in runs}
+    counts = sorted({ranks for times in seconds.values() for ranks in times})
+    rows = [[times.get(ranks) for times in seconds.values()] for ranks in counts]
+    with (folder / "comparison.csv").open("w", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["ranks", *(f"seconds_per_step_{name}" for name in runs)])
+        writer.writerows([ranks, *row] for ranks, row in zip(counts, rows, strict=True))
+    plot_comparison(folder / "comparison.png", runs)
+
+    table = [["ranks", *(f"{name} s/step" for name in runs), "ratio"]]
+    for ranks, row in zip(counts, rows, strict=True):
+        ratio = f"{row[0] / row[-1]:.2f}" if row[0] and row[-1] else ""
+        table.append([str(ranks), *(f"{each:.3g}" if each else "" for each in row), ratio])
+    return aligned(table)
