@@ -53,7 +53,7 @@ def signal_at(step, *numbers):
     """A context in which this process gets signals during `step`."""
 
     def advance(solver, *args, original=Solver.advance, **options):
-        for number in numbers * (solver.step_count + 1 == step):
+        for number in numbers if solver.step_count + 1 == step else ():
             signal.raise_signal(number)
         original(solver, *args, **options)
 

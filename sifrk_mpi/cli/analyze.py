@@ -4,19 +4,14 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
+from sifrk_mpi.cli.options import add_set
 from sifrk_mpi.cli.ranks import on_all_ranks
 from sifrk_mpi.core.errors import InputError
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", help="the output folder of a run, finished or not")
-    parser.add_argument(
-        "--set",
-        metavar="KEY=VALUE",
-        action="append",
-        default=[],
-        help="change a key of [analysis], as in analysis.level=0.5; may be repeated",
-    )
+    add_set(parser, "[analysis], as in analysis.level=0.5")
     parser.add_argument("--out", metavar="OTHER", help="write both files into this folder instead")
 
 

@@ -28,14 +28,14 @@ def execute(args: Namespace) -> int:
     )
     from sifrk_mpi.job.estimate import disk_bytes, dry_setup, step_count, stored_series
     from sifrk_mpi.job.memory import bytes_per_rank, node_limit
-    from sifrk_mpi.job.stop_when import check_demands
+    from sifrk_mpi.job.stop_when import check_names
     from sifrk_mpi.output.sizes import size_text
 
     case = load_case(args.case, args.set)
     ranks = whole(1)(args.ranks or math.prod(case.options.process_grid or ()), {}, "--ranks")
     per_node = math.ceil(ranks / whole(1)(args.nodes, {}, "--nodes"))
     with case.origin.blame():
-        check_demands(case)
+        check_names(case)
         task = case.options.task(case.problem)
         method = choose_method(case.options.method, task, ranks, per_node)
         process_grid = method.process_grid(task, ranks, case.options.process_grid)
@@ -60,11 +60,11 @@ def execute(args: Namespace) -> int:
         f"up to {size_text(disk_bytes(case, setup))}: {', '.join(kinds)}, checkpoints and history"
         + ("; and 8 bytes for each domain at each time" if volumes else "")
     )
-    reach = {}
+    ranges, where = {}, " in a sample" if sampled else ""
     for name, places in problem.fields.items():
         lows, highs = zip(*extent.ranges[places.start : places.stop], strict=True)
-        reach[name] = f"within {interval((min(lows), max(highs)))}" + " in a sample" * sampled
-    lines["initial"] = by_field(problem, reach)
+        ranges[name] = f"within {interval((min(lows), max(highs)))}{where}"
+    lines["initial"] = by_field(problem, ranges)
     lines |= verdict(case, setup)
     print(aligned(lines))
     for warning in warnings(case, setup):

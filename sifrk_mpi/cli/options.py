@@ -16,13 +16,13 @@ def add_case(parser: ArgumentParser) -> None:
     )
 
 
-def add_set(parser: ArgumentParser) -> None:
+def add_set(parser: ArgumentParser, keys: str = "the case, as in time.end=20") -> None:
     parser.add_argument(
         "--set",
         metavar="KEY=VALUE",
         action="append",
         default=[],
-        help="change a key of the case, as in time.end=20; may be repeated",
+        help=f"change a key of {keys}; may be repeated",
     )
 
 

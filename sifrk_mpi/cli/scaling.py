@@ -91,16 +91,16 @@ def _planned(args: Namespace) -> tuple["Case", dict[int, list[str]]]:
 def _measure(args: Namespace) -> int:
     from sifrk_mpi.engine.sharing import sharing_allowed
     from sifrk_mpi.scaling import launch
-    from sifrk_mpi.scaling.study import Slot, Study, start_or_join
+    from sifrk_mpi.scaling.study import RunFolder, Study, start_or_join
 
     launcher = _launcher(args)
     case, runs = _planned(args)
     shared_memory = sharing_allowed()
     folder = args.out or _new_folder(args.action)
     start_or_join(folder, Study(args.action, case.name, args.steps, shared_memory, case.settings))
-    slots = [Slot(folder, ranks) for ranks in runs]
-    for slot in slots:
-        slot.reserve()
+    places = [RunFolder(folder, ranks) for ranks in runs]
+    for place in places:
+        place.reserve()
 
     succeeded = []
     if args.slurm:
@@ -108,12 +108,12 @@ def _measure(args: Namespace) -> int:
         print(f"Submitting {script}")
         options = [f"--out={folder}", f"--steps={args.steps}", *launch.set_options(args.set)]
         options += [f"--launcher={args.launcher}"] if args.launcher else []
-        succeeded = [launch.queue(slot, script, [*options, "--", args.case]) for slot in slots]
+        succeeded = [launch.queue(place, script, [*options, "--", args.case]) for place in places]
         print(f"When the jobs have ended: sifrk-mpi scaling collect {shlex.quote(str(folder))}")
     else:
-        for slot in slots:
-            print(f"Running {slot.output}", flush=True)
-            succeeded += [launch.run_here(slot, launcher, args.case, args.set + runs[slot.ranks])]
+        for place in places:
+            print(f"Running {place.output}", flush=True)
+            succeeded += [launch.run_here(place, launcher, args.case, args.set + runs[place.ranks])]
         _collect(folder)
     return 0 if all(succeeded) else 1
 
@@ -155,13 +155,13 @@ def _collect(folder: Path) -> bool:
         _compare(folder)
         return any(collected)
     study = read_study(folder)
-    runs, gaps = read_runs(folder)
+    runs, missing = read_runs(folder)
     title = f"{study.kind.capitalize()} scaling of {study.name}"
-    print(f"{title}\n{table(runs, gaps)}")
-    write_csv(folder / "scaling.csv", runs, gaps)
+    print(f"{title}\n{table(runs, missing)}")
+    write_csv(folder / "scaling.csv", runs, missing)
     print(folder / "scaling.csv")
     if runs:
-        plot_study(folder / "scaling.png", title, runs, gaps)
+        plot_study(folder / "scaling.png", title, runs, missing)
         print(folder / "scaling.png")
     return bool(runs)
 
@@ -175,7 +175,7 @@ def _compare(folder: Path) -> None:
 
 def _predict(args: Namespace) -> int:
     from sifrk_mpi.engine.cost import Machine
-    from sifrk_mpi.scaling.report import forecast
+    from sifrk_mpi.scaling.report import predict
 
     machine = Machine(
         latency=args.latency * 1e-6,
@@ -183,7 +183,7 @@ def _predict(args: Namespace) -> int:
         ranks_per_node=args.ranks_per_node,
         copy_rate=args.copy_rate * 1e9,
     )
-    print(forecast(args.folder, machine))
+    print(predict(args.folder, machine))
     print(args.folder / "prediction.csv", args.folder / "prediction.png", sep="\n")
     return 0
 

@@ -75,8 +75,9 @@ def _limit(scheme: "Scheme") -> str:
     """Up to which step the bound is proved with κ = 0; nothing, if at none."""
     if not (limits := scheme.step_limits):
         return ""
-    forms = [f"{limits.forward} ω⁺"] * bool(limits.forward)
-    forms += [f"{limits.both_ways} min(ω⁺, ω⁻)"] * (limits.both_ways > limits.forward)
+    forms = [f"{limits.forward} ω⁺"] if limits.forward else []
+    if limits.both_ways > limits.forward:
+        forms.append(f"{limits.both_ways} min(ω⁺, ω⁻)")
     example = limits.longest(*DOUBLE_WELL_STEPS)
     return f"proved up to a step of {' or '.join(forms)}, which is {example:.4g} for u - u³"
 
@@ -138,7 +139,7 @@ def _details(scheme: "Scheme") -> str:
         ]
         table = _columns([list(line) for line in zip(*columns, strict=True)], gap="  |  ")
         blocks.append(f"{title}\n{table}")
-    return "\n\n".join(blocks + [OMEGAS] * bool(scheme.step_limits))
+    return "\n\n".join([*blocks, OMEGAS] if scheme.step_limits else blocks)
 
 
 def _sentence(verdict: "Verdict") -> str:

@@ -31,25 +31,25 @@ def analyze(
     folder: Path, overrides: Sequence[str], out: Path | None, comm: MPI.Intracomm, console: Console
 ) -> None:
     """Collective. Nothing is written until all is measured, and the folder is held only then."""
-    study = on_root(comm, lambda: _Study(folder, overrides, out, console))
-    box = _own_box(study.analysis.problem.grid.shape, comm)
+    plan = on_root(comm, lambda: _Plan(folder, overrides, out, console))
+    box = _own_box(plan.analysis.problem.grid.shape, comm)
     rows: list[Measured] = []
     told: set[str] = set()
-    for snapshot in study.snapshots:
-        reader = _Reader(study, snapshot, comm)
+    for snapshot in plan.snapshots:
+        reader = _Reader(plan, snapshot, comm)
         chunks = reader.chunks(box)
-        rows.append(measure(study.analysis, chunks, box, snapshot.time, study.bounds, comm))
+        rows.append(measure(plan.analysis, chunks, box, snapshot.time, plan.bounds, comm))
         on_each(comm, reader.raise_any_fault)
         for warning in rows[-1].warnings:
             if warning not in told:
                 told.add(warning)
                 console.warn(f"at t = {snapshot.time:g}, {warning}")
-        console.progress(snapshot.step, snapshot.time, study.snapshots[-1].time or 1.0)
-    on_root(comm, lambda: study.write(rows, console))
+        console.progress(snapshot.step, snapshot.time, plan.snapshots[-1].time or 1.0)
+    on_root(comm, lambda: plan.write(rows, console))
 
 
-class _Study:
-    """What is to be done, checked."""
+class _Plan:
+    """What to measure, in which snapshots, and where to write it. All is checked first."""
 
     def __init__(
         self, folder: Path, overrides: Sequence[str], out: Path | None, console: Console
@@ -82,11 +82,11 @@ class _Study:
                     raise InputError(f"{snapshot.path} has another grid than the case")
         self.target = out or folder
         # A job with no analysis of its own never touches these files, so it may go on meanwhile.
-        self._must_claim = bool(out or _stored_case(folder, ()).analysis)
-        self._claimed(console).close()
+        self._must_lock = bool(out or _stored_case(folder, ()).analysis)
+        self._locked(console).close()
 
     def write(self, rows: Sequence[Measured], console: Console) -> None:
-        with self._claimed(console):
+        with self._locked(console):
             kept = make_room(self.target)
             store = Store(self.target, self.analysis, publish, made_by="analyze")
             store.start()
@@ -96,11 +96,12 @@ class _Study:
         last = ", ".join(f"{name} {value:.6g}" for name, value in rows[-1].row.items())
         console.say(f"{len(rows)} snapshots of {self.analysis.of} at the level {self.level:g}")
         console.say(f"the last: {last}")
-        console.say(f"wrote {self.target / STEM}.csv and .h5" + f"; {kept}" * bool(kept))
+        wrote = f"wrote {self.target / STEM}.csv and .h5"
+        console.say(f"{wrote}; {kept}" if kept else wrote)
 
-    def _claimed(self, console: Console) -> ExitStack:
+    def _locked(self, console: Console) -> ExitStack:
         held = ExitStack()
-        if self._must_claim:
+        if self._must_lock:
             held.callback(Folder(self.target, console.say).release)
         return held
 
@@ -108,23 +109,23 @@ class _Study:
 class _Reader:
     """A rank that cannot read goes on with what it has, since the others would wait for it."""
 
-    def __init__(self, study: _Study, snapshot: Snapshot, comm: MPI.Intracomm) -> None:
-        self._study, self._path, self._comm = study, snapshot.path, comm
+    def __init__(self, plan: _Plan, snapshot: Snapshot, comm: MPI.Intracomm) -> None:
+        self._plan, self._path, self._comm = plan, snapshot.path, comm
         self._fault: Exception | None = None
 
     def chunks(self, box: Box) -> Iterator[tuple[Box, Array]]:
-        study, problem = self._study, self._study.analysis.problem
-        count, in_phase = len(problem.components), 2 * abs(study.level) + 1
+        plan, problem = self._plan, self._plan.analysis.problem
+        count, in_phase = len(problem.components), 2 * abs(plan.level) + 1
         try:
             with open_hdf5(self._path) as file:
                 for piece in pieces(box_shape(box), max(CHUNK_VALUES // count, 1)):
                     part, values = moved(piece, box, 1), np.zeros((count, *box_shape(piece)))
                     by_field = problem.by_field(values)
-                    for field, name in study.datasets.items():
+                    for field, name in plan.datasets.items():
                         by_field[field][...] = file[name][..., *part]
-                    if study.leaders:
-                        leaders = file[study.leaders][part]
-                        for number, place in enumerate(study.analysis.family or (), 1):
+                    if plan.leaders:
+                        leaders = file[plan.leaders][part]
+                        for number, place in enumerate(plan.analysis.family or (), 1):
                             values[place][leaders == number] = in_phase
                     yield part, values
         except (OSError, KeyError, RuntimeError) as error:

@@ -24,12 +24,13 @@ def describe(
     shown = ", ".join(walls) if len(set(walls)) > 1 else walls[0]
     until = f", or until {case.stop_when}" if case.stop_when else ""
     task, used = options.task(problem), METHODS[method]
+    fields = ", ".join(_field(problem, name) for name in problem.fields)
     lines = {
         "case": case.name,
         "grid": f"{_product(problem.grid.points)}, {shown}, {options.precision}",
-        "fields": ", ".join(_field(problem, name) for name in problem.fields) * problem.is_system,
+        "fields": fields if problem.is_system else "",
         "time": f"{options.scheme.name}, {_steps(options)}, to t = {case.end:g}{until}",
-        "method": method + ", chosen by auto" * (options.method == "auto"),
+        "method": f"{method}, chosen by auto" if options.method == "auto" else method,
         "ranks": f"{ranks}, process grid {_product(process_grid)}",
         "messages": traffic_text(used.traffic(task, process_grid, ranks_per_node)),
         "advice": advice(used, task, ranks, ranks_per_node),
@@ -47,7 +48,7 @@ def verdict(case: Case, setup: Setup) -> dict[str, str]:
         lines["analysis"] = f"{measured}, at {len(case.analysis_times):,} times"
     texts = {}
     for name in problem.fields:
-        kind = " as a working range" * (name in _estimated(problem, setup))
+        kind = " as a working range" if name in _estimated(problem, setup) else ""
         texts[name] = f"{interval(bounds[name])}{kind}, kappa = {kappas[name]:z.7g}"
     lines["bounds"] = by_field(problem, texts)
     if guarantee.step_limit:
@@ -75,7 +76,8 @@ def traffic_text(traffic: Traffic) -> str:
 
 def by_field(problem: Equations, texts: Mapping[str, str]) -> str:
     """A line for each field."""
-    return "\n".join(f"{name}: " * problem.is_system + text for name, text in texts.items())
+    named = (f"{name}: {text}" for name, text in texts.items())
+    return "\n".join(named if problem.is_system else texts.values())
 
 
 def interval(ends: Range) -> str:
@@ -88,20 +90,22 @@ def aligned(lines: Mapping[str, str]) -> str:
 
 
 def _estimated(problem: Equations, setup: Setup) -> list[str]:
+    """The fields that have only a working range, and no invariant bounds."""
     limits = setup.stabilization.limits
     return [n for n, own in problem.fields.items() if not all(limits[k].invariant for k in own)]
 
 
 def _field(problem: Equations, name: str) -> str:
     places = problem.fields[name]
-    notes = [f"{len(places)} members"] * (name in problem.families)
-    notes += ["conserved"] * bool(problem.components[places[0]].mobility)
+    notes = [f"{len(places)} members"] if name in problem.families else []
+    if problem.components[places[0]].mobility:
+        notes.append("conserved")
     return f"{name} ({', '.join(notes)})" if notes else name
 
 
 def _steps(options: Options) -> str:
     if options.tolerance is None:
-        return f"step {options.step:g}" + " after a ramp" * options.ramp
+        return f"step {options.step:g}" + (" after a ramp" if options.ramp else "")
     longest = f", steps up to {options.max_step:g}" if options.max_step else ""
     return f"tolerance {options.tolerance:g}{longest}"
 

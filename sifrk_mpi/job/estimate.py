@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from itertools import pairwise, product
 
+import numpy as np
+
 from sifrk_mpi.case import Case
 from sifrk_mpi.core.arrays import Box, pieces
 from sifrk_mpi.engine.contract import Method
@@ -13,8 +15,9 @@ from sifrk_mpi.initial.extent import survey
 from sifrk_mpi.job.memory import field_bytes
 from sifrk_mpi.model.bounds.stabilization import Extent
 from sifrk_mpi.output.checkpoints import KEPT
-from sifrk_mpi.output.contents import snapshot_contents
+from sifrk_mpi.output.contents import Contents
 from sifrk_mpi.output.history import history_columns
+from sifrk_mpi.output.layout import Series
 from sifrk_mpi.solver.setup import Setup, prepare
 from sifrk_mpi.stepping.control import StepControl
 
@@ -30,7 +33,7 @@ def step_count(case: Case, control: StepControl) -> int | None:
         return None
     steps, time = 0.0, 0.0
     if control.ramp and control.ramp[0] < control.step:
-        # Steps are `first` at first, and then grow with the time until they are whole.
+        # In the ramp τ(t) = max(first, growth t), until that reaches the full step.
         first, growth = control.ramp
         early, time = (min(step / growth, case.end) for step in (first, control.step))
         steps = early / first + math.log(time / early) / math.log1p(growth)
@@ -44,12 +47,17 @@ def step_count(case: Case, control: StepControl) -> int | None:
     return math.ceil(steps) + sum(0 < each <= time for each in landings) + whole
 
 
+def series_contents(case: Case, series: Series) -> Contents:
+    """What each snapshot holds, or each slice."""
+    plane = (case.slices.axis, case.slices.index) if case.slices and series == "slice" else None
+    return Contents(case.problem, np.dtype(case.output_precision), case.output_fields, plane)
+
+
 def stored_series(case: Case) -> dict[str, tuple[int, int]]:
     """The number of files of each kind that the run keeps, and the bytes of values in one."""
-    contents = snapshot_contents(case.problem, case.output_fields, case.output_precision)
-    series = {"snapshots": (len(case.snapshot_times), contents.bytes)}
-    if slices := case.slices:
-        series["slices"] = len(slices.times), contents.layer(slices.axis, slices.index).bytes
+    series = {"snapshots": (len(case.snapshot_times), series_contents(case, "snapshot").bytes)}
+    if case.slices:
+        series["slices"] = len(case.slices.times), series_contents(case, "slice").bytes
     return series
 
 

@@ -1,4 +1,4 @@
-"""One job: claim a folder, start or resume its run, and end with the right status."""
+"""One job: lock a folder, start or resume its run, and end with the right status."""
 
 import math
 import os
@@ -19,12 +19,12 @@ from sifrk_mpi.core.text import parse_toml, read_text
 from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.job.banner import aligned, describe, verdict, warnings
 from sifrk_mpi.job.estimate import disk_bytes
-from sifrk_mpi.job.loop import Ending, march
+from sifrk_mpi.job.loop import Ending, time_loop
 from sifrk_mpi.job.memory import shortage
 from sifrk_mpi.job.recorder import Recorder, same_time
 from sifrk_mpi.job.request import Console, Request
 from sifrk_mpi.job.resuming import continued_case
-from sifrk_mpi.job.stop_when import check_demands
+from sifrk_mpi.job.stop_when import check_names
 from sifrk_mpi.job.stopping import Deadline, Signals, find_deadline
 from sifrk_mpi.job.summary import Summary
 from sifrk_mpi.output.checkpoints import Checkpoint, newest_sound
@@ -60,9 +60,9 @@ class Job:
         try:
             return self._work()
         except BaseException as error:
-            meet_or_abort(error, spare, self._report)
+            meet_or_abort(error, spare, self._before_abort)
             if self._folder:
-                self._leave_word(describe_error(error))
+                self._record_failure(describe_error(error))
             raise
         finally:
             if self._folder:
@@ -78,7 +78,7 @@ class Job:
         comm, request, console = self._comm, self._request, self._console
         check_shared_memory(comm)
         case = on_root(comm, self._given_case)
-        layout = on_root(comm, lambda: self._claim(case))
+        layout = on_root(comm, lambda: self._lock_folder(case))
         for folder in on_root(comm, layout.folders):
             check_folder(comm, folder)
         checkpoint = newest_sound(comm, layout, console.warn) if request.resume else None
@@ -97,7 +97,7 @@ class Job:
         request = self._request
         return None if request.case is None else load_case(request.case, request.overrides)
 
-    def _claim(self, case: Case | None) -> Layout:
+    def _lock_folder(self, case: Case | None) -> Layout:
         self._folder = _open_folder(self._request, case, self._console.say)
         return self._folder.layout
 
@@ -106,7 +106,7 @@ class Job:
         past = checkpoint.record if checkpoint else None
         tableau = past.tableau if past else on_root(comm, lambda: _tableau_text(case))
         with case.origin.blame():
-            check_demands(case)
+            check_names(case)
             self._check_memory(case)
             initial = checkpoint.fields(case.problem, comm) if checkpoint else case.initial
             restart = past.restart if past else None
@@ -134,7 +134,7 @@ class Job:
             recorder.resume(past)
         else:
             recorder.start()
-        ending = march(case, solver, recorder, console, self._signals, deadline)
+        ending = time_loop(case, solver, recorder, console, self._signals, deadline)
         recorder.close(*ending)
         self._recorder = None
         on_root(comm, lambda: self._conclude(solver, summary, layout, ending))
@@ -190,20 +190,20 @@ class Job:
                 warn("time.stop_when holds from the start, so no step was taken")
             say(f"{ending.message}.")
         seconds = summary.seconds_per_step
-        pace = f" of {1000 * seconds:,.2f} ms" if seconds else ""
+        each = f" of {1000 * seconds:,.2f} ms" if seconds else ""
         figures = f"max norm {state.max_norm:z.7g}"
         figures += "" if math.isnan(state.energy) else f", energy {state.energy:z.7g}"
-        say(f"Finished at t = {state.time:g} after {state.step:,} steps{pace}: {figures}.")
+        say(f"Finished at t = {state.time:g} after {state.step:,} steps{each}: {figures}.")
         say(f"To see it: sifrk-mpi report {folder}, or open {layout.series} in ParaView")
 
-    def _report(self, message: str) -> None:
-        """The last words of a rank that is about to abort the job."""
+    def _before_abort(self, message: str) -> None:
+        """On the rank that is about to abort the job."""
         self._console.error(message)
-        self._leave_word(message)
+        self._record_failure(message)
         if self._folder:
             self._folder.release()
 
-    def _leave_word(self, message: str) -> None:
+    def _record_failure(self, message: str) -> None:
         if self._recorder:
             self._recorder.fail(message.partition("\n")[0])
 

@@ -16,7 +16,7 @@ from sifrk_mpi.solver.solver import Solver
 
 FLUSH_SECONDS = 0.5
 
-# What a rank may want after a step. The largest wish wins; a signal is _SIGNAL + its number.
+# What a rank asks for after a step. All do the largest; a signal is _SIGNAL + its number.
 _GO_ON, _FLUSH, _CHECKPOINT, _DEADLINE, _SIGNAL = range(5)
 _FINISH = _SIGNAL + signal.NSIG
 
@@ -28,7 +28,7 @@ class Ending(NamedTuple):
     message: str = ""
 
 
-def march(
+def time_loop(
     case: Case,
     solver: Solver,
     recorder: Recorder,
@@ -42,33 +42,33 @@ def march(
     """
     comm, step_seconds = solver.comm, recorder.summary.step_seconds
     table, condition = timetable(case), stop_condition(case)
-    watched = bool(condition and condition.needs_state)
+    needs_state = bool(condition and condition.needs_state)
     interval = 60 * case.checkpoint_minutes
     flush_due, checkpoint_due, slowest = 0.0, monotonic() + interval, 0.0
-    wish = np.zeros(1, np.intc)
+    action = np.zeros(1, np.intc)
 
-    def met() -> bool:
+    def condition_holds() -> bool:
         if condition is None:
             return False
-        columns = recorder.analysis_row | (recorder.columns() if watched else {})
+        columns = recorder.analysis_row | (recorder.columns() if needs_state else {})
         return condition.holds(solver.step_count, solver.time, columns)
 
     def finish(early: bool) -> Ending:
         recorder.row()
         recorder.store(table[case.end])
-        return Ending("finished", f"time.stop_when holds: {case.stop_when}" * early)
+        return Ending("finished", f"time.stop_when holds: {case.stop_when}" if early else "")
 
     console.progress(solver.step_count, solver.time, case.end)
     due = {product for time in table if same_time(time, solver.time) for product in table[time]}
     recorder.store(each for each in table[case.end] if each in due or recorder.is_new(each))
-    if comm.allreduce(met(), MPI.LOR):
+    if comm.allreduce(condition_holds(), MPI.LOR):
         return finish(early=solver.time < case.end)
     ahead = [time for time in table if time > solver.time and not same_time(time, solver.time)]
     for until in ahead:
         while solver.time < until:
             row_due = (solver.step_count + 1) % case.history_every == 0
             began = monotonic()
-            solver.advance(until, measure=row_due or watched)
+            solver.advance(until, measure=row_due or needs_state)
             step_seconds.append(monotonic() - began)
             if row_due:
                 recorder.row()
@@ -78,16 +78,20 @@ def march(
                 recorder.store(table[until])
 
             now, slowest = monotonic(), max(slowest, step_seconds[-1])
-            if met():
-                wish[0] = _FINISH
+            if condition_holds():
+                action[0] = _FINISH
             elif signals.received:
-                wish[0] = _SIGNAL + signals.received
-            elif deadline.near(now, slowest + recorder.slowest_extras, recorder.write_seconds):
-                wish[0] = _DEADLINE
+                action[0] = _SIGNAL + signals.received
+            elif deadline.near(
+                now, slowest + recorder.slice_and_analysis_seconds, recorder.write_seconds
+            ):
+                action[0] = _DEADLINE
+            elif now >= checkpoint_due:
+                action[0] = _CHECKPOINT
             else:
-                wish[0] = _CHECKPOINT if now >= checkpoint_due else _FLUSH * (now >= flush_due)
-            comm.Allreduce(MPI.IN_PLACE, wish, MPI.MAX)
-            agreed = int(wish[0])
+                action[0] = _FLUSH if now >= flush_due else _GO_ON
+            comm.Allreduce(MPI.IN_PLACE, action, MPI.MAX)
+            agreed = int(action[0])
             if agreed == _GO_ON:
                 continue
             if agreed == _FINISH:

@@ -53,7 +53,7 @@ def shortage(
     if needed <= limit:
         return None
     ranks = f"{ranks_here} ranks" if ranks_here > 1 else "rank"
-    single = ", solver.precision = float32" * (case.options.precision == "float64")
+    single = ", solver.precision = float32" if case.options.precision == "float64" else ""
     return InputError(
         f"the grid needs about {size_text(needed)} of memory for the {ranks} on this node, which"
         f" allows {size_text(limit)}; use more nodes{single} or fewer points",

@@ -14,11 +14,12 @@ from sifrk_mpi.analysis.store import Store
 from sifrk_mpi.case import Case
 from sifrk_mpi.case.outputs import SAME_TIME
 from sifrk_mpi.core.collective import on_root
+from sifrk_mpi.job.estimate import series_contents
 from sifrk_mpi.job.request import Console
 from sifrk_mpi.job.summary import Summary
 from sifrk_mpi.output.atomic import publish, replace_text
 from sifrk_mpi.output.checkpoints import Record
-from sifrk_mpi.output.contents import Contents, snapshot_contents
+from sifrk_mpi.output.contents import Contents
 from sifrk_mpi.output.fields import Frame, write_frame
 from sifrk_mpi.output.folder import Folder, write_summary
 from sifrk_mpi.output.history import append_history, cut_history, history_columns, start_history
@@ -60,8 +61,8 @@ class Recorder:
         self.analysis_row: dict[str, float] = {}
         self.write_seconds = 0.0
         """The longest that a file of fields has taken."""
-        self.slowest_extras = 0.0
-        """The same for a slice and an analysis."""
+        self.slice_and_analysis_seconds = 0.0
+        """The longest that the slice and the analysis of one time have taken."""
 
     def start(self) -> None:
         def create(folder: Folder) -> None:
@@ -97,7 +98,7 @@ class Recorder:
                 warn(loss)
             self._write_summary()
 
-        self._list(*SERIES)
+        self._write_listings(*SERIES)
         self._on_root(rewind)
 
     def columns(self) -> dict[str, float]:
@@ -124,7 +125,7 @@ class Recorder:
 
     def store(self, products: Iterable[Product]) -> None:
         """Store each for the present time, once."""
-        time, extras = self._solver.time, 0.0
+        time, seconds = self._solver.time, 0.0
         for product in products:
             times, began = self.times[product], monotonic()
             if not self.is_new(product) and same_time(times[-1], time):
@@ -134,8 +135,9 @@ class Recorder:
                 self._analyse()
             else:
                 self._add_to(product)
-            extras += (monotonic() - began) * (product != "snapshot")
-        self.slowest_extras = max(self.slowest_extras, extras)
+            if product != "snapshot":
+                seconds += monotonic() - began
+        self.slice_and_analysis_seconds = max(self.slice_and_analysis_seconds, seconds)
 
     def checkpoint(self) -> None:
         solver = self._solver
@@ -143,7 +145,7 @@ class Recorder:
         self.summary.gather()
 
         def prepare(_: Folder) -> None:
-            """A checkpoint vouches for the rows before it, so those go to disk first."""
+            """A resume expects all rows up to its checkpoint, so those go to disk first."""
             self._write_rows(sync=True)
             if self._analysis:
                 self._analysis.sync()
@@ -172,7 +174,7 @@ class Recorder:
             self._write_summary()
 
         self._on_root(tidy)
-        self._list(*SERIES)
+        self._write_listings(*SERIES)
 
     def close(self, status: str, message: str = "") -> None:
         self.checkpoint()
@@ -180,8 +182,8 @@ class Recorder:
         self._on_root(lambda _: self._write_summary(status, message))
 
     def fail(self, message: str) -> None:
-        """Leave word of a failure, as far as the disk allows. Any one rank may do so."""
-        if self._folder and not self._folder.claim.held():
+        """Record a failure, as far as the disk allows. Any one rank may do so."""
+        if self._folder and not self._folder.lock.held():
             return
         with suppress(OSError):
             for path in self._layout.leftovers():
@@ -196,16 +198,14 @@ class Recorder:
 
     def _add_to(self, series: Series) -> None:
         case, times = self._case, self.times[series]
-        contents = snapshot_contents(case.problem, case.output_fields, case.output_precision)
-        if series == "slice" and case.slices:
-            contents = contents.layer(case.slices.axis, case.slices.index)
+        contents = series_contents(case, series)
         for warning in contents.losses(self._solver.state.fields):
             self._warn_once(warning, warning)
         self._write(self._layout.frame(series, len(times)), contents)
         times.append(self._solver.time)
         # The list is rewritten whole, so a long one is not rewritten for each new entry.
         if len(times) > 1.01 * self._listed[series]:
-            self._list(series)
+            self._write_listings(series)
 
     def _analyse(self) -> None:
         solver, analysis, store = self._solver, self._case.analysis, self._analysis
@@ -235,7 +235,7 @@ class Recorder:
     def _on_root(self, work: Callable[[Folder], object]) -> None:
         def checked() -> None:
             assert self._folder
-            self._folder.claim.check()
+            self._folder.lock.check()
             work(self._folder)
 
         with self._as_output():
@@ -271,7 +271,7 @@ class Recorder:
             append_history(self._layout.history, self._rows, sync)
             self._rows.clear()
 
-    def _list(self, *which: Series) -> None:
+    def _write_listings(self, *which: Series) -> None:
         def write(folder: Folder) -> None:
             for series in which:
                 folder.write_listing(series, self._listed[series])

@@ -1,4 +1,4 @@
-"""What a command hands to a job: the user's wishes, and somewhere to speak."""
+"""What a command hands to a job: the user's options, and a console for messages."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a case asks of a run, checked before any work: when to stop, and the names to store."""
+"""`time.stop_when`, and the check of the names that a case gives to columns and datasets."""
 
 import math
 from collections.abc import Mapping
@@ -32,7 +32,8 @@ class Condition:
         return bool(abs(evaluate(self.tree, known)) > 0)
 
 
-def check_demands(case: Case) -> None:
+def check_names(case: Case) -> None:
+    """Refuse, before any work, a condition or an output field that the output cannot serve."""
     stop_condition(case)
     for name in case.output_fields or ():
         # HDF5 takes / and . for groups, and XDMF takes : for the end of a file's name.

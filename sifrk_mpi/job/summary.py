@@ -31,7 +31,7 @@ class Summary:
         self._versions = solver.comm.bcast(versions() if solver.comm.rank == 0 else None)
         problem = solver.problem
         self._bounds = solver.setup.bounds_by_field(problem)
-        self._claimed = _claimed_fields(solver)
+        self._bounded = _bounded_fields(solver)
         self.step_seconds: deque[float] = deque(maxlen=_TIMED_STEPS)
         self.extremes: dict[str, list[float]] = {
             name: [math.inf, -math.inf] for name in problem.fields
@@ -57,11 +57,11 @@ class Summary:
     def excess(self) -> str | None:
         """Tells of the first field that has left its bounds by more than rounding."""
         solver, rounding = self._solver, SLACK[self._case.options.precision]
-        for name in self._claimed:
+        for name in self._bounded:
             (least, most), (low, high) = self.extremes[name], self._bounds[name]
             if (distance := max(low - least, most - high)) > rounding * max(-low, high):
                 left = f"has left its bounds [{low:z.7g}, {high:z.7g}] by {distance:.3g}"
-                defect = "this is a defect: " * solver.bound_guaranteed
+                defect = "this is a defect: " if solver.bound_guaranteed else ""
                 return f"{name} {left}; {defect}{solver.bound_reason}"
         return None
 
@@ -122,7 +122,7 @@ class Summary:
         fields: dict[str, dict[str, Any]] = {
             name: {
                 "bounds": [end + 0.0 for end in self._bounds[name]],
-                "bounds_claimed": name in self._claimed,
+                "bounds_claimed": name in self._bounded,
                 "kappa": kappas[name],
                 "extremes": self.extremes[name],
             }
@@ -135,7 +135,7 @@ class Summary:
         return {"fields": fields}
 
 
-def _claimed_fields(solver: Solver) -> list[str]:
+def _bounded_fields(solver: Solver) -> list[str]:
     """Those whose equation keeps their bounds. The others have only a working range."""
     problem, limits = solver.problem, solver.setup.stabilization.limits
     if any(each.source is not None for each in problem.components):

@@ -80,7 +80,7 @@ class Checkpoint:
         extremes = self.record.extremes if problem.is_system else {"u": self.record.extremes}
         file = _LazyFile(self.path, on_this_host(comm))
         return [
-            _StoredField(file, name, (member,) * (name in problem.families), extremes[name])
+            _StoredField(file, name, (member,) if name in problem.families else (), extremes[name])
             for name, places in problem.fields.items()
             for member in range(len(places))
         ]

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,9 +29,6 @@ class Contents:
     """Stored in place of the fields."""
     plane: tuple[int, int] | None = None
     """The axis (0 is x) and the index of the one layer of cells that is stored."""
-
-    def layer(self, axis: int, index: int) -> Self:
-        return replace(self, plane=(axis, index))
 
     @property
     def version(self) -> int:
@@ -96,7 +93,7 @@ class Contents:
         cells = _within(kept, self.region)
         stored = self._stored(kept, values[:, *_within(kept, box)], time)
         for number, field in enumerate(stored):
-            members = (slice(0, len(field)),) * (field.ndim > len(box))
+            members = (slice(0, len(field)),) if field.ndim > len(box) else ()
             with np.errstate(over="ignore"):
                 converted = np.ascontiguousarray(field, self.dtype)
             yield Piece(number, (*members, *cells), converted)
@@ -110,12 +107,6 @@ class Contents:
         known |= {each.name: part for each, part in zip(problem.components, values, strict=True)}
         for formula in self.formulas.values():
             yield np.broadcast_to(evaluate(formula, known), box_shape(box))
-
-
-def snapshot_contents(
-    problem: Equations, formulas: Mapping[str, Node] | None, precision: str
-) -> Contents:
-    return Contents(problem, np.dtype(precision), formulas)
 
 
 def _overlap(part: slice, other: slice) -> slice:

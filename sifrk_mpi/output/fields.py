@@ -131,13 +131,14 @@ def _write_collectively(
     places, written = [], 0
     for piece in frame.pieces():
         written += _write(datasets[piece.dataset], piece, transfer)
-        places += [(piece.dataset, piece.box)] * (piece.values.size > 0)
+        if piece.values.size:
+            places.append((piece.dataset, piece.box))
     file.attrs["checksum"] = np.uint64(comm.allreduce(written) % MODULUS)
     file.close()
     comm.Barrier()
 
     def confirm() -> None:
-        """Each host holds back its own writes, and MPI-IO may lose an error between two ranks."""
+        """Sync this host's cache, and read back: MPI-IO may lose an error between two ranks."""
         sync(partial(path))
         with open_hdf5(partial(path)) as stored:
             if stored_checksum(stored, places) != written % MODULUS:

@@ -11,12 +11,12 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.output.atomic import replace_text
 from sifrk_mpi.output.checkpoints import KEPT
 from sifrk_mpi.output.layout import SUSPECT, Layout, Series
-from sifrk_mpi.output.lock import Claim
+from sifrk_mpi.output.lock import Lock
 from sifrk_mpi.output.xdmf import series_text, step_text
 
 
 class Folder:
-    """A claimed folder. If nothing gets written, releasing it leaves no trace."""
+    """A locked folder. If nothing gets written, releasing it leaves no trace."""
 
     def __init__(self, path: Path, say: Callable[[str], None]) -> None:
         self.layout = Layout(path)
@@ -25,7 +25,7 @@ class Folder:
         try:
             self._created = [each for each in (path, *path.parents) if not each.exists()]
             path.mkdir(parents=True, exist_ok=True)
-            self.claim = Claim(path, say)
+            self.lock = Lock(path, say)
         except OSError as error:
             self._remove_if_empty()
             cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
@@ -50,7 +50,7 @@ class Folder:
         return folder
 
     def release(self) -> None:
-        self.claim.release()
+        self.lock.release()
         self._remove_if_empty()
 
     def clear(self) -> None:

@@ -19,7 +19,7 @@ def history_columns(problem: Equations, has_energy: bool) -> tuple[str, ...]:
     if not problem.is_system:
         return _SCALAR
     figures = (f"{name}_{figure}" for name in problem.fields for figure in ("min", "max", "mean"))
-    return (*_WHEN, *["energy"] * has_energy, *figures)
+    return (*_WHEN, "energy", *figures) if has_energy else (*_WHEN, *figures)
 
 
 def start_history(path: Path, columns: Sequence[str]) -> None:

@@ -1,9 +1,9 @@
 """One job at a time in an output folder.
 
-File locks are refused by some cluster mounts and are local to a node on others, so the claim is
-a file, `.claim-N`, in which its holder keeps a counter running. A claim is taken over if its
+The system's locks are refused by some cluster mounts and are local to a node on others, so this is
+a file, `.claim-N`, in which its holder keeps a counter running. A lock is taken over if its
 holder is known to be dead or its counter stands still. No two clocks are compared, and of two
-jobs that take over at once only one can create the next N. A holder checks its claim before it
+jobs that take over at once only one can create the next N. A holder checks its lock before it
 writes, in case it was only suspended.
 """
 
@@ -21,16 +21,16 @@ from typing import Any
 from sifrk_mpi.core.collective import OutputError
 from sifrk_mpi.core.errors import InputError
 
-BEAT_SECONDS = 2.0
+BEAT_SECONDS = 2.0  # between two counts
 LEASE_SECONDS = 30.0
 _PREFIX = ".claim-"
 
 
-class Claim:
+class Lock:
     def __init__(self, folder: Path, say: Callable[[str], None]) -> None:
-        earlier = claims(folder)
+        earlier = lock_files(folder)
         for path in earlier.values():
-            _await_death(path, say)
+            _wait_for_holder(path, say)
         self._path = folder / f"{_PREFIX}{max(earlier, default=0) + 1}"
         self._holder = json.dumps(_identity()).encode() + b"\n"
         self._released = threading.Event()
@@ -71,16 +71,17 @@ class Claim:
                     os.fsync(file.fileno())
 
 
-def claims(folder: Path) -> dict[int, Path]:
+def lock_files(folder: Path) -> dict[int, Path]:
     numbers = {path.name.removeprefix(_PREFIX): path for path in folder.glob(f"{_PREFIX}*")}
     return {int(number): numbers[number] for number in numbers if number.isdecimal()}
 
 
-def _await_death(path: Path, say: Callable[[str], None]) -> None:
+def _wait_for_holder(path: Path, say: Callable[[str], None]) -> None:
+    """Return once the holder is dead or gone; refuse as soon as it shows life."""
     first, deadline = _read(path), time.monotonic() + LEASE_SECONDS
     holder = _holder(first)
     if _alive(holder) is None:
-        say(f"{path.parent} is claimed by {_name(holder)}; waiting to see if that is alive")
+        say(f"{path.parent} is locked by {_name(holder)}; waiting to see if that is alive")
     while (alive := _alive(holder)) is not False and path.exists():
         expired = time.monotonic() > deadline
         if _read(path) not in (first, b"") or (expired and alive):
@@ -91,7 +92,7 @@ def _await_death(path: Path, say: Callable[[str], None]) -> None:
 
 
 def _alive(holder: dict[str, Any]) -> bool | None:
-    """Whether a claim's holder lives; None if that cannot be seen from here."""
+    """Whether a lock's holder lives; None if that cannot be seen from here."""
     me = _identity()
     if me["machine"] and holder.get("machine") == me["machine"]:
         with suppress(PermissionError):  # another user's process, perhaps hidden from us

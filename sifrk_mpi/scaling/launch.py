@@ -13,7 +13,7 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.output.layout import Layout
 from sifrk_mpi.scaling.prediction import on_grid
-from sifrk_mpi.scaling.study import Slot
+from sifrk_mpi.scaling.study import RunFolder
 from sifrk_mpi.stepping.options import DEFAULT_STEP
 
 # Open MPI 4 and 5 refuse more ranks than cores unless told; such runs are marked in the results.
@@ -27,11 +27,13 @@ def available_ranks() -> int:
     return int(os.environ.get("SLURM_NTASKS") or os.cpu_count() or 1)
 
 
-def run_here(slot: Slot, launcher: Sequence[str], case: str, assignments: Sequence[str]) -> bool:
+def run_here(
+    place: RunFolder, launcher: Sequence[str], case: str, assignments: Sequence[str]
+) -> bool:
     """Whether the run finished. Its fields are removed: only their writing was of interest."""
-    command = [*launcher, "-n", str(slot.ranks), sys.executable, "-m", "sifrk_mpi", "run"]
-    command += [f"--out={slot.output}", "--overwrite", *set_options(assignments), "--", case]
-    with slot.log.open("w") as log:
+    command = [*launcher, "-n", str(place.ranks), sys.executable, "-m", "sifrk_mpi", "run"]
+    command += [f"--out={place.output}", "--overwrite", *set_options(assignments), "--", case]
+    with place.log.open("w") as log:
         status = subprocess.call(
             command,
             env=_OVERSUBSCRIBE | dict(os.environ),
@@ -39,10 +41,10 @@ def run_here(slot: Slot, launcher: Sequence[str], case: str, assignments: Sequen
             stdout=log,
             stderr=subprocess.STDOUT,
         )
-    layout = Layout(slot.output)
+    layout = Layout(place.output)
     for path in (*layout.snapshots().values(), *layout.checkpoints().values(), layout.series):
         path.unlink(missing_ok=True)
-    slot.exit_status.write_text(f"{status}\n")
+    place.exit_status.write_text(f"{status}\n")
     return status == 0
 
 
@@ -56,13 +58,13 @@ def job_script(kind: str, folder: Path) -> Path:
     return folder / own
 
 
-def queue(slot: Slot, script: Path, arguments: Sequence[str]) -> bool:
+def queue(place: RunFolder, script: Path, arguments: Sequence[str]) -> bool:
     """Whether SLURM took the job, which adds this one run to the study."""
-    answer = submit(script, slot.ranks, [f"--ranks={slot.ranks}", *arguments])
-    print(f"{slot.output.name}: {answer.stdout.strip()}", flush=True)
+    answer = submit(script, place.ranks, [f"--ranks={place.ranks}", *arguments])
+    print(f"{place.output.name}: {answer.stdout.strip()}", flush=True)
     if answer.returncode:
-        slot.log.write_text(answer.stdout)
-        slot.exit_status.write_text(f"{answer.returncode}\n")
+        place.log.write_text(answer.stdout)
+        place.exit_status.write_text(f"{answer.returncode}\n")
     return answer.returncode == 0
 
 

@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, PercentFormatter
 
 from sifrk_mpi.scaling.prediction import Prediction
-from sifrk_mpi.scaling.results import STEP_PHASES, Gap, Run
+from sifrk_mpi.scaling.results import STEP_PHASES, MissingRun, Run
 
 DPI = 90
 
 
-def plot_study(path: Path, title: str, runs: Sequence[Run], gaps: Sequence[Gap]) -> None:
+def plot_study(path: Path, title: str, runs: Sequence[Run], missing: Sequence[MissingRun]) -> None:
     figure = Figure(figsize=(10, 6.5), layout="constrained")
     (speedup, efficiency), (phases, output) = figure.subplots(2, 2)
     base, ranks = runs[0], [run.ranks for run in runs]
@@ -33,7 +33,7 @@ def plot_study(path: Path, title: str, runs: Sequence[Run], gaps: Sequence[Gap])
     efficiency.yaxis.set_major_formatter(PercentFormatter(1))
     efficiency.set_title("Parallel efficiency")
 
-    labels = [f"{run.ranks}{'*' * run.oversubscribed}" for run in runs]
+    labels = [f"{run.ranks}*" if run.oversubscribed else str(run.ranks) for run in runs]
     below = np.zeros(len(runs))
     for phase in STEP_PHASES:
         shares = [run.phases[phase] / sum(run.phases.values()) for run in runs]
@@ -47,7 +47,7 @@ def plot_study(path: Path, title: str, runs: Sequence[Run], gaps: Sequence[Gap])
     output.set(title="Output in the whole run", xlabel="ranks", ylabel="seconds")
 
     notes = ["* more ranks than cores"] if any(run.oversubscribed for run in runs) else []
-    notes += [f"{gap.ranks}-rank run {gap.status}" for gap in gaps]
+    notes += [f"{run.ranks}-rank run {run.status}" for run in missing]
     _save(figure, path, title, "; ".join(notes))
 
 
@@ -60,10 +60,10 @@ def plot_prediction(path: Path, curves: Mapping[int, Sequence[Prediction]], note
         (line,) = time.plot(ranks, seconds, label=f"{side}³")
         time.plot(ranks, [each.cost.compute for each in curve], ":", color=line.get_color())
         share.plot(ranks, [each.cost.messages for each in curve] / seconds)
-        rivals = [each.rival.seconds if each.rival else np.nan for each in curve]
-        time.plot(ranks, rivals, "--", color=line.get_color())
+        others = [each.other_method.seconds if each.other_method else np.nan for each in curve]
+        time.plot(ranks, others, "--", color=line.get_color())
     time.plot([], ":", color="grey", label="computing alone")
-    if not np.isnan(rivals).all():
+    if not np.isnan(others).all():
         time.plot([], "--", color="grey", label="by the other method")
     time.set(title="Predicted seconds per step", yscale="log")
     share.legend(*time.get_legend_handles_labels(), frameon=False, loc="upper left")
@@ -86,7 +86,7 @@ def plot_comparison(path: Path, runs: Mapping[str, Sequence[Run]]) -> None:
     axes.legend(frameon=False)
     _rank_axis(axes, sorted({run.ranks for run in every}) or [1])
     crowded = sorted({run.ranks for run in every if run.oversubscribed})
-    _save(figure, path, "The two methods", f"more ranks than cores: {crowded}" * bool(crowded))
+    _save(figure, path, "The two methods", f"more ranks than cores: {crowded}" if crowded else "")
 
 
 def _measured(axes: Axes, runs: Sequence[Run], values: Sequence[float]) -> None:

@@ -20,7 +20,7 @@ class Prediction:
     ranks: int
     process_grid: Sequence[int]
     cost: Cost
-    rival: Cost | None
+    other_method: Cost | None
     """By the other method, if that can serve."""
 
 
@@ -48,7 +48,7 @@ class Model:
         return Prediction(points, ranks, process_grid, cost, next(iter(costs.values()), None))
 
 
-def takeover(series: Sequence[Prediction]) -> int | None:
+def crossover(series: Sequence[Prediction]) -> int | None:
     """The first rank count at which the messages cost more than the computing."""
     return next((each.ranks for each in series if each.cost.messages > each.cost.compute), None)
 

@@ -1,4 +1,4 @@
-"""The cost model's prediction for large jobs, as text, CSV and a plot."""
+"""What a study shows, as text, CSV and plots: its runs, both methods, and a prediction."""
 
 import csv
 import os
@@ -12,15 +12,15 @@ from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.cost import Machine
 from sifrk_mpi.engine.methods import METHODS
 from sifrk_mpi.scaling.plots import plot_comparison, plot_prediction
-from sifrk_mpi.scaling.prediction import Model, Prediction, takeover
-from sifrk_mpi.scaling.results import Run, aligned, by, read_runs
+from sifrk_mpi.scaling.prediction import Model, Prediction, crossover
+from sifrk_mpi.scaling.results import Run, columns, read_runs, shape_text
 from sifrk_mpi.scaling.study import DESCRIPTION, Study, read_study
 
 SIDES = (1024, 2048, 4096)
 RANKS = tuple(2**power for power in range(6, 15))
 
 
-def forecast(folder: Path, machine: Machine) -> str:
+def predict(folder: Path, machine: Machine) -> str:
     """Write `prediction.csv` and `prediction.png` from the study's runs, and return the text."""
     study = read_study(folder)
     runs = [run for run in read_runs(folder)[0] if not run.oversubscribed]
@@ -30,8 +30,8 @@ def forecast(folder: Path, machine: Machine) -> str:
     model = Model(_task(study, base), base, machine)
     curves = {side: [model.predict([side] * 3, n) for n in RANKS] for side in SIDES}
     assumptions = (
-        f"compute rates of the {base.ranks}-rank run on {by(base.points)}, {base.precision}, "
-        f"by {base.method}; "
+        f"compute rates of the {base.ranks}-rank run on {shape_text(base.points)}, "
+        f"{base.precision}, by {base.method}; "
         f"{machine.ranks_per_node} ranks a node, {machine.bandwidth / 1e9:g} GB/s a node, "
         f"latency {machine.latency * 1e6:g} µs, copies at {machine.copy_rate / 1e9:g} GB/s"
     )
@@ -49,7 +49,7 @@ def forecast(folder: Path, machine: Machine) -> str:
 def _task(study: Study, base: Run) -> Task:
     """A tableau's file may be gone by now, but its cost is that of its stages."""
     own_tableau = os.path.isabs(study.settings["time"]["scheme"])
-    stand_in = [f"time.scheme=sifrk{max(round(base.stages), 2)}2"] * own_tableau
+    stand_in = [f"time.scheme=sifrk{max(round(base.stages), 2)}2"] if own_tableau else []
     case = load_case(study.settings, stand_in)
     return case.options.task(case.problem)
 
@@ -58,21 +58,28 @@ def _one_rank_a_node(model: Model) -> Model:
     return replace(model, machine=replace(model.machine, ranks_per_node=1))
 
 
-def _table(curves: dict[int, list[Prediction]], rival: str) -> str:
-    header = ["ranks", *(title for n in curves for title in (f"{n}³ s/step", "messages", rival))]
+def _table(curves: dict[int, list[Prediction]], other_method: str) -> str:
+    header = [
+        "ranks",
+        *(title for n in curves for title in (f"{n}³ s/step", "messages", other_method)),
+    ]
     rows = [[str(ranks)] for ranks in RANKS]
     for curve in curves.values():
         for row, each in zip(rows, curve, strict=True):
-            seconds, other = each.cost.seconds, f"{each.rival.seconds:.3g}" if each.rival else "-"
+            seconds, other = (
+                each.cost.seconds,
+                f"{each.other_method.seconds:.3g}" if each.other_method else "-",
+            )
             row += [f"{seconds:.3g}", f"{each.cost.messages / seconds:.0%}", other]
-    return aligned([header, *rows])
+    return columns([header, *rows])
 
 
 def _verdict(side: int, curve: Sequence[Prediction]) -> str:
-    ranks = takeover(curve)
+    ranks = crossover(curve)
     if ranks is None:
         return f"{side}³: computing outweighs the messages up to {curve[-1].ranks} ranks"
-    return f"{side}³: the messages take over at {ranks} ranks{' or fewer' * (ranks == RANKS[0])}"
+    fewer = " or fewer" if ranks == RANKS[0] else ""
+    return f"{side}³: the messages take over at {ranks} ranks{fewer}"
 
 
 def _check(others: Sequence[Run], model: Model) -> str:
@@ -83,8 +90,8 @@ def _check(others: Sequence[Run], model: Model) -> str:
         seconds = model.predict(run.points, run.ranks).cost.seconds
         times = [f"{run.seconds_per_step:.3g}", f"{seconds:.3g}"]
         error = f"{seconds / run.seconds_per_step - 1:+.0%}"
-        rows.append([str(run.ranks), by(run.points), *times, error])
-    return f"The model against the study's other runs:\n{aligned(rows)}"
+        rows.append([str(run.ranks), shape_text(run.points), *times, error])
+    return f"The model against the study's other runs:\n{columns(rows)}"
 
 
 def _write_csv(path: Path, predictions: Sequence[Prediction]) -> None:
@@ -93,8 +100,14 @@ def _write_csv(path: Path, predictions: Sequence[Prediction]) -> None:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["points", "ranks", "process_grid", *(f"predicted_{t}" for t in times)])
         for each in predictions:
-            seconds = each.cost.seconds, *astuple(each.cost), each.rival and each.rival.seconds
-            writer.writerow([by(each.points), each.ranks, by(each.process_grid), *seconds])
+            seconds = (
+                each.cost.seconds,
+                *astuple(each.cost),
+                each.other_method and each.other_method.seconds,
+            )
+            writer.writerow(
+                [shape_text(each.points), each.ranks, shape_text(each.process_grid), *seconds]
+            )
 
 
 def compared_studies(folder: Path) -> list[Path]:
@@ -117,4 +130,4 @@ def compare(folder: Path) -> str:
     for ranks, row in zip(counts, rows, strict=True):
         ratio = f"{row[0] / row[-1]:.2f}" if row[0] and row[-1] else ""
         table.append([str(ranks), *(f"{each:.3g}" if each else "" for each in row), ratio])
-    return aligned(table)
+    return columns(table)

@@ -10,7 +10,7 @@ from typing import Any
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.output.layout import Layout
 from sifrk_mpi.output.results import read_summary
-from sifrk_mpi.scaling.study import Slot, slots
+from sifrk_mpi.scaling.study import RunFolder, run_folders
 
 STEP_PHASES = ("transforms", "transposes", "pointwise", "reductions")
 COLUMNS = (
@@ -44,7 +44,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Gap:
+class MissingRun:
     """A run that was asked for and has no timings."""
 
     ranks: int
@@ -52,26 +52,26 @@ class Gap:
     reason: str
 
 
-def read_runs(folder: Path) -> tuple[list[Run], list[Gap]]:
+def read_runs(folder: Path) -> tuple[list[Run], list[MissingRun]]:
     """By rising rank count. The first run is the base of every speed-up."""
-    found = [_read(slot) for slot in slots(folder)]
-    return [r for r in found if isinstance(r, Run)], [g for g in found if isinstance(g, Gap)]
+    found = [_read(place) for place in run_folders(folder)]
+    return [r for r in found if isinstance(r, Run)], [g for g in found if isinstance(g, MissingRun)]
 
 
-def _read(slot: Slot) -> Run | Gap:
-    if not slot.exit_status.exists():
-        return Gap(slot.ranks, "missing", "still queued or running, or its job was ended")
-    if (status := slot.exit_status.read_text().strip()) != "0":
-        return Gap(slot.ranks, "failed", f"exit status {status}; see {slot.log}")
+def _read(place: RunFolder) -> Run | MissingRun:
+    if not place.exit_status.exists():
+        return MissingRun(place.ranks, "missing", "still queued or running, or its job was ended")
+    if (status := place.exit_status.read_text().strip()) != "0":
+        return MissingRun(place.ranks, "failed", f"exit status {status}; see {place.log}")
     try:
-        summary = read_summary(Layout(slot.output))
+        summary = read_summary(Layout(place.output))
     except InputError as error:
-        return Gap(slot.ranks, "failed", str(error))
-    if summary["ranks"] != slot.ranks:
-        return Gap(slot.ranks, "failed", f"the launcher started {summary['ranks']} instead")
+        return MissingRun(place.ranks, "failed", str(error))
+    if summary["ranks"] != place.ranks:
+        return MissingRun(place.ranks, "failed", f"the launcher started {summary['ranks']} instead")
     steps = summary["steps"]
     return Run(
-        ranks=slot.ranks,
+        ranks=place.ranks,
         points=summary["points"],
         process_grid=summary["process_grid"],
         precision=summary["precision"],
@@ -84,14 +84,14 @@ def _read(slot: Slot) -> Run | Gap:
     )
 
 
-def write_csv(path: Path, runs: Sequence[Run], gaps: Sequence[Gap]) -> None:
-    rows: list[dict[str, Any]] = [{"ranks": gap.ranks, "status": gap.status} for gap in gaps]
+def write_csv(path: Path, runs: Sequence[Run], missing: Sequence[MissingRun]) -> None:
+    rows: list[dict[str, Any]] = [{"ranks": run.ranks, "status": run.status} for run in missing]
     rows += [
         {
             "ranks": run.ranks,
             "status": "finished",
-            "points": by(run.points),
-            "process_grid": by(run.process_grid),
+            "points": shape_text(run.points),
+            "process_grid": shape_text(run.process_grid),
             "oversubscribed": str(run.oversubscribed).lower(),
             "seconds_per_step": run.seconds_per_step,
             "speedup": run.speedup(runs[0]),
@@ -107,13 +107,13 @@ def write_csv(path: Path, runs: Sequence[Run], gaps: Sequence[Gap]) -> None:
         writer.writerows(sorted(rows, key=lambda row: row["ranks"]))
 
 
-def table(runs: Sequence[Run], gaps: Sequence[Gap]) -> str:
+def table(runs: Sequence[Run], missing: Sequence[MissingRun]) -> str:
     header = ["ranks", "grid", "split", "s/step", "speed-up", "efficiency", *STEP_PHASES, "output"]
     rows = [
         [
-            f"{'*' * run.oversubscribed}{run.ranks}",
-            by(run.points),
-            by(run.process_grid),
+            f"*{run.ranks}" if run.oversubscribed else str(run.ranks),
+            shape_text(run.points),
+            shape_text(run.process_grid),
             f"{run.seconds_per_step:.3g}",
             f"{run.speedup(runs[0]):.2f}",
             f"{run.efficiency(runs[0]):.0%}",
@@ -122,17 +122,17 @@ def table(runs: Sequence[Run], gaps: Sequence[Gap]) -> str:
         ]
         for run in runs
     ]
-    lines = [aligned([header, *rows])] if runs else []
+    lines = [columns([header, *rows])] if runs else []
     if any(run.oversubscribed for run in runs):
         lines.append("* oversubscribed: more ranks than cores, so this says nothing about scaling")
-    lines += [f"{gap.status}: the {gap.ranks}-rank run ({gap.reason})" for gap in gaps]
+    lines += [f"{run.status}: the {run.ranks}-rank run ({run.reason})" for run in missing]
     return "\n".join(lines)
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> str:
+def columns(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
-def by(sizes: Sequence[int]) -> str:
+def shape_text(sizes: Sequence[int]) -> str:
     return "x".join(map(str, sizes))

@@ -25,7 +25,7 @@ class Study:
 
 
 @dataclass(frozen=True)
-class Slot:
+class RunFolder:
     """Where the run on one rank count keeps its files."""
 
     study: Path
@@ -49,9 +49,9 @@ class Slot:
         self.exit_status.unlink(missing_ok=True)
 
 
-def slots(folder: Path) -> list[Slot]:
+def run_folders(folder: Path) -> list[RunFolder]:
     names = (re.fullmatch(r"ranks-([1-9][0-9]*)", path.name) for path in folder.iterdir())
-    return [Slot(folder, ranks) for ranks in sorted(int(name[1]) for name in names if name)]
+    return [RunFolder(folder, ranks) for ranks in sorted(int(name[1]) for name in names if name)]
 
 
 def read_study(folder: Path) -> Study:

@@ -8,7 +8,7 @@ from sifrk_mpi import Grid, Problem
 from sifrk_mpi.engine.contract import Traffic
 from sifrk_mpi.engine.cost import Machine, step_cost
 from sifrk_mpi.engine.methods import METHODS, advice, choose_method
-from sifrk_mpi.scaling.prediction import Model, takeover
+from sifrk_mpi.scaling.prediction import Model, crossover
 from sifrk_mpi.scaling.results import Run
 from sifrk_mpi.stepping.options import checked_options
 
@@ -40,13 +40,13 @@ def test_slabs_on_four_nodes():
     prediction = Model(task(), BASE, MACHINE).predict([1024] * 3, 64)
     # Each rank has the base run's 256³ points, in longer lines.
     assert 0.2 <= prediction.cost.compute <= 0.3
-    assert prediction.rival.messages < prediction.cost.messages / 2
+    assert prediction.other_method.messages < prediction.cost.messages / 2
 
 
 def test_messages_take_over_sooner_on_a_worse_network():
     def turning_point(**network):
         model = Model(task(), BASE, replace(MACHINE, copy_rate=1e12, **network))
-        return takeover([model.predict([1024] * 3, 2**n) for n in range(4, 15)])
+        return crossover([model.predict([1024] * 3, 2**n) for n in range(4, 15)])
 
     assert turning_point(bandwidth=1e9) == 32  # as soon as there is a second node
     assert 32 < turning_point(bandwidth=1e13, latency=2e-5) <= 16384

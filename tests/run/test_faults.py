@@ -24,7 +24,7 @@ from runs import (
 )
 
 from sifrk_mpi import open_results
-from sifrk_mpi.output import lock as claim
+from sifrk_mpi.output import lock
 
 KILL_SCRIPT = Path(__file__).parents[2] / "scripts/checks/kill_and_resume.py"
 # As with a quota, the disk seems to have room until a write fails.
@@ -153,14 +153,14 @@ def test_a_second_job_is_refused_until_the_first_is_killed(out):
 
 def test_a_job_on_another_node_is_seen_by_its_heartbeat_and_fenced_off(out, monkeypatch):
     elsewhere = """
-from sifrk_mpi.output import lock as claim
-identity = claim._identity() | {"machine": "another", "host": "node7"}
-claim._identity, claim.BEAT_SECONDS = lambda: identity, 0.05
+from sifrk_mpi.output import lock
+identity = lock._identity() | {"machine": "another", "host": "node7"}
+lock._identity, lock.BEAT_SECONDS = lambda: identity, 0.05
 """
     with running(program("run", TINY, "--out", out, *ENDLESS, prelude=elsewhere), out) as first:
         ended(here("resume", out), 2, "on node7; wait for it")
         first.send_signal(signal.SIGSTOP)
-        monkeypatch.setattr(claim, "LEASE_SECONDS", 0.3)
+        monkeypatch.setattr(lock, "LEASE_SECONDS", 0.3)
         ended(here("run", TINY, "--out", out, "--overwrite"), 0, "waiting to see")
         second = contents(out)
         first.send_signal(signal.SIGCONT)

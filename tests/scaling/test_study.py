@@ -107,11 +107,11 @@ def test_speedup_and_efficiency_of_both_kinds(tmp_path):
     write_run(tmp_path, 16, [8, 8, 8], 0.5)  # strong: four times the ranks, half the time
     write_run(tmp_path, 32, [16, 16, 16], 1.25, oversubscribed=True)  # weak: a quarter slower
     (tmp_path / "ranks-8").mkdir()
-    runs, gaps = read_runs(tmp_path)
+    runs, missing = read_runs(tmp_path)
 
     assert [run.speedup(runs[0]) for run in runs] == pytest.approx([1, 2, 6.4])
     assert [run.efficiency(runs[0]) for run in runs] == pytest.approx([1, 0.5, 0.8])
-    lines = table(runs, gaps).splitlines()
+    lines = table(runs, missing).splitlines()
     assert " ".join(lines[3].split()) == "*32 16x16x16 1x32 1.25 6.40 80% 50% 20% 20% 10% 7.00 s"
     assert lines[4].startswith("* oversubscribed")
     assert lines[5].startswith("missing: the 8-rank run")
