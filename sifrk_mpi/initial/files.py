@@ -17,7 +17,7 @@ from sifrk_mpi.core.text import brief
 from sifrk_mpi.initial.field import Gather, InitialField, Values, interval
 from sifrk_mpi.initial.formats import open_stored
 from sifrk_mpi.initial.formats.slices import names_slices, slice_files
-from sifrk_mpi.initial.formats.stored import Stored, Wish, reading, refusal
+from sifrk_mpi.initial.formats.stored_array import Stored, Wish, reading, refusal
 from sifrk_mpi.initial.grains.members import BACKGROUND, Grains
 from sifrk_mpi.initial.labels import MISSING, Labels, checked_map, label, number_of, white
 from sifrk_mpi.initial.random import check_noise

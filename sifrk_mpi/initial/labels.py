@@ -12,7 +12,7 @@ from sifrk_mpi.core.arrays import Box
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief
 from sifrk_mpi.initial.field import Values, finite, first_cell
-from sifrk_mpi.initial.formats.stored import refusal
+from sifrk_mpi.initial.formats.stored_array import refusal
 
 MISSING = "missing"
 Label = float | str

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sifrk_mpi.core.arrays import Box, box_shape
 from sifrk_mpi.core.text import brief, nearest
-from sifrk_mpi.initial.formats.stored import Axis, Stored, refusal
+from sifrk_mpi.initial.formats.stored_array import Axis, Stored, refusal
 
 _NOUNS = {"c": "channels", "s": "colour channels", "t": "time frames"}
 _KEYS = {"c": "channel", "s": "channel", "t": "frame"}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sifrk_mpi.initial.formats.stored import Axis
+from sifrk_mpi.initial.formats.stored_array import Axis
 from sifrk_mpi.model.grid import Grid
 
 _METRES = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "pm": 1e-12}

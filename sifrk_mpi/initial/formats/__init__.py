@@ -12,10 +12,10 @@ from sifrk_mpi.initial.formats.netcdf import open_netcdf
 from sifrk_mpi.initial.formats.npy import open_npy, open_npz
 from sifrk_mpi.initial.formats.png import open_png
 from sifrk_mpi.initial.formats.slices import names_slices, open_slices
-from sifrk_mpi.initial.formats.stored import Stored, Wish, refusal
+from sifrk_mpi.initial.formats.stored_array import Stored, Wish, refusal
 from sifrk_mpi.initial.formats.tiff import open_tiff
-from sifrk_mpi.initial.formats.vti import open_vti
-from sifrk_mpi.initial.formats.vtk import open_vtk
+from sifrk_mpi.initial.formats.vtk_legacy import open_vtk
+from sifrk_mpi.initial.formats.vtk_xml import open_vti
 
 _BY_FIRST_BYTES = {
     rb"\x93NUMPY": open_npy,

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.core.arrays import Box, box_shape
-from sifrk_mpi.initial.formats.stored import Fetch, refusal
+from sifrk_mpi.initial.formats.stored_array import Fetch, refusal
 
 MAPPED_BYTES = 16 * 2**20
 WHOLE_BYTES = 256 * 2**20

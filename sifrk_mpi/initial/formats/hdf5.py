@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sifrk_mpi.initial.formats.access import check_size, transposed
-from sifrk_mpi.initial.formats.conventions import (
+from sifrk_mpi.initial.formats.cf import (
     ATTRIBUTES,
     decoded,
     dimension,
@@ -22,7 +22,7 @@ from sifrk_mpi.initial.formats.conventions import (
     unclear,
 )
 from sifrk_mpi.initial.formats.matlab import ITEM_BYTES, as_in_matlab
-from sifrk_mpi.initial.formats.stored import Axis, Stored, Wish, beside, refusal, unnamed
+from sifrk_mpi.initial.formats.stored_array import Axis, Stored, Wish, beside, refusal, unnamed
 
 CACHE_BYTES = 32 * 2**20
 _AXIS_LISTS = r"axes|dims|_array_dimensions|(axis|axes|dim|dimension)_?(order|names|labels)"

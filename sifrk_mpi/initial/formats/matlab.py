@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.initial.formats.access import whole
-from sifrk_mpi.initial.formats.stored import Fetch, Stored, Wish, beside, refusal, unnamed
+from sifrk_mpi.initial.formats.stored_array import Fetch, Stored, Wish, beside, refusal, unnamed
 
 ITEM_BYTES = {"double": 8, "single": 4, "logical": 1} | {
     f"{sign}int{bits}": bits // 8 for sign in ("", "u") for bits in (8, 16, 32, 64)

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.initial.formats.access import mapped, stacked, whole
-from sifrk_mpi.initial.formats.conventions import decoded
-from sifrk_mpi.initial.formats.stored import Axis, Fetch, Stored, Wish, oriented, refusal
+from sifrk_mpi.initial.formats.cf import decoded
+from sifrk_mpi.initial.formats.stored_array import Axis, Fetch, Stored, Wish, oriented, refusal
 
 _TYPES = {"CHAR": "i1", "SHORT": "i2", "INT": "i4", "LONG": "i4", "LONG_LONG": "i8"}
 _TYPES |= {f"U{name}": f"u{code[1]}" for name, code in _TYPES.items()}

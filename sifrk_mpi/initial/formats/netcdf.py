@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.core.arrays import Box
-from sifrk_mpi.initial.formats.conventions import ATTRIBUTES, decoded, dimension, helpers, unclear
-from sifrk_mpi.initial.formats.stored import Stored, Wish, refusal
+from sifrk_mpi.initial.formats.cf import ATTRIBUTES, decoded, dimension, helpers, unclear
+from sifrk_mpi.initial.formats.stored_array import Stored, Wish, refusal
 
 
 def open_netcdf(path: Path, wish: Wish) -> Stored:

@@ -11,7 +11,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from sifrk_mpi.initial.formats.access import mapped, transposed, whole
-from sifrk_mpi.initial.formats.stored import Stored, Wish, beside, refusal, unnamed
+from sifrk_mpi.initial.formats.stored_array import Stored, Wish, beside, refusal, unnamed
 
 
 class _Header(NamedTuple):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sifrk_mpi.core.arrays import Box
 from sifrk_mpi.initial.formats.access import whole
-from sifrk_mpi.initial.formats.stored import (
+from sifrk_mpi.initial.formats.stored_array import (
     ORIENTATIONS,
     Axis,
     Stored,

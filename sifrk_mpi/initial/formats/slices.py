@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from sifrk_mpi.core.arrays import Box
 from sifrk_mpi.core.errors import InputError
-from sifrk_mpi.initial.formats.conventions import role
-from sifrk_mpi.initial.formats.stored import Axis, Stored, reading, refusal
+from sifrk_mpi.initial.formats.cf import role
+from sifrk_mpi.initial.formats.stored_array import Axis, Stored, reading, refusal
 
 _IMAGES = (".tif", ".tiff", ".png", ".npy")
 _COUNTER = re.compile(r"%0?\d*d")

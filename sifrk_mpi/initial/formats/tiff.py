@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from sifrk_mpi.initial.formats.access import mapped, whole
-from sifrk_mpi.initial.formats.stored import Axis, Stored, Wish, refusal
-from sifrk_mpi.initial.formats.tiff_notes import annotated
+from sifrk_mpi.initial.formats.stored_array import Axis, Stored, Wish, refusal
+from sifrk_mpi.initial.formats.tiff_metadata import annotated
 from sifrk_mpi.initial.formats.tiff_pages import paged
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sifrk_mpi.core.arrays import Box, box_shape
 from sifrk_mpi.initial.formats.access import check_size, mapped, stacked
-from sifrk_mpi.initial.formats.stored import Fetch
+from sifrk_mpi.initial.formats.stored_array import Fetch
 
 
 def paged(path: Path, pages: Sequence[Any], leading: Sequence[int]) -> Fetch:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.core.arrays import Box
-from sifrk_mpi.initial.formats.stored import Axis, Fetch, Stored, Wish, oriented
+from sifrk_mpi.initial.formats.stored_array import Axis, Fetch, Stored, Wish, oriented
 
 NO_IMAGE = "not image data; in ParaView, apply Resample To Image and save that as .vti"
 _VALID, _GHOSTS = "vtkValidPointMask", "vtkGhostType"

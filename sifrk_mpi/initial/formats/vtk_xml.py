@@ -15,7 +15,7 @@ import numpy as np
 
 from sifrk_mpi.initial.formats import access
 from sifrk_mpi.initial.formats.access import Bytes, check_size, ranged
-from sifrk_mpi.initial.formats.stored import Fetch, Stored, Wish, refusal
+from sifrk_mpi.initial.formats.stored_array import Fetch, Stored, Wish, refusal
 from sifrk_mpi.initial.formats.vtk_image import NO_IMAGE, VtkArray, image
 
 _TYPES = {f"{kind}{bits}" for kind in ("Int", "UInt", "Float") for bits in (8, 16, 32, 64)}

@@ -7,8 +7,15 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from sifrk_mpi.initial.formats.conventions import decoded
-from sifrk_mpi.initial.formats.stored import ORIENTATIONS, Axis, Stored, Wish, coloured, oriented
+from sifrk_mpi.initial.formats.cf import decoded
+from sifrk_mpi.initial.formats.stored_array import (
+    ORIENTATIONS,
+    Axis,
+    Stored,
+    Wish,
+    coloured,
+    oriented,
+)
 
 Sizes = dict[str, tuple[float, str]]
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.core.arrays import Box
-from sifrk_mpi.initial.formats.stored import Axis, Fetch, refusal
+from sifrk_mpi.initial.formats.stored_array import Axis, Fetch, refusal
 
 _MARKS = ("_FillValue", "missing_value", "fill_value", "FillValue", "nodata")
 ATTRIBUTES = (

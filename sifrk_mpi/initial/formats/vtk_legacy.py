@@ -9,7 +9,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from sifrk_mpi.initial.formats.access import check_size, mapped
-from sifrk_mpi.initial.formats.stored import Fetch, Stored, Wish, refusal
+from sifrk_mpi.initial.formats.stored_array import Fetch, Stored, Wish, refusal
 from sifrk_mpi.initial.formats.vtk_image import NO_IMAGE, VtkArray, image
 
 _TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i8"}
