@@ -1,4 +1,4 @@
-"""How far initial data reach, found piece by piece. Needs no MPI, so it also serves dry runs."""
+"""The range of the initial data, found box by box. Needs no MPI, so it also serves `check`."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -53,8 +53,8 @@ def _range(read: Reader, boxes: Sequence[Box], largest: Callable[[Array], Array]
     peaks = np.full(2, -np.inf)
     for values in map(read, boxes):
         peaks = np.maximum(peaks, (-values.min(), values.max()))
-    depth, height = largest(peaks).tolist()
-    return -depth + 0.0, height + 0.0
+    minus_low, high = largest(peaks).tolist()
+    return -minus_low + 0.0, high + 0.0  # adding 0 turns -0 into 0
 
 
 def _rescaled(read: Reader, old: Range, new: Range, box: Box) -> Array:

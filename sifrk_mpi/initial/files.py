@@ -15,14 +15,13 @@ from sifrk_mpi.core.arrays import Box, box_shape
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief
 from sifrk_mpi.initial.field import Gather, InitialField, Values, interval
-from sifrk_mpi.initial.formats import open_stored
+from sifrk_mpi.initial.formats import open_array
 from sifrk_mpi.initial.formats.slices import names_slices, slice_files
-from sifrk_mpi.initial.formats.stored_array import Stored, Wish, reading, refusal
+from sifrk_mpi.initial.formats.stored_array import ReadOptions, StoredArray, file_error, read_errors
 from sifrk_mpi.initial.grains.members import BACKGROUND, Grains
 from sifrk_mpi.initial.labels import MISSING, Labels, checked_map, label, number_of, white
 from sifrk_mpi.initial.random import check_noise
-from sifrk_mpi.initial.view import Choice, View, points
-from sifrk_mpi.initial.voxels import distortion, voxel_size
+from sifrk_mpi.initial.view import GridView, distortion, points, voxel_size
 from sifrk_mpi.model.grid import Grid
 
 
@@ -106,7 +105,7 @@ def open_file(file: File, grid: Grid, field: str, members: int) -> list[InitialF
         view.warnings += distortion(view.spatial, grid)
         if view.members not in (None, members):
             cause = f"holds {view.members} members, but the family has {members}"
-            raise refusal(file.path, cause)
+            raise file_error(file.path, cause)
         if members > 1 and not (view.members or file.grains or file.noise):
             view.warnings.append(
                 "holds one field, so all members start alike; for labels, add grains = true"
@@ -120,23 +119,25 @@ def open_file(file: File, grid: Grid, field: str, members: int) -> list[InitialF
 @contextmanager
 def _opened(
     file: File, field: str, shape: tuple[int, ...] | None, family: bool
-) -> Iterator[tuple[Stored, View]]:
-    """It stays open unless something fails."""
+) -> Iterator[tuple[StoredArray, GridView]]:
+    """The file stays open, unless something fails."""
     given = [*(file.map or ()), *([] if file.background is None else [file.background])]
     labels = tuple(each for each in (label(g, "initial.map") for g in given) if each != MISSING)
+    options = ReadOptions(
+        file.dataset, field, labels, file.grains, file.axes, file.channel, file.frame
+    )
     with ExitStack() as on_failure:
-        with reading(file.path):
-            stored = open_stored(Path(file.path), Wish(file.dataset, field, labels, file.grains))
+        with read_errors(file.path):
+            stored = open_array(Path(file.path), options)
         on_failure.callback(stored.close)
-        choice = Choice(file.axes, file.channel, file.frame)
-        yield stored, View(stored, str(file.path), choice, shape, family)
+        yield stored, GridView(stored, str(file.path), options, shape, family)
         on_failure.pop_all()
 
 
 class FileField(InitialField):
     working_bytes = 72 * 2**20  # a format's libraries, its cache or mapped window, and the labels
 
-    def __init__(self, file: File, stored: Stored, view: View, member: int) -> None:
+    def __init__(self, file: File, stored: StoredArray, view: GridView, member: int) -> None:
         self.rescale = file.rescale
         self.warnings = tuple(f"initial.file: {file.path} {each}" for each in view.warnings)
         self._file, self._stored, self._view, self._member = file, stored, view, member
@@ -151,11 +152,11 @@ class FileField(InitialField):
     def prepare(self, boxes: Sequence[Box], gather: Gather) -> None:
         if self._view.samples not in (2, 4):
             return
-        is_veiled = False
+        is_translucent = False
         with suppress(InputError):  # it comes up again when the values are read
             for alpha in (self._raw(box)[..., -1] for box in boxes):
-                is_veiled |= bool(((alpha > 0) & (alpha < white(alpha.dtype))).any())
-        if any(gather(is_veiled)):
+                is_translucent |= bool(((alpha > 0) & (alpha < white(alpha.dtype))).any())
+        if any(gather(is_translucent)):
             self.warnings += (
                 f"initial.file: {self._file.path} is partly transparent, and is read as if it were"
                 ' opaque; channel = "alpha" reads its opacity instead',
@@ -174,5 +175,5 @@ class FileField(InitialField):
         self._stored.close()
 
     def _raw(self, box: Box) -> Any:
-        with reading(self._file.path):
+        with read_errors(self._file.path):
             return self._view.read(box, self._member)

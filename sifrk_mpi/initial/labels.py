@@ -12,7 +12,7 @@ from sifrk_mpi.core.arrays import Box
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief
 from sifrk_mpi.initial.field import Values, finite, first_cell
-from sifrk_mpi.initial.formats.stored_array import refusal
+from sifrk_mpi.initial.formats.stored_array import file_error
 
 MISSING = "missing"
 Label = float | str
@@ -53,7 +53,7 @@ def checked_map(table: Any) -> dict[Label, float]:
 class Labels:
     """Turns the boxes of one file into values.
 
-    A pixel becomes one number first: its grey level, or below zero a code for its colour.
+    A pixel becomes one number first: its grey level, or for a colour -(r 2³² + g 2¹⁶ + b).
     """
 
     def __init__(self, name: str, table: Mapping[Label, float], any_colour: bool) -> None:
@@ -64,7 +64,7 @@ class Labels:
     def values(self, stored: NDArray[Any], box: Box) -> Values:
         is_picture, dtype = stored.ndim > len(box), stored.dtype
         if dtype.kind not in "biuf":
-            raise refusal(self._name, f"holds {str(dtype)[:70]} values, not real numbers")
+            raise file_error(self._name, f"holds {str(dtype)[:70]} values, not real numbers")
         missing, found = np.ma.getmaskarray(stored), np.ma.getdata(stored)
         cause = "marks {} as missing; fill such cells first"
         if is_picture:
@@ -80,7 +80,7 @@ class Labels:
                 advice = f", or give them a value, as map = {{ {MISSING} = 0 }}"
                 if self._any_colour:
                     advice = f', or leave them to no grain, with background = "{MISSING}"'
-                raise refusal(self._name, cause.format(first_cell(missing, box)) + advice)
+                raise file_error(self._name, cause.format(first_cell(missing, box)) + advice)
             found = np.where(missing, 0, found)
         values = finite(found, box, self._name, "initial.file")
         if self._table:
@@ -104,7 +104,7 @@ class Labels:
         if has_codes:
             found = _listed(np.unique(codes[~missing]), samples.dtype, True)
             cause += f", or give its colours their values with map: {found}"
-        raise refusal(self._name, cause)
+        raise file_error(self._name, cause)
 
     def _mapped(self, found: Values, dtype: np.dtype[Any], is_picture: bool) -> Values:
         table = {number_of(each, dtype): value for each, value in self._table.items()}
@@ -119,7 +119,7 @@ class Labels:
                 f"holds the labels {lacking}, but map has only {_few(has)};"
                 " add them, or use rescale for grey values"
             )
-            raise refusal(self._name, cause, "map")
+            raise file_error(self._name, cause, "map")
         return np.array([table[each] for each in labels])[index]
 
 
@@ -155,4 +155,4 @@ def _listed(numbers: NDArray[Any], dtype: np.dtype[Any], as_colours: bool) -> st
 
 
 def _few(words: list[str], most: int = 8) -> str:
-    return ", ".join(words[:most]) + ", ..." * (len(words) > most)
+    return ", ".join(words if len(words) <= most else [*words[:most], "..."])

@@ -40,9 +40,10 @@ def check_noise(noise: Any, seed: Any) -> None:
 
 
 def stream(seed: int | None, field: str = "", member: int = 0) -> np.random.SeedSequence:
-    """Members, numbered from 1, always draw apart; a system's fields do unless given one seed."""
+    """Each member (from 1) has its own stream. So has each field of a system, without a seed."""
     branch = (*field.encode(), 0) if field and seed is None else ()
-    return np.random.SeedSequence(int(seed or 0), spawn_key=branch + (member,) * (member > 0))
+    key = (*branch, member) if member else branch
+    return np.random.SeedSequence(int(seed or 0), spawn_key=key)
 
 
 class RandomField(InitialField):

@@ -1,58 +1,56 @@
-"""A stored array as the grid sees it: which axes are z, y and x, and which channel and frame."""
+"""A stored array as the grid sees it: its z, y and x, its channel and frame, its voxel size."""
 
 from collections.abc import Sequence
 from itertools import permutations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.core.arrays import Box, box_shape
 from sifrk_mpi.core.text import brief, nearest
-from sifrk_mpi.initial.formats.stored_array import Axis, Stored, refusal
+from sifrk_mpi.initial.formats.stored_array import FileAxis, ReadOptions, StoredArray, file_error
+from sifrk_mpi.model.grid import Grid
 
 _NOUNS = {"c": "channels", "s": "colour channels", "t": "time frames"}
 _KEYS = {"c": "channel", "s": "channel", "t": "frame"}
 _SPATIAL = "zyx?"
 
 
-class Choice(NamedTuple):
-    """The keys of a case that pick from a file's axes."""
-
-    axes: str | None = None
-    channel: int | str | None = None
-    frame: int | None = None
-
-
-class View:
+class GridView:
     """`shape` is the grid's, or None if the grid is to follow the file.
 
     A `family` takes its members from the channels, or from a first axis that the grid lacks.
     """
 
     def __init__(
-        self, stored: Stored, name: str, choice: Choice, shape: tuple[int, ...] | None, family: bool
+        self,
+        stored: StoredArray,
+        name: str,
+        options: ReadOptions,
+        shape: tuple[int, ...] | None,
+        family: bool,
     ) -> None:
         self._stored, self._name, self._shape = stored, name, shape
         self.warnings = list(stored.warnings)
         if 0 in stored.shape or not stored.shape:
-            raise refusal(name, f"holds no array of values; its shape is {stored.shape}")
+            raise file_error(name, f"holds no array of values; its shape is {stored.shape}")
         self._axes = list(stored.axes)
-        if choice.axes is None:
-            self._guess_roles(choice, family)
+        if options.axes is None:
+            self._guess_roles(options, family)
             self.warnings += [stored.order_warning] if stored.order_warning else []
         else:
-            self._take_roles(choice.axes)
-        self._members = self._place("c") if family and choice.channel is None else None
-        self._fixed = self._chosen(choice)
-        self._order = _in_space(self._axes)
+            self._set_roles(options.axes)
+        self._members = self._place("c") if family and options.channel is None else None
+        self._fixed = self._fixed_indices(options)
+        self._order = _spatial_order(self._axes)
         if len(self._order) > 3 or (shape and not fits(self._lengths(self._axes), shape)):
-            raise refusal(name, self._misfit())
+            raise file_error(name, self._shape_mismatch())
 
     @property
-    def spatial(self) -> list[Axis]:
+    def spatial(self) -> list[FileAxis]:
         """In z, y, x order."""
-        return [self._axes[place] for place in self._order] or [Axis(1)]
+        return [self._axes[place] for place in self._order] or [FileAxis(1)]
 
     @property
     def members(self) -> int | None:
@@ -80,15 +78,15 @@ class View:
             parts[place] = slice(end - part.stop, end - part.start) if place in falling else part
         values = np.flip(self._stored.read(tuple(parts)), tuple(falling))
         values = values.transpose(*long, *(k for k in range(len(parts)) if k not in long))
-        return values.reshape(box_shape(box) + (self.samples,) * (self.samples > 0))
+        return values.reshape((*box_shape(box), self.samples) if self.samples else box_shape(box))
 
     def _place(self, roles: str) -> int | None:
         return next((k for k, axis in enumerate(self._axes) if axis.role in roles), None)
 
-    def _lengths(self, axes: Sequence[Axis]) -> tuple[int, ...]:
-        return tuple(axes[place].length for place in _in_space(axes))
+    def _lengths(self, axes: Sequence[FileAxis]) -> tuple[int, ...]:
+        return tuple(axes[place].length for place in _spatial_order(axes))
 
-    def _with_role(self, place: int, role: str) -> list[Axis]:
+    def _with_role(self, place: int, role: str) -> list[FileAxis]:
         return [
             each._replace(role=role) if k == place else each for k, each in enumerate(self._axes)
         ]
@@ -96,7 +94,7 @@ class View:
     def _fits_with(self, place: int, role: str) -> bool:
         return bool(self._shape and fits(self._lengths(self._with_role(place, role)), self._shape))
 
-    def _take_roles(self, given: str) -> None:
+    def _set_roles(self, given: str) -> None:
         """The letters may leave out the axes of length one, and a picture's colours."""
         every = range(len(self._axes))
         plain = [place for place in every if self._axes[place].role != "s"]
@@ -109,24 +107,25 @@ class View:
                     self._axes[place] = axis._replace(role=role, descending=False)
                 return
         cause = f"has the shape {self._stored.shape}, but axes names {len(given)} axes"
-        raise refusal(self._name, cause, "axes")
+        raise file_error(self._name, cause, "axes")
 
-    def _guess_roles(self, choice: Choice, family: bool) -> None:
+    def _guess_roles(self, options: ReadOptions, family: bool) -> None:
         """Finds the frames and channels that the case speaks of among axes without a name."""
-        needed = sum(n > 1 for n in self._shape) if self._shape else 2 - family
-        asked = {"t": choice.frame is not None, "cs": choice.channel is not None or family}
+        needed = sum(n > 1 for n in self._shape) if self._shape else 1 if family else 2
+        asked = {"t": options.frame is not None, "cs": options.channel is not None or family}
         for roles, is_asked in asked.items():
             free = [k for k, axis in enumerate(self._axes) if axis.role == "?" and axis.length > 1]
             spare = sum(length > 1 for length in self._lengths(self._axes)) > needed
             if is_asked and free and spare and self._place(roles) is None:
                 first, last = free[0], free[-1]
+                # Frames and members come first. Channels may come last, as in an image.
                 is_last = roles == "cs" and not family and not self._fits_with(first, "c")
                 is_last &= self._axes[last].length < self._axes[first].length or bool(self._shape)
                 self._axes = self._with_role(last if is_last else first, roles[0])
         # Programs often file a stack's planes under channels or frames.
         for place, axis in enumerate(self._axes):
-            is_open = axis.role in _KEYS and not asked["t" if axis.role == "t" else "cs"]
-            if is_open and axis.length > 1 and self._fits_with(place, "?"):
+            is_unused = axis.role in _KEYS and not asked["t" if axis.role == "t" else "cs"]
+            if is_unused and axis.length > 1 and self._fits_with(place, "?"):
                 self._axes = self._with_role(place, "?")
                 self.warnings.append(
                     f"records {axis.length} {_NOUNS[axis.role]}, which are taken as an axis of the"
@@ -135,30 +134,35 @@ class View:
 
     def _letters(self) -> str:
         """The present roles of the axes longer than 1, as `axes` would give them."""
-        long = [place for place in _in_space(self._axes) if self._axes[place].length > 1]
+        long = [place for place in _spatial_order(self._axes) if self._axes[place].length > 1]
         roles = dict(zip(long[::-1], "xyzct", strict=False))
         axes = enumerate(self._axes)
         return "".join(roles.get(k, axis.role) for k, axis in axes if axis.length > 1).strip("s")
 
-    def _chosen(self, choice: Choice) -> dict[int, int]:
+    def _fixed_indices(self, options: ReadOptions) -> dict[int, int]:
         """The index on each axis of channels or frames."""
         fixed = {}
-        for key, roles, given in (("frame", "t", choice.frame), ("channel", "cs", choice.channel)):
+        for key, roles, given in (
+            ("frame", "t", options.frame),
+            ("channel", "cs", options.channel),
+        ):
             places = [k for k, axis in enumerate(self._axes) if axis.role in roles]
             places = [k for k in places if self._axes[k].length > 1 and k != self._members]
             if not places and given not in (None, 0, -1):
                 cause = f"has no {_NOUNS[roles[0]]}; remove {key}, or mark them with axes"
-                raise refusal(self._name, cause, key)
+                raise file_error(self._name, cause, key)
             if len(places) > 1:  # the key goes to the channels, and each is a picture
                 places = [k for k in places if self._axes[k].role != "s"]
             for place in places:
                 if given is not None or self._axes[place].role != "s":
                     fixed[place] = self._index(self._axes[place], key, given)
             if len(places) > 1:
-                raise refusal(self._name, f"has two axes of {_NOUNS[roles[0]]}; give axes", "axes")
+                raise file_error(
+                    self._name, f"has two axes of {_NOUNS[roles[0]]}; give axes", "axes"
+                )
         return fixed
 
-    def _index(self, axis: Axis, key: str, given: int | str | None) -> int:
+    def _index(self, axis: FileAxis, key: str, given: int | str | None) -> int:
         colours = ("red", "green", "blue") if axis.length > 2 else ("grey",)
         names = (*colours, "alpha")[: axis.length] if axis.role == "s" else axis.names
         if isinstance(given, str) and given in names:
@@ -166,18 +170,21 @@ class View:
         if isinstance(given, int | np.integer) and -axis.length <= given < axis.length:
             return int(given) % axis.length
         found = f"has {axis.length} {_NOUNS[axis.role]}"
-        found += f" ({', '.join(names[:12])})" * bool(names)
-        advice = f"choose one with {key} = 0 to {axis.length - 1}" + ", or by name" * bool(names)
-        if given is None and axis.length > 1 and len(_in_space(self._axes)) < 3:
+        advice = f"choose one with {key} = 0 to {axis.length - 1}"
+        if names:
+            found += f" ({', '.join(names[:12])})"
+            advice += ", or by name"
+        if given is None and axis.length > 1 and len(_spatial_order(self._axes)) < 3:
             roles = "".join(a.role for a in self._axes if a.length > 1 and a.role != "s")
             if set(roles) == {axis.role, "x", "y"}:
                 advice += f'; if they are planes, give axes = "{roles.replace(axis.role, "z")}"'
         if isinstance(given, str) and names and "?" in (hint := nearest(given, names)):
             advice = hint
-        found += f", and {brief(given)} is none of them" * (given is not None)
-        raise refusal(self._name, f"{found}; {advice}", key)
+        if given is not None:
+            found += f", and {brief(given)} is none of them"
+        raise file_error(self._name, f"{found}; {advice}", key)
 
-    def _misfit(self) -> str:
+    def _shape_mismatch(self) -> str:
         found, shape = self._lengths(self._axes), self._shape
         cause = f"has the shape {found}"
         if self._order != sorted(self._order):
@@ -206,7 +213,7 @@ def fits(found: tuple[int, ...], shape: tuple[int, ...]) -> bool:
     return [n for n in found if n != 1] == [n for n in shape if n != 1]
 
 
-def points(spatial: Sequence[Axis]) -> tuple[int, ...]:
+def points(spatial: Sequence[FileAxis]) -> tuple[int, ...]:
     """In x, y, z order. A single layer counts as two-dimensional."""
     lengths = [axis.length for axis in spatial[::-1]]
     while len(lengths) > 1 and lengths[-1] == 1:
@@ -214,7 +221,7 @@ def points(spatial: Sequence[Axis]) -> tuple[int, ...]:
     return tuple(lengths)
 
 
-def _in_space(axes: Sequence[Axis]) -> list[int]:
+def _spatial_order(axes: Sequence[FileAxis]) -> list[int]:
     """The places of z, y and x. Axes without a name take the letters that are left, in order."""
     named = {axis.role: place for place, axis in enumerate(axes) if axis.role in "zyx"}
     free = [place for place, axis in enumerate(axes) if axis.role == "?" and axis.length > 1]
@@ -223,3 +230,44 @@ def _in_space(axes: Sequence[Axis]) -> list[int]:
         return [k for k, axis in enumerate(axes) if axis.role in _SPATIAL and axis.length > 1]
     named |= zip([letter for letter in "xyz" if letter not in named], free[::-1], strict=False)
     return [named[letter] for letter in "zyx" if letter in named]
+
+
+_METRES = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "pm": 1e-12}
+_METRES |= dict.fromkeys(("µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"), 1e-6)
+_METRES |= {"meter": 1.0, "metre": 1.0, "å": 1e-10, "angstrom": 1e-10}
+
+
+def voxel_size(spatial: Sequence[FileAxis]) -> list[float | None]:
+    """In x, y, z order and in the unit of x; None where it is not recorded."""
+    axes, sizes = spatial[::-1], []
+    units = [axis.unit.lower().partition("_")[0].removesuffix("s") for axis in axes]
+    for axis, unit in zip(axes, units, strict=True):
+        factor = 1.0 if unit == units[0] or not (unit and units[0]) else np.nan
+        if {unit, units[0]} <= set(_METRES):
+            factor = _METRES[unit] / _METRES[units[0]]
+        size = (axis.step or np.nan) * factor
+        sizes.append(float(f"{size:.15g}") if 0 < size < np.inf else None)
+    return sizes
+
+
+def distortion(spatial: Sequence[FileAxis], grid: Grid) -> list[str]:
+    """A warning if the cells have another shape than the voxels. Their scale is the user's."""
+    along = [axis for axis, count in enumerate(grid.points) if count > 1]
+    found = zip(voxel_size(spatial), spatial[::-1], strict=True)
+    sizes = dict(zip(along, (size for size, axis in found if axis.length > 1), strict=True))
+    known = {axis: size for axis, size in sizes.items() if size}
+    counts, cells = np.take(grid.points, list(known)), np.take(grid.spacing, list(known))
+    # The box may also end on the first and last sample.
+    for spans in (counts, counts - 1):
+        scales = cells * counts / (spans * list(known.values()))
+        if len(known) < 2 or np.ptp(scales) <= 0.01 * scales.min():
+            return []
+    upper = [
+        grid.lower[axis] + grid.points[axis] * known[axis] if axis in known else grid.upper[axis]
+        for axis in range(grid.ndim)
+    ]
+    voxel, cell = (" × ".join(f"{size:.4g}" for size in each) for each in (known.values(), cells))
+    return [
+        f"records voxels of {voxel}, but the grid's cells are {cell}, so its shapes are distorted;"
+        f" to keep them, set grid.upper = [{', '.join(f'{end:.7g}' for end in upper)}]"
+    ]

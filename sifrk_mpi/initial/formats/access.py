@@ -11,24 +11,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box, box_shape
-from sifrk_mpi.initial.formats.stored_array import Fetch, refusal
+from sifrk_mpi.core.arrays import Box, Reader, box_shape
+from sifrk_mpi.initial.formats.stored_array import file_error
 
 MAPPED_BYTES = 16 * 2**20
 WHOLE_BYTES = 256 * 2**20
 
 announced: ContextVar[list[int]] = ContextVar("announced")
-"""Where it is set, `check_size` notes in it the memory that each unpacking will take."""
+"""Where it is set, `check_size` adds to it the memory that each unpacking will take."""
 
 Bytes = Callable[[int, int], bytes]
 """Gives the bytes from a start up to a stop."""
 
 
-def mapped(path: Path, dtype: np.dtype[Any], shape: Sequence[int], offset: int) -> Fetch:
+def mapped(path: Path, dtype: np.dtype[Any], shape: Sequence[int], offset: int) -> Reader:
     """Values that are stored one after another."""
     plane_bytes = dtype.itemsize * math.prod(shape[1:])
     if lacking := max(0, offset + dtype.itemsize * math.prod(shape) - path.stat().st_size):
-        raise refusal(path, f"is cut short: it lacks {lacking:,} bytes")
+        raise file_error(path, f"is cut short: it lacks {lacking:,} bytes")
 
     def read(box: Box) -> NDArray[Any]:
         planes, *within = box
@@ -44,7 +44,7 @@ def mapped(path: Path, dtype: np.dtype[Any], shape: Sequence[int], offset: int) 
     return read
 
 
-def ranged(source: Bytes, dtype: np.dtype[Any], shape: Sequence[int]) -> Fetch:
+def ranged(source: Bytes, dtype: np.dtype[Any], shape: Sequence[int]) -> Reader:
     """Values [z, y, ...] one after another in some encoding, of which whole rows are decoded."""
     row_bytes = dtype.itemsize * math.prod(shape[2:])
 
@@ -58,7 +58,7 @@ def ranged(source: Bytes, dtype: np.dtype[Any], shape: Sequence[int]) -> Fetch:
 
 def stacked(
     part: Callable[[int, Box], NDArray[Any]], leading: Sequence[int], dtype: np.dtype[Any]
-) -> Fetch:
+) -> Reader:
     """An array whose `leading` axes run over numbered parts, such as pages or files."""
 
     def read(box: Box) -> NDArray[Any]:
@@ -72,9 +72,9 @@ def stacked(
     return read
 
 
-def whole(
+def unpacked_whole(
     path: Path, size: int, what: str, unpack: Callable[[], NDArray[Any]], copies: int = 3
-) -> Fetch:
+) -> Reader:
     """An array of `size` bytes that cannot be read in parts. It is unpacked at the first read."""
     check_size(path, size, what, copies)
     unpacked = cache(unpack)
@@ -90,9 +90,9 @@ def check_size(path: Path, size: int, what: str, copies: int = 3) -> None:
             f" {math.ceil(size / 2**20):,} MiB, past the limit of {WHOLE_BYTES // 2**20} MiB; save"
             " it as .npy or as HDF5 in small chunks, of which a rank reads only its part"
         )
-        raise refusal(path, cause)
+        raise file_error(path, cause)
 
 
-def transposed(read: Fetch) -> Fetch:
+def transposed(read: Reader) -> Reader:
     """For an array in Fortran's order."""
     return lambda box: read(box[::-1]).T

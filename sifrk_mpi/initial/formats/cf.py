@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box
-from sifrk_mpi.initial.formats.stored_array import Axis, Fetch, refusal
+from sifrk_mpi.core.arrays import Box, Reader
+from sifrk_mpi.initial.formats.stored_array import FileAxis, file_error
 
 _MARKS = ("_FillValue", "missing_value", "fill_value", "FillValue", "nodata")
 ATTRIBUTES = (
@@ -37,9 +37,9 @@ def text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def helpers(notes: Mapping[str, Any]) -> list[str]:
+def helpers(attrs: Mapping[str, Any]) -> list[str]:
     """The arrays that an array names as its coordinates, or as the edges of its cells."""
-    return [word for key in ("coordinates", "bounds") for word in text(notes.get(key, "")).split()]
+    return [word for key in ("coordinates", "bounds") for word in text(attrs.get(key, "")).split()]
 
 
 def role(name: str) -> str:
@@ -51,7 +51,7 @@ def role(name: str) -> str:
     return "?"
 
 
-def unclear(names: Sequence[str], axes: Sequence[Axis]) -> str | None:
+def unclear(names: Sequence[str], axes: Sequence[FileAxis]) -> str | None:
     """A warning if someone has named the axes, but not so that x, y and z can be told."""
     long = [(name, axis.role) for name, axis in zip(names, axes, strict=True) if axis.length > 1]
     spatial = [(name, role) for name, role in long if role in "xyz?"]
@@ -67,12 +67,12 @@ def unclear(names: Sequence[str], axes: Sequence[Axis]) -> str | None:
 
 
 def dimension(
-    path: Path, name: str, length: int, coordinates: NDArray[Any] | None, notes: Mapping[str, Any]
-) -> tuple[Axis, tuple[str, ...]]:
+    path: Path, name: str, length: int, coordinates: NDArray[Any] | None, attrs: Mapping[str, Any]
+) -> tuple[FileAxis, tuple[str, ...]]:
     """An axis from its name, its coordinates and their attributes; and any warning."""
-    stated, standard, unit = (text(notes.get(k, "")) for k in ("axis", "standard_name", "units"))
+    stated, standard, unit = (text(attrs.get(k, "")) for k in ("axis", "standard_name", "units"))
     roles = (letter for letter in map(role, (stated, name, standard, unit)) if letter != "?")
-    axis = Axis(length, next(roles, "?"), unit=unit)
+    axis = FileAxis(length, next(roles, "?"), unit=unit)
     if coordinates is None or coordinates.shape != (length,) or length < 2:
         return axis, ()
     if coordinates.dtype.kind not in "iuf" or axis.role == "c":
@@ -80,9 +80,9 @@ def dimension(
         return axis._replace(role="c" if axis.role == "?" else axis.role, names=names), ()
     if axis.role == "t":
         return axis, ()
-    steps = np.diff(coordinates.astype(float)) * _number(notes, "scale_factor", 1.0)
+    steps = np.diff(coordinates.astype(float)) * _number(attrs, "scale_factor", 1.0)
     if not ((steps > 0).all() or (steps < 0).all()):
-        raise refusal(path, f"has coordinates along {name} that neither rise nor fall; sort it")
+        raise file_error(path, f"has coordinates along {name} that neither rise nor fall; sort it")
     axis, sizes = axis._replace(descending=bool(steps[0] < 0)), np.abs(steps)
     rounding = np.spacing(np.abs(coordinates).max()) if coordinates.dtype.kind == "f" else 0
     if np.ptp(sizes) <= 0.01 * sizes.mean() + 2 * rounding:
@@ -94,21 +94,21 @@ def dimension(
     return axis, (warning,)
 
 
-def decoded(read: Fetch, dtype: np.dtype[Any], notes: Mapping[str, Any], netcdf: bool) -> Fetch:
+def decoded(read: Reader, dtype: np.dtype[Any], attrs: Mapping[str, Any], netcdf: bool) -> Reader:
     """With missing cells masked, and packed values scaled."""
-    marks = [notes[name] for name in _MARKS if name in notes]
-    if netcdf and "_FillValue" not in notes and dtype.str[1:] in _UNWRITTEN:
+    marks = [attrs[name] for name in _MARKS if name in attrs]
+    if netcdf and "_FillValue" not in attrs and dtype.str[1:] in _UNWRITTEN:
         marks.append(_UNWRITTEN[dtype.str[1:]])
-    scale, offset = _number(notes, "scale_factor", 1.0), _number(notes, "add_offset", 0.0)
-    unsigned = dtype.kind == "i" and text(notes.get("_Unsigned", "")).lower() == "true"
+    scale, offset = _number(attrs, "scale_factor", 1.0), _number(attrs, "add_offset", 0.0)
+    unsigned = dtype.kind == "i" and text(attrs.get("_Unsigned", "")).lower() == "true"
 
     def as_meant(values: Any) -> NDArray[Any]:
         found: NDArray[Any] = np.asarray(values)
         return found.astype(f"u{dtype.itemsize}") if unsigned else found
 
-    ends = [notes.get("valid_min"), notes.get("valid_max")]
-    if np.size(notes.get("valid_range", ())) == 2:
-        ends = list(np.ravel(notes["valid_range"]))
+    ends = [attrs.get("valid_min"), attrs.get("valid_max")]
+    if np.size(attrs.get("valid_range", ())) == 2:
+        ends = list(np.ravel(attrs["valid_range"]))
 
     def read_decoded(box: Box) -> NDArray[Any]:
         values = as_meant(read(box))
@@ -138,7 +138,7 @@ def _like(mark: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
         return found.astype(dtype) if dtype.kind == "f" else found
 
 
-def _number(notes: Mapping[str, Any], name: str, default: float) -> float:
+def _number(attrs: Mapping[str, Any], name: str, default: float) -> float:
     """Through its shortest digits, which turns a single-precision 0.01 into 0.01."""
-    value = np.ravel(notes.get(name, default))[0]
+    value = np.ravel(attrs.get(name, default))[0]
     return float(text(value))

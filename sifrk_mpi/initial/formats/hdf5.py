@@ -22,7 +22,14 @@ from sifrk_mpi.initial.formats.cf import (
     unclear,
 )
 from sifrk_mpi.initial.formats.matlab import ITEM_BYTES, as_in_matlab
-from sifrk_mpi.initial.formats.stored_array import Axis, Stored, Wish, beside, refusal, unnamed
+from sifrk_mpi.initial.formats.stored_array import (
+    FileAxis,
+    ReadOptions,
+    StoredArray,
+    file_error,
+    unnamed,
+    with_order_check,
+)
 
 CACHE_BYTES = 32 * 2**20
 _AXIS_LISTS = r"axes|dims|_array_dimensions|(axis|axes|dim|dimension)_?(order|names|labels)"
@@ -34,7 +41,7 @@ def is_hdf5(path: Path) -> bool:
     return bool(h5py.is_hdf5(path))
 
 
-def open_hdf5(path: Path, wish: Wish) -> Stored:
+def open_hdf5(path: Path, options: ReadOptions) -> StoredArray:
     import h5py
 
     with ExitStack() as on_failure:
@@ -42,12 +49,12 @@ def open_hdf5(path: Path, wish: Wish) -> Stored:
         file = on_failure.enter_context(
             h5py.File(path, "r", locking=False, rdcc_nbytes=CACHE_BYTES)
         )
-        dataset = file.get(wish.dataset or wish.field)
-        if not isinstance(dataset, h5py.Dataset) or (not wish.dataset and dataset.is_scale):
-            dataset = file[wish.pick(path, _arrays(file))]
+        dataset = file.get(options.dataset or options.field)
+        if not isinstance(dataset, h5py.Dataset) or (not options.dataset and dataset.is_scale):
+            dataset = file[options.choose_dataset(path, _arrays(file))]
         _check_readable(path, dataset)
         vectors = {name: getattr(dataset.parent.get(name), "shape", ()) for name in "xyzXYZ"}
-        stored = replace(beside(_described(path, dataset), vectors), close=file.close)
+        stored = replace(with_order_check(_described(path, dataset), vectors), close=file.close)
         on_failure.pop_all()
     return stored
 
@@ -74,41 +81,46 @@ def _check_readable(path: Path, dataset: Any) -> None:
     import h5py
 
     if "MATLAB_sparse" in dataset.parent.attrs:
-        raise refusal(path, "holds a sparse matrix; save its full() instead")
+        raise file_error(path, "holds a sparse matrix; save its full() instead")
     properties = dataset.id.get_create_plist()
     for code, *_, name in map(properties.get_filter, range(properties.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
             import hdf5plugin  # noqa: F401 (it registers the filters)
         if not h5py.h5z.filter_avail(code):
             cause = f"needs the HDF5 filter {code} {text(name)[:30]!r}, which hdf5plugin lacks"
-            raise refusal(path, f"{cause}; rewrite it with `h5repack -f GZIP=1`")
+            raise file_error(path, f"{cause}; rewrite it with `h5repack -f GZIP=1`")
         check_size(path, math.prod(dataset.chunks) * dataset.dtype.itemsize, "a compressed chunk")
     # HDF5 would give the fill value for whatever it cannot find.
     for source in dataset.virtual_sources() if dataset.is_virtual else ():
         places = (Path(dataset.file.filename).parent / source.file_name, Path(source.file_name))
         if source.file_name != "." and not any(place.exists() for place in places):
-            raise refusal(path, f"takes part of its data from {source.file_name}, which is missing")
+            raise file_error(
+                path, f"takes part of its data from {source.file_name}, which is missing"
+            )
 
 
-def _described(path: Path, dataset: Any) -> Stored:
-    notes = {key: dataset.attrs[key] for key in ATTRIBUTES if key in dataset.attrs}
+def _described(path: Path, dataset: Any) -> StoredArray:
+    attrs = {key: dataset.attrs[key] for key in ATTRIBUTES if key in dataset.attrs}
     is_netcdf = "_NCProperties" in dataset.file.attrs or "_Netcdf4Coordinates" in dataset.attrs
-    read = decoded(dataset.__getitem__, dataset.dtype, notes, is_netcdf)
+    read = decoded(dataset.__getitem__, dataset.dtype, attrs, is_netcdf)
     shape = dataset.shape or ()
     if "MATLAB_class" in dataset.attrs:
         return as_in_matlab(shape[::-1], transposed(read))
     for writer in (_snapshot, _py_pde, _dream3d):
         if axes := writer(path, dataset):
-            return Stored(axes, read)
+            return StoredArray(axes, read)
     names = _axis_names(dataset)
     found = [_dimension(path, dataset, *each) for each in enumerate(names)]
     axes = _with_steps(tuple(axis for axis, _ in found), dataset.attrs.get("element_size_um", ()))
-    doubts = (*(each for _, doubts in found for each in doubts), *_unheeded(dataset, is_netcdf))
-    return Stored(axes, read, warnings=doubts, order_warning=unclear(names, axes))
+    warnings = (
+        *(each for _, warnings in found for each in warnings),
+        *_ignored_attributes(dataset, is_netcdf),
+    )
+    return StoredArray(axes, read, warnings=warnings, order_warning=unclear(names, axes))
 
 
-def _unheeded(dataset: Any, is_netcdf: bool) -> Iterator[str]:
-    """Warnings of notes that may change the meaning of the values, but follow no convention."""
+def _ignored_attributes(dataset: Any, is_netcdf: bool) -> Iterator[str]:
+    """Warnings of attributes that may change what the values mean, but follow no convention."""
     for key in dataset.attrs:
         if re.fullmatch("scale|slope|offset|intercept|spacing|resolution|voxel_?size", key.lower()):
             value = np.ravel(dataset.attrs[key])
@@ -138,17 +150,17 @@ def _axis_names(dataset: Any) -> list[str]:
     return [name or scale for name, scale in zip(names, scales, strict=True)]
 
 
-def _dimension(path: Path, dataset: Any, place: int, name: str) -> tuple[Axis, tuple[str, ...]]:
+def _dimension(path: Path, dataset: Any, place: int, name: str) -> tuple[FileAxis, tuple[str, ...]]:
     length, scales = dataset.shape[place], dataset.dims[place]
     if not len(scales):
-        return Axis(length, role(name)), ()
+        return FileAxis(length, role(name)), ()
     scale = scales[0]
     is_blank = text(scale.attrs.get("NAME", "")).startswith("This is a netCDF dimension but not")
-    notes = {key: scale.attrs[key] for key in ATTRIBUTES if key in scale.attrs}
-    return dimension(path, name, length, None if is_blank else scale[()], notes)
+    attrs = {key: scale.attrs[key] for key in ATTRIBUTES if key in scale.attrs}
+    return dimension(path, name, length, None if is_blank else scale[()], attrs)
 
 
-def _with_steps(axes: tuple[Axis, ...], zyx: Any) -> tuple[Axis, ...]:
+def _with_steps(axes: tuple[FileAxis, ...], zyx: Any) -> tuple[FileAxis, ...]:
     """With sizes that are given in z, y, x order."""
     sizes = [float(str(size)) for size in np.ravel(zyx)][::-1]
     spatial = [place for place, axis in enumerate(axes) if axis.role in "xyz?"][::-1]
@@ -161,11 +173,11 @@ def _with_steps(axes: tuple[Axis, ...], zyx: Any) -> tuple[Axis, ...]:
     return tuple(axis._replace(step=steps.get(k, axis.step)) for k, axis in enumerate(axes))
 
 
-def _named(shape: tuple[int, ...], roles: str) -> tuple[Axis, ...]:
-    return tuple(map(Axis, shape, roles)) if len(roles) == len(shape) else ()
+def _named(shape: tuple[int, ...], roles: str) -> tuple[FileAxis, ...]:
+    return tuple(map(FileAxis, shape, roles)) if len(roles) == len(shape) else ()
 
 
-def _snapshot(path: Path, dataset: Any) -> tuple[Axis, ...]:
+def _snapshot(path: Path, dataset: Any) -> tuple[FileAxis, ...]:
     attrs = dataset.file.attrs
     if not {"format_version", "points", "spacing"} <= set(attrs):
         return ()
@@ -176,33 +188,35 @@ def _snapshot(path: Path, dataset: Any) -> tuple[Axis, ...]:
     return _with_steps(_named(dataset.shape, roles), attrs["spacing"][::-1])
 
 
-def _dream3d(path: Path, dataset: Any) -> tuple[Axis, ...]:
+def _dream3d(path: Path, dataset: Any) -> tuple[FileAxis, ...]:
     spacing = dataset.parent.parent.get("_SIMPL_GEOMETRY/SPACING")
     return () if spacing is None else _with_steps(_named(dataset.shape, "zyxc"), spacing[()][::-1])
 
 
-def _py_pde(path: Path, dataset: Any) -> tuple[Axis, ...]:
+def _py_pde(path: Path, dataset: Any) -> tuple[FileAxis, ...]:
     """A field's own file, or a FileStorage, whose first axis is the time."""
-    notes: Mapping[str, Any] = dataset.attrs
+    attrs: Mapping[str, Any] = dataset.attrs
     is_series = "field_attributes" in dataset.file.attrs and dataset.name == "/data"
     if is_series:
-        notes = json.loads(text(dataset.file.attrs["field_attributes"]))
-    members = json.loads(text(notes["fields"])) if is_series and "fields" in notes else [notes]
+        attrs = json.loads(text(dataset.file.attrs["field_attributes"]))
+    members = json.loads(text(attrs["fields"])) if is_series and "fields" in attrs else [attrs]
     if not {"grid", "class"} <= set(members[0]):
         return ()
     grid = json.loads(text(members[0]["grid"]))
     if grid.get("class") not in ("CartesianGrid", "UnitGrid"):
-        raise refusal(path, f"is on py-pde's {grid.get('class')}, not on a Cartesian grid")
+        raise file_error(path, f"is on py-pde's {grid.get('class')}, not on a Cartesian grid")
     sides = grid.get("bounds") or [(0, length) for length in grid["shape"]]
     spatial = [
-        Axis(length, letter, (high - low) / length)
+        FileAxis(length, letter, (high - low) / length)
         for length, letter, (low, high) in zip(grid["shape"], "xyz", sides, strict=False)
     ]
     leading = list(unnamed(dataset.shape[: -len(spatial)]))
     if len(leading) > is_series + 1:
-        raise refusal(path, "holds a tensor field; save one of its components")
+        raise file_error(path, "holds a tensor field; save one of its components")
     names = tuple(str(json.loads(text(each.get("label", "null")))) for each in members)
     for place, axis in enumerate(leading):
         is_named = len(names) == axis.length and "None" not in names
-        leading[place] = Axis(axis.length, "tc"[place + (not is_series)], names=names * is_named)
+        leading[place] = FileAxis(
+            axis.length, "tc"[place + (not is_series)], names=names if is_named else ()
+        )
     return (*leading, *spatial)

@@ -11,9 +11,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.initial.formats.access import mapped, stacked, whole
+from sifrk_mpi.core.arrays import Reader
+from sifrk_mpi.initial.formats.access import mapped, stacked, unpacked_whole
 from sifrk_mpi.initial.formats.cf import decoded
-from sifrk_mpi.initial.formats.stored_array import Axis, Fetch, Stored, Wish, oriented, refusal
+from sifrk_mpi.initial.formats.stored_array import (
+    FileAxis,
+    ReadOptions,
+    StoredArray,
+    file_error,
+    oriented,
+)
 
 _TYPES = {"CHAR": "i1", "SHORT": "i2", "INT": "i4", "LONG": "i4", "LONG_LONG": "i8"}
 _TYPES |= {f"U{name}": f"u{code[1]}" for name, code in _TYPES.items()}
@@ -31,7 +38,7 @@ class _Header(dict[str, str]):
             self.end = file.tell()
         for key in ("DimSize", "ElementType", "ElementDataFile"):
             if not self.get(key.lower()):
-                raise refusal(path, f"is a MetaImage header without {key}")
+                raise file_error(path, f"is a MetaImage header without {key}")
 
     def numbers(self, *keys: str) -> list[float]:
         return [float(word) for word in next((self[k] for k in keys if k in self), "").split()]
@@ -40,35 +47,35 @@ class _Header(dict[str, str]):
         return self.get(key, default).lower().startswith(("t", "1"))
 
 
-def open_metaimage(path: Path, wish: Wish) -> Stored:
-    wish.no_dataset(path)
+def open_metaimage(path: Path, options: ReadOptions) -> StoredArray:
+    options.refuse_dataset(path)
     header = _Header(path)
     lengths = [int(n) for n in header.numbers("dimsize")]
     if [len(lengths)] != header.numbers("ndims") or len(lengths) > 4:
-        raise refusal(path, f"has NDims = {header['ndims']} and DimSize = {header['dimsize']}")
+        raise file_error(path, f"has NDims = {header['ndims']} and DimSize = {header['dimsize']}")
     code = _TYPES.get(header["elementtype"].upper().removeprefix("MET_").removesuffix("_ARRAY"))
     if not code:
-        raise refusal(path, f"holds {header['elementtype']}, not real numbers")
+        raise file_error(path, f"holds {header['elementtype']}, not real numbers")
     is_big = header.says("binarydatabyteordermsb") or header.says("elementbyteordermsb")
     dtype = np.dtype(code).newbyteorder(">" if is_big else "<")
     steps = [*header.numbers("elementspacing", "elementsize"), *[0.0] * 4]
     axes = [
-        Axis(length, letter, abs(step) or None, descending=step < 0)
+        FileAxis(length, letter, abs(step) or None, descending=step < 0)
         for length, letter, step in zip(lengths, "xyzt", steps, strict=False)
     ][::-1]
     if (channels := int(header.get("elementnumberofchannels", 1))) > 1:
-        axes.append(Axis(channels, "s" if code == "u1" and channels in (3, 4) else "c"))
+        axes.append(FileAxis(channels, "s" if code == "u1" and channels in (3, 4) else "c"))
     read = _data(path, header, dtype, [axis.length for axis in axes])
     scaling = {
         "scale_factor": header.get("elementtointensityfunctionslope", 1),
         "add_offset": header.get("elementtointensityfunctionoffset", 0),
     }
-    stored = Stored(tuple(axes), decoded(read, dtype, scaling, False))
+    stored = StoredArray(tuple(axes), decoded(read, dtype, scaling, False))
     turn = header.numbers("transformmatrix", "orientation", "rotation")
     return oriented(stored, np.reshape(turn, (len(lengths), -1))[:3, :3]) if any(turn) else stored
 
 
-def _data(path: Path, header: _Header, dtype: np.dtype[Any], shape: Sequence[int]) -> Fetch:
+def _data(path: Path, header: _Header, dtype: np.dtype[Any], shape: Sequence[int]) -> Reader:
     source = header["elementdatafile"]
     if source.upper() == "LOCAL":
         return _one_file(path, header.end, header, dtype, shape)
@@ -82,10 +89,10 @@ def _data(path: Path, header: _Header, dtype: np.dtype[Any], shape: Sequence[int
     else:
         return _one_file(_beside(path, source), 0, header, dtype, shape)
     if len(names) != shape[0]:
-        raise refusal(path, f"names {len(names)} files for its {shape[0]} slices")
+        raise file_error(path, f"names {len(names)} files for its {shape[0]} slices")
 
     @lru_cache(maxsize=1)
-    def plane(index: int) -> Fetch:
+    def plane(index: int) -> Reader:
         return _one_file(_beside(path, names[index]), 0, header, dtype, shape[1:])
 
     return stacked(lambda index, box: plane(index)(box), shape[:1], dtype)
@@ -93,13 +100,13 @@ def _data(path: Path, header: _Header, dtype: np.dtype[Any], shape: Sequence[int
 
 def _beside(path: Path, name: str) -> Path:
     if not (path.parent / name).is_file():
-        raise refusal(path, f"has its data in {name}, which is missing")
+        raise file_error(path, f"has its data in {name}, which is missing")
     return path.parent / name
 
 
 def _one_file(
     path: Path, start: int, header: _Header, dtype: np.dtype[Any], shape: Sequence[int]
-) -> Fetch:
+) -> Reader:
     size, found = math.prod(shape) * dtype.itemsize, path.stat().st_size
     is_packed, skipped = header.says("compresseddata"), int(header.get("headersize", 0))
     if skipped < 0:  # the data are the file's last bytes
@@ -117,10 +124,12 @@ def _one_file(
         return np.fromstring(path.read_bytes()[start:], sep=" ").reshape(shape)
 
     if is_packed:
-        return whole(path, size, "a compressed MetaImage", inflate)
+        return unpacked_whole(path, size, "a compressed MetaImage", inflate)
     if not header.says("binarydata", "true"):
-        return whole(path, max(found, 8 * math.prod(shape)), "a MetaImage in text form", parse)
+        return unpacked_whole(
+            path, max(found, 8 * math.prod(shape)), "a MetaImage in text form", parse
+        )
     if found - start > size + 2 * (start == header.end):  # an .mha may end with a line break
         cause = f"has {found - start:,} bytes of data, but the header describes {size:,}"
-        raise refusal(path, f"{cause}; check DimSize, ElementType and HeaderSize")
+        raise file_error(path, f"{cause}; check DimSize, ElementType and HeaderSize")
     return mapped(path, dtype, shape, start)

@@ -10,8 +10,14 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from sifrk_mpi.initial.formats.access import mapped, transposed, whole
-from sifrk_mpi.initial.formats.stored_array import Stored, Wish, beside, refusal, unnamed
+from sifrk_mpi.initial.formats.access import mapped, transposed, unpacked_whole
+from sifrk_mpi.initial.formats.stored_array import (
+    ReadOptions,
+    StoredArray,
+    file_error,
+    unnamed,
+    with_order_check,
+)
 
 
 class _Header(NamedTuple):
@@ -21,13 +27,13 @@ class _Header(NamedTuple):
     length: int
 
 
-def open_npy(path: Path, wish: Wish) -> Stored:
-    wish.no_dataset(path)
+def open_npy(path: Path, options: ReadOptions) -> StoredArray:
+    options.refuse_dataset(path)
     with path.open("rb") as file:
         return _in_place(path, _header(file), 0)
 
 
-def open_npz(path: Path, wish: Wish) -> Stored:
+def open_npz(path: Path, options: ReadOptions) -> StoredArray:
     with zipfile.ZipFile(path) as archive:
         headers = {}
         for name in archive.namelist():
@@ -35,25 +41,25 @@ def open_npz(path: Path, wish: Wish) -> Stored:
                 with archive.open(name) as member:
                     headers[name.removesuffix(".npy")] = _header(member)
         if not headers:
-            raise refusal(path, "is a ZIP archive, but no .npz; unpack it first")
+            raise file_error(path, "is a ZIP archive, but no .npz; unpack it first")
         if {"data", "format", "shape"} <= set(headers):
-            raise refusal(path, "holds a sparse matrix; save its toarray() instead")
+            raise file_error(path, "holds a sparse matrix; save its toarray() instead")
         shapes = {name: h.shape for name, h in headers.items() if h.dtype.kind in "biufc"}
-        name = wish.pick(path, shapes)
+        name = options.choose_dataset(path, shapes)
         header, entry = headers[name], archive.getinfo(f"{name}.npy")
     if entry.compress_type == zipfile.ZIP_STORED:
         with path.open("rb") as file:
             file.seek(entry.header_offset + 26)  # to the lengths of the entry's name and extras
             start = entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
-        return beside(_in_place(path, header, start), shapes)
+        return with_order_check(_in_place(path, header, start), shapes)
 
     def unpack() -> NDArray[Any]:
         with np.load(path) as arrays:
             return np.asarray(arrays[name])
 
     size = math.prod(header.shape) * header.dtype.itemsize
-    read = whole(path, size, "a compressed .npz array", unpack, 1)
-    return beside(Stored(unnamed(header.shape), read), shapes)
+    read = unpacked_whole(path, size, "a compressed .npz array", unpack, 1)
+    return with_order_check(StoredArray(unnamed(header.shape), read), shapes)
 
 
 def _header(file: IO[bytes]) -> _Header:
@@ -64,9 +70,9 @@ def _header(file: IO[bytes]) -> _Header:
     return _Header(shape or (1,), order, dtype, file.tell())
 
 
-def _in_place(path: Path, header: _Header, start: int) -> Stored:
+def _in_place(path: Path, header: _Header, start: int) -> StoredArray:
     if header.dtype.hasobject:
-        raise refusal(path, "holds Python objects, not real numbers")
+        raise file_error(path, "holds Python objects, not real numbers")
     shape = header.shape[::-1] if header.fortran_order else header.shape
     read = mapped(path, header.dtype, shape, start + header.length)
-    return Stored(unnamed(header.shape), transposed(read) if header.fortran_order else read)
+    return StoredArray(unnamed(header.shape), transposed(read) if header.fortran_order else read)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from sifrk_mpi.core.arrays import Box
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial.formats.cf import role
-from sifrk_mpi.initial.formats.stored_array import Axis, Stored, reading, refusal
+from sifrk_mpi.initial.formats.stored_array import FileAxis, StoredArray, file_error, read_errors
 
 _IMAGES = (".tif", ".tiff", ".png", ".npy")
 _COUNTER = re.compile(r"%0?\d*d")
@@ -36,41 +36,45 @@ def slice_files(path: Path) -> list[Path]:
     return [each for each in found if not each.name.startswith(".") and not each.is_dir()]
 
 
-def open_slices(path: Path, open_one: Callable[[Path], Stored]) -> Stored:
+def open_slices(path: Path, open_one: Callable[[Path], StoredArray]) -> StoredArray:
     files = sorted(slice_files(path))
     if not files and path.is_dir():
         cause = f"is a folder without slices ({', '.join(_IMAGES)}); name a file or a pattern"
-        raise refusal(path, cause)
+        raise file_error(path, cause)
     if not files:
-        raise refusal(path, "matches no file")
+        raise file_error(path, "matches no file")
     model = files[0]
-    with reading(model):
+    with read_errors(model):
         first = open_one(model)
     if len(files) == 1 or first.parts >= {each.resolve() for each in files}:
         return first
     with closing(first):
-        files, warnings, doubt = _ordered(path, files)
+        files, warnings, order_warning = _ordered(path, files)
         if sum(axis.length > 1 and axis.role in "xyz?" for axis in first.axes) > 2:
-            raise refusal(model, f"has the shape {first.shape}, so it is no slice; name it alone")
-        with reading(model):
+            raise file_error(
+                model, f"has the shape {first.shape}, so it is no slice; name it alone"
+            )
+        with read_errors(model):
             dtype = first.read(tuple(slice(0, 1) for _ in first.axes)).dtype.newbyteorder("=")
     # A slice's own z, of length 1, may know the distance between slices.
     own = next((axis for axis in first.axes if axis.role == "z" and axis.length == 1), first.layer)
-    axes = tuple(Axis(1) if axis is own else axis for axis in first.axes)
-    kind, palette = _kind(first), first.palette
+    axes = tuple(FileAxis(1) if axis is own else axis for axis in first.axes)
+    layout, palette = _layout(first), first.palette
 
     def read_slice(file: Path, box: Box) -> NDArray[Any]:
-        with reading(file), closing(open_one(file)) as stored:
-            if _kind(stored) != kind:
+        with read_errors(file), closing(open_one(file)) as stored:
+            if _layout(stored) != layout:
                 cause = f"has the shape {stored.shape}, but {model.name} has {first.shape}"
                 same = stored.shape == first.shape
-                raise refusal(file, f"lies otherwise than {model.name}" if same else cause)
+                raise file_error(
+                    file, f"is oriented differently from {model.name}" if same else cause
+                )
             if stored.palette != palette:
                 cause = f"has another palette than {model.name}; give colours as map's labels"
-                raise refusal(file, cause)
+                raise file_error(file, cause)
             values = stored.read(box)
         if values.dtype.newbyteorder("=") != dtype:
-            raise refusal(file, f"holds {values.dtype}, but {model.name} holds {dtype}")
+            raise file_error(file, f"holds {values.dtype}, but {model.name} holds {dtype}")
         return values
 
     def read(box: Box) -> NDArray[Any]:
@@ -78,16 +82,16 @@ def open_slices(path: Path, open_one: Callable[[Path], Stored]) -> Stored:
         values: NDArray[Any] = np.ma.stack(planes)
         return values
 
-    along = Axis(len(files), "?", own.step, own.unit)
-    return Stored(
+    along = FileAxis(len(files), "?", own.step, own.unit)
+    return StoredArray(
         (along, *axes),
         read,
         warnings=(*warnings, *first.warnings),
-        order_warning=first.order_warning or doubt,
+        order_warning=first.order_warning or order_warning,
     )
 
 
-def _kind(stored: Stored) -> list[tuple[int, str, bool]]:
+def _layout(stored: StoredArray) -> list[tuple[int, str, bool]]:
     """Writers differ in whether they call rows and columns y and x."""
     count = len(stored.axes)
     usual = dict(zip(range(count - 1, -1, -1), "xy", strict=False))
@@ -98,18 +102,18 @@ def _kind(stored: Stored) -> list[tuple[int, str, bool]]:
 
 
 def _ordered(path: Path, files: list[Path]) -> tuple[list[Path], tuple[str, ...], str | None]:
-    """The series, any warning of gaps, and any doubt that it runs along z.
+    """The series, any warning of gaps, and any warning that it may not run along z.
 
     "1.10" may be a height or two counts, so the reading that makes the better series is taken.
     """
-    found, refusals = [], []
+    found, errors = [], []
     for number in (rf"{_WHOLE}(?:\.[0-9]+)?", _WHOLE):
         try:
             found.append(_series(path, files, re.compile(number)))
         except InputError as error:
-            refusals.append(error)
+            errors.append(error)
     if not found:
-        raise refusals[-1]
+        raise errors[-1]
     return min(found, key=lambda series: len(series[1]))
 
 
@@ -125,7 +129,7 @@ def _series(
     if odd := [file.name for file, form in zip(files, forms, strict=True) if form != usual]:
         pattern = number.sub("%d", model.stem) + model.suffix
         cause = f"has {odd[0]} beside {model.name}; give a pattern for one series, as {pattern}"
-        raise refusal(path, cause)
+        raise file_error(path, cause)
     columns = enumerate(zip(*(numbers[file] for file in files), strict=True))
     steps = {k: np.diff(np.array(column)) for k, column in columns if len(set(column)) > 1}
     for each in steps.values() or [np.zeros(1)]:
@@ -134,21 +138,20 @@ def _series(
             cause = (
                 f"has {files[at].name} and {files[at + 1].name}, which are not steps of one count"
             )
-            raise refusal(path, f"{cause}; give a pattern for one series, with * for z")
+            raise file_error(path, f"{cause}; give a pattern for one series, with * for z")
     place = min(steps, key=lambda k: np.ptp(steps[k]))
     word = "".join(re.findall("[a-z]+", number.split(model.stem.lower())[place])[-1:])
-    doubt = (
+    order_warning = (
         f"has names that count {'time frames' if role(word) == 't' else 'channels'}, as"
         f' {model.name}, but they are stacked along z; if that is meant, give axes = "zyx"'
     )
-    return files, _gaps(files, steps[place]), doubt if role(word) in "tc" else None
+    return files, _gaps(files, steps[place]), order_warning if role(word) in "tc" else None
 
 
 def _gaps(files: list[Path], steps: NDArray[Any]) -> tuple[str, ...]:
     gaps = np.flatnonzero(steps > steps.min())
-    return tuple(
-        f"skips numbers between {files[at].name} and {files[at + 1].name}"
-        + f" and in {len(gaps) - 1} more places" * (len(gaps) > 1)
-        + ", but its slices are stacked without gaps"
-        for at in gaps[:1]
-    )
+    if not gaps.size:
+        return ()
+    where = f"between {files[gaps[0]].name} and {files[gaps[0] + 1].name}"
+    more = f" and in {len(gaps) - 1} more places" if len(gaps) > 1 else ""
+    return (f"skips numbers {where}{more}, but its slices are stacked without gaps",)

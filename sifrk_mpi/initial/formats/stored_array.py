@@ -11,12 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box
+from sifrk_mpi.core.arrays import Reader
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, nearest, plain
-
-Fetch = Callable[[Box], NDArray[Any]]
-"""Gives a box of the stored array; a masked array if cells may be missing."""
 
 # Where the stored x and y point in the picture, by the Orientation tag of TIFF and EXIF.
 ORIENTATIONS = {
@@ -30,7 +27,7 @@ ORIENTATIONS = {
 }
 
 
-class Axis(NamedTuple):
+class FileAxis(NamedTuple):
     length: int
     role: str = "?"
     """x, y, z, t, c for channels, s for grey or RGB with or without alpha, or ? if not recorded."""
@@ -42,17 +39,18 @@ class Axis(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stored:
-    axes: tuple[Axis, ...]
-    read: Fetch
+class StoredArray:
+    axes: tuple[FileAxis, ...]
+    read: Reader
+    """Gives a box in the stored type; a masked array if cells may be missing."""
     close: Callable[[], object] = lambda: None
     warnings: tuple[str, ...] = ()
-    """Each goes on a sentence that starts with the file's name."""
+    """Each continues a sentence that starts with the file's name."""
     order_warning: str | None = None
-    """Likewise, but void if the case gives `axes`."""
+    """Likewise, but dropped if the case gives `axes`."""
     palette: bytes = b""
-    """The colours that the values stand for, if they were not put in their place."""
-    layer: Axis = Axis(1)  # noqa: RUF009 (it is immutable)
+    """RGB bytes, if the values are indices into a palette."""
+    layer: FileAxis = FileAxis(1)  # noqa: RUF009 (it is immutable)
     """Of a single image: the distance to the next, if it records one."""
     parts: frozenset[Path] = frozenset()
     """The files that it joins, if it names others."""
@@ -63,8 +61,8 @@ class Stored:
 
 
 @dataclass(frozen=True)
-class Wish:
-    """What the case asks of a file."""
+class ReadOptions:
+    """The keys of a case that say what to read from a file."""
 
     dataset: str | None = None
     field: str = "u"
@@ -72,16 +70,19 @@ class Wish:
     labels: tuple[float | str, ...] = ()
     """Numbers and colours."""
     grains: bool = False
+    axes: str | None = None
+    channel: int | str | None = None
+    frame: int | None = None
 
     @property
     def colours(self) -> bool:
         return any(isinstance(label, str) for label in self.labels)
 
-    def no_dataset(self, path: Path) -> None:
+    def refuse_dataset(self, path: Path) -> None:
         if self.dataset is not None:
-            raise refusal(path, "holds one array, which has no name; remove dataset", "dataset")
+            raise file_error(path, "holds one array, which has no name; remove dataset", "dataset")
 
-    def pick(self, path: Path, shapes: Mapping[str, Sequence[int]]) -> str:
+    def choose_dataset(self, path: Path, shapes: Mapping[str, Sequence[int]]) -> str:
         """The named array, or else the field's namesake, or else the only likely one."""
         wanted = self.dataset or self.field
         if wanted in shapes:
@@ -92,17 +93,17 @@ class Wish:
                 return likely[0]
             if likely:
                 cause = f"holds several arrays, so name one as dataset; {_hint('', shapes)}"
-                raise refusal(path, cause, "dataset")
+                raise file_error(path, cause, "dataset")
         hint = _hint(wanted, shapes) if shapes else "it has no array of numbers at all"
-        raise refusal(path, f"has no dataset {brief(wanted)}; {hint}", "dataset")
+        raise file_error(path, f"has no dataset {brief(wanted)}; {hint}", "dataset")
 
 
-def refusal(path: object, cause: str, key: str = "file") -> InputError:
+def file_error(path: object, cause: str, key: str = "file") -> InputError:
     return InputError(f"{path} {cause}", f"initial.{key}")
 
 
 @contextmanager
-def reading(path: object) -> Iterator[None]:
+def read_errors(path: object) -> Iterator[None]:
     try:
         yield
     except (InputError, MemoryError):
@@ -110,17 +111,17 @@ def reading(path: object) -> Iterator[None]:
     except ImportError as error:
         package = (error.name or "imagecodecs").partition(".")[0].replace("PIL", "pillow")
         cause = f"needs a library that is missing ({error}): pip install --upgrade {package}"
-        raise refusal(path, cause) from None
+        raise file_error(path, cause) from None
     except Exception as error:  # each format and each codec has its own errors for a damaged file
         cause = getattr(error, "strerror", None) or f"it seems damaged or cut short ({error})"
-        raise refusal(path, f"cannot be read: {cause[:300]}") from None
+        raise file_error(path, f"cannot be read: {cause[:300]}") from None
 
 
-def unnamed(shape: Sequence[int]) -> tuple[Axis, ...]:
-    return tuple(Axis(int(length)) for length in shape)
+def unnamed(shape: Sequence[int]) -> tuple[FileAxis, ...]:
+    return tuple(FileAxis(int(length)) for length in shape)
 
 
-def beside(stored: Stored, shapes: Mapping[str, Sequence[int]]) -> Stored:
+def with_order_check(stored: StoredArray, shapes: Mapping[str, Sequence[int]]) -> StoredArray:
     """Vectors x, y and z in the same file may show that an array is not indexed [z, y, x]."""
     lengths = {name.lower(): max(s) for name, s in shapes.items() if s and max(s) == math.prod(s)}
     is_unnamed = all(axis.role == "?" for axis in stored.axes) and len(stored.axes) <= 3
@@ -136,17 +137,17 @@ def beside(stored: Stored, shapes: Mapping[str, Sequence[int]]) -> Stored:
     return replace(stored, order_warning=warning)
 
 
-def coloured(stored: Stored, table: NDArray[Any]) -> Stored:
+def coloured(stored: StoredArray, table: NDArray[Any]) -> StoredArray:
     """A palette image as the colours that it shows. `table` is [index, sample]."""
     return replace(
         stored,
-        axes=(*stored.axes, Axis(table.shape[1], "s")),
+        axes=(*stored.axes, FileAxis(table.shape[1], "s")),
         read=lambda box: table[:, box[-1]][np.asarray(stored.read(box[:-1]), np.intp)],
         palette=b"",
     )
 
 
-def oriented(stored: Stored, directions: NDArray[Any]) -> Stored:
+def oriented(stored: StoredArray, directions: NDArray[Any]) -> StoredArray:
     """Turned as a file asks: row k of `directions` is where its x, y or z points in space."""
     size = len(directions)
     if np.allclose(directions, np.eye(size), atol=1e-4):
@@ -161,7 +162,7 @@ def oriented(stored: Stored, directions: NDArray[Any]) -> Stored:
             to = int(np.argmax(np.abs(direction)))
             descending = axis.descending != (direction[to] < 0)
             axes[place] = axis._replace(role="xyz"[to], descending=bool(descending))
-            turns.append(f"{axis.role} along {'-' * bool(direction[to] < 0)}{'xyz'[to]}")
+            turns.append(f"{axis.role} along {'-' if direction[to] < 0 else ''}{'xyz'[to]}")
     as_stored = "".join(axis.role for axis in stored.axes).replace("s", "")
     warning = (
         f"records its {', '.join(turns[::-1])}, and is turned that way;"
@@ -178,5 +179,5 @@ def _hint(wanted: str, shapes: Mapping[str, Sequence[int]], most: int = 6) -> st
         if (hint := nearest(word, options)).startswith("did you mean"):
             found = plain(hint.removeprefix("did you mean ").removesuffix("?"))
             return f"did you mean {next(options[o] for o in options if plain(o) == found)}?"
-    more = f" and {len(names) - most} smaller ones" * (len(names) > most)
+    more = f" and {len(names) - most} smaller ones" if len(names) > most else ""
     return f"choose from {', '.join(name[:100] for name in names[:most])}{more}"

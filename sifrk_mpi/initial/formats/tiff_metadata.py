@@ -10,9 +10,9 @@ import numpy as np
 from sifrk_mpi.initial.formats.cf import decoded
 from sifrk_mpi.initial.formats.stored_array import (
     ORIENTATIONS,
-    Axis,
-    Stored,
-    Wish,
+    FileAxis,
+    ReadOptions,
+    StoredArray,
     coloured,
     oriented,
 )
@@ -22,7 +22,7 @@ Sizes = dict[str, tuple[float, str]]
 _RESOLUTION_UNITS = {3: "cm", 4: "mm", 5: "um"}
 
 
-def annotated(stored: Stored, tiff: Any, number: int, wish: Wish) -> Stored:
+def with_metadata(stored: StoredArray, tiff: Any, number: int, options: ReadOptions) -> StoredArray:
     """`number` is that of the series."""
     series = tiff.series[number]
     page = series.keyframe
@@ -36,15 +36,15 @@ def annotated(stored: Stored, tiff: Any, number: int, wish: Wish) -> Stored:
         # Whichever other axis turns out to hold the planes has their distance.
         step, unit = sizes.get(axis.role if axis.role in "xy" else "z", (None, ""))
         is_named = axis.role == "c" and len(channels) == axis.length
-        axes.append(axis._replace(step=step, unit=unit, names=channels * is_named))
-    stored = replace(stored, axes=tuple(axes), layer=Axis(1, "z", *sizes.get("z", ())))
+        axes.append(axis._replace(step=step, unit=unit, names=channels if is_named else ()))
+    stored = replace(stored, axes=tuple(axes), layer=FileAxis(1, "z", *sizes.get("z", ())))
     stored = _calibrated(stored, page, tiff.imagej_metadata or {})
     if directions:
         stored = oriented(stored, np.array(directions))
-    return _shown(stored, page, series.kind, wish)
+    return _with_colours(stored, page, series.kind, options)
 
 
-def _with_roles(stored: Stored, page: Any) -> Stored:
+def _with_roles(stored: StoredArray, page: Any) -> StoredArray:
     """Tags speak of a page's rows and columns, so those are y and x."""
     spatial = [place for place, axis in enumerate(stored.axes) if axis.role in "xyz?"]
     lengths = [stored.axes[place].length for place in spatial[-2:]]
@@ -65,13 +65,13 @@ def _ome(tiff: Any, number: int) -> tuple[Sizes, tuple[str, ...]]:
         if (size := pixels.get(f"PhysicalSize{letter}"))
     }
     names = tuple(channel.get("Name", "") for channel in pixels.findall("{*}Channel"))
-    return sizes, names * all(names)
+    return sizes, names if all(names) else ()
 
 
 def _like_imagej(tiff: Any) -> dict[str, Any]:
     """tifffile takes ImageJ's keys also when it is not asked for ImageJ's format."""
-    notes = (tiff.shaped_metadata or [{}])[0]
-    return notes if isinstance(notes.get("spacing"), int | float) else {}
+    attrs = (tiff.shaped_metadata or [{}])[0]
+    return attrs if isinstance(attrs.get("spacing"), int | float) else {}
 
 
 def _resolution(page: Any, imagej: dict[str, Any]) -> Sizes:
@@ -93,31 +93,33 @@ def _resolution(page: Any, imagej: dict[str, Any]) -> Sizes:
     return {"x": (1 / across, unit), "y": (1 / down, unit)} if unit or across != down else {}
 
 
-def _calibrated(stored: Stored, page: Any, imagej: dict[str, Any]) -> Stored:
+def _calibrated(stored: StoredArray, page: Any, imagej: dict[str, Any]) -> StoredArray:
     """ImageJ stores signed 16-bit images this way, among others."""
-    notes: dict[str, Any] = {}
+    attrs: dict[str, Any] = {}
     if imagej.get("cf") == 0:
-        notes = {"add_offset": imagej.get("c0", 0), "scale_factor": imagej.get("c1", 1)}
+        attrs = {"add_offset": imagej.get("c0", 0), "scale_factor": imagej.get("c1", 1)}
     elif "cf" in imagej:
         warning = "has a calibration curve that is not a straight line, and is read without it"
         stored = replace(stored, warnings=(*stored.warnings, warning))
     gdal = str(page.tags.valueof("GDAL_METADATA", ""))
     for name, number in re.findall(r'sample="0"[^>]*role="(scale|offset)"[^>]*>([^<]+)', gdal):
-        notes["scale_factor" if name == "scale" else "add_offset"] = number
+        attrs["scale_factor" if name == "scale" else "add_offset"] = number
     if (nodata := page.tags.valueof("GDAL_NODATA")) is not None:
-        notes["_FillValue"] = nodata
-    return replace(stored, read=decoded(stored.read, page.dtype, notes, False)) if notes else stored
+        attrs["_FillValue"] = nodata
+    return replace(stored, read=decoded(stored.read, page.dtype, attrs, False)) if attrs else stored
 
 
-def _shown(stored: Stored, page: Any, kind: str, wish: Wish) -> Stored:
+def _with_colours(stored: StoredArray, page: Any, kind: str, options: ReadOptions) -> StoredArray:
     """The stored numbers are the data, unless the case speaks of colours."""
     if page.photometric == 3 and page.colormap is not None:
         # Some writers leave 8-bit colours unscaled.
         table = (page.colormap.T >> 8 * (page.colormap.max() > 255)).astype(np.uint8)
-        return coloured(stored, table) if wish.colours else replace(stored, palette=table.tobytes())
+        return (
+            coloured(stored, table) if options.colours else replace(stored, palette=table.tobytes())
+        )
     if page.photometric != 0 or page.dtype.kind not in "bu" or page.bitspersample > 16:
         return stored
-    if wish.colours:
+    if options.colours:
         greys = np.rint(np.linspace(65535, 0, 2**page.bitspersample)).astype(np.uint16)
         return coloured(stored, greys[:, np.newaxis])
     warning = (

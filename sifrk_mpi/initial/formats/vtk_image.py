@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box
-from sifrk_mpi.initial.formats.stored_array import Axis, Fetch, Stored, Wish, oriented
+from sifrk_mpi.core.arrays import Box, Reader
+from sifrk_mpi.initial.formats.stored_array import FileAxis, ReadOptions, StoredArray, oriented
 
 NO_IMAGE = "not image data; in ParaView, apply Resample To Image and save that as .vti"
 _VALID, _GHOSTS = "vtkValidPointMask", "vtkGhostType"
@@ -18,19 +18,19 @@ class VtkArray(NamedTuple):
     name: str
     on_cells: bool
     components: int
-    open: Callable[[tuple[int, ...]], Fetch]
+    open: Callable[[tuple[int, ...]], Reader]
     """Takes the shape [z, y, x, component]."""
     is_colour: bool = False
 
 
 def image(
     path: Path,
-    wish: Wish,
+    options: ReadOptions,
     arrays: Sequence[VtkArray],
     points: Sequence[int],
     spacing: Sequence[float],
     direction: Sequence[float],
-) -> Stored:
+) -> StoredArray:
     """Each of the array's values becomes a cell, whether VTK has it on a point or on a cell."""
 
     def shape_of(array: VtkArray) -> tuple[int, ...]:
@@ -42,7 +42,9 @@ def image(
         for each in arrays
         if each.name not in (_VALID, _GHOSTS)
     }
-    array = by_name[wish.pick(path, {name: shape_of(each) for name, each in by_name.items()})]
+    array = by_name[
+        options.choose_dataset(path, {name: shape_of(each) for name, each in by_name.items()})
+    ]
     shape = shape_of(array)
     values = array.open(shape)
     masks = {
@@ -61,9 +63,9 @@ def image(
         return found if array.components > 1 else found[..., 0]
 
     axes = [
-        Axis(length, letter, abs(step) or None, descending=step < 0)
+        FileAxis(length, letter, abs(step) or None, descending=step < 0)
         for length, letter, step in zip(shape, "zyx", spacing[::-1], strict=False)
     ]
     if array.components > 1:
-        axes.append(Axis(array.components, "s" if array.is_colour else "c"))
-    return oriented(Stored(tuple(axes), read), np.reshape(direction or np.eye(3), (3, 3)).T)
+        axes.append(FileAxis(array.components, "s" if array.is_colour else "c"))
+    return oriented(StoredArray(tuple(axes), read), np.reshape(direction or np.eye(3), (3, 3)).T)

@@ -8,8 +8,9 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from sifrk_mpi.core.arrays import Reader
 from sifrk_mpi.initial.formats.access import check_size, mapped
-from sifrk_mpi.initial.formats.stored_array import Fetch, Stored, Wish, refusal
+from sifrk_mpi.initial.formats.stored_array import ReadOptions, StoredArray, file_error
 from sifrk_mpi.initial.formats.vtk_image import NO_IMAGE, VtkArray, image
 
 _TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i8"}
@@ -19,7 +20,7 @@ _TYPES |= {"vtktypeint64": "i8", "vtktypeuint64": "u8"}
 _COMPONENTS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6, "GLOBAL_IDS": 1}
 
 
-def open_vtk(path: Path, wish: Wish) -> Stored:
+def open_vtk_legacy(path: Path, options: ReadOptions) -> StoredArray:
     with path.open("rb") as file:
         while not file.readline(2**16).strip():
             pass
@@ -31,7 +32,7 @@ def open_vtk(path: Path, wish: Wish) -> Stored:
         lattice["DIMENSIONS"] = list(np.diff(lattice["EXTENT"])[::2] + 1)
     points = [int(n) for n in lattice["DIMENSIONS"]]
     spacing = lattice.get("SPACING") or lattice.get("ASPECT_RATIO") or [0.0] * 3
-    return image(path, wish, arrays, points, spacing, lattice.get("DIRECTION", ()))
+    return image(path, options, arrays, points, spacing, lattice.get("DIRECTION", ()))
 
 
 class _Parser:
@@ -41,7 +42,7 @@ class _Parser:
         self._is_text = self._words()[0].upper() == "ASCII"
         self._on_cells, self._count = False, 0
         if (kind := self._words()[-1].upper()) != "STRUCTURED_POINTS":
-            raise refusal(path, f"holds a {kind[:30]}, {NO_IMAGE}")
+            raise file_error(path, f"holds a {kind[:30]}, {NO_IMAGE}")
         if self._is_text:
             check_size(path, path.stat().st_size, "a .vtk file in text form", 8)
 
@@ -102,7 +103,7 @@ class _Parser:
         """Reads or skips the values that follow."""
         is_colour, size, start = kind == "colour", components * count, self._file.tell()
         if not is_colour and kind.lower() not in _TYPES:
-            raise refusal(self._path, f"holds {name} as {kind[:30]}; save it as .vti instead")
+            raise file_error(self._path, f"holds {name} as {kind[:30]}; save it as .vti instead")
         dtype = np.dtype("u1" if is_colour else ">" + _TYPES[kind.lower()])
         values: Any = None
         if self._is_text:
@@ -112,12 +113,12 @@ class _Parser:
         else:
             self._file.seek(start + size * dtype.itemsize)
 
-        def open_array(shape: tuple[int, ...]) -> Fetch:
+        def open_array(shape: tuple[int, ...]) -> Reader:
             if math.prod(shape) != size:
                 raise ValueError(f"{name} has {size:,} values for the shape {shape}")
             if values is None:
                 return mapped(self._path, dtype, shape, start)
-            read: Fetch = values.reshape(shape).__getitem__
+            read: Reader = values.reshape(shape).__getitem__
             return read
 
         return VtkArray(unquote(name), self._on_cells, components, open_array, is_colour)

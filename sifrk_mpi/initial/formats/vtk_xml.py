@@ -13,9 +13,10 @@ from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 
+from sifrk_mpi.core.arrays import Reader
 from sifrk_mpi.initial.formats import access
 from sifrk_mpi.initial.formats.access import Bytes, check_size, ranged
-from sifrk_mpi.initial.formats.stored_array import Fetch, Stored, Wish, refusal
+from sifrk_mpi.initial.formats.stored_array import ReadOptions, StoredArray, file_error
 from sifrk_mpi.initial.formats.vtk_image import NO_IMAGE, VtkArray, image
 
 _TYPES = {f"{kind}{bits}" for kind in ("Int", "UInt", "Float") for bits in (8, 16, 32, 64)}
@@ -34,18 +35,20 @@ _UNPACKERS: dict[str, Callable[[bytes, int], bytes]] = {
 }
 
 
-def open_vti(path: Path, wish: Wish) -> Stored:
+def open_vtk_xml(path: Path, options: ReadOptions) -> StoredArray:
     file = _File(path)
     lattice = file.root.find("ImageData")
     if file.root.get("type") == "PImageData":
-        raise refusal(path, "lists an image's pieces; open it in ParaView and save it as one .vti")
+        raise file_error(
+            path, "lists an image's pieces; open it in ParaView and save it as one .vti"
+        )
     if lattice is None:
-        raise refusal(path, f"holds a {file.root.get('type', '')[:30]}, {NO_IMAGE}")
+        raise file_error(path, f"holds a {file.root.get('type', '')[:30]}, {NO_IMAGE}")
     extent, pieces = _numbers(lattice, "WholeExtent"), lattice.findall("Piece")
     if len(pieces) != 1 or _numbers(pieces[0], "Extent") != extent:
-        raise refusal(path, "holds an image in pieces, or one piece of it; save it as one piece")
+        raise file_error(path, "holds an image in pieces, or one piece of it; save it as one piece")
     if len(_numbers(lattice, "TimeValues")) > 1:
-        raise refusal(path, "holds several times; save one of them")
+        raise file_error(path, "holds several times; save one of them")
     arrays = []
     for place in ("PointData", "CellData"):
         for each in pieces[0].findall(f"{place}/DataArray"):
@@ -57,7 +60,7 @@ def open_vti(path: Path, wish: Wish) -> Stored:
                 arrays.append(VtkArray(name, place == "CellData", count, opener, is_colour))
     points = [int(high - low) + 1 for low, high in zip(extent[::2], extent[1::2], strict=True)]
     spacing = _numbers(lattice, "Spacing") or [0.0] * 3
-    return image(path, wish, arrays, points, spacing, _numbers(lattice, "Direction"))
+    return image(path, options, arrays, points, spacing, _numbers(lattice, "Direction"))
 
 
 def _numbers(element: Element, name: str) -> list[float]:
@@ -78,7 +81,7 @@ class _File:
         self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         self._count = self._dtype(self.root.get("header_type", "UInt32"))
 
-    def open(self, array: Element, shape: tuple[int, ...]) -> Fetch:
+    def open(self, array: Element, shape: tuple[int, ...]) -> Reader:
         dtype, form = self._dtype(array.attrib["type"]), array.get("format", "ascii")
         text = "".join([array.text or "", *(child.tail or "" for child in array)])
         if form == "ascii":
@@ -109,7 +112,7 @@ class _File:
         if not compressor:
             return data
         if compressor not in _UNPACKERS:
-            raise refusal(self._path, f"uses the unknown compressor {compressor[:40]}")
+            raise file_error(self._path, f"uses the unknown compressor {compressor[:40]}")
         block, ends = int(counts[1]), np.append(0, counts[3:].cumsum()).tolist()
         check_size(self._path, min(block, size), "a compressed block")
 
