@@ -28,18 +28,31 @@ def field_bytes(case: Case) -> int:
     return cells * case.options.dtype.itemsize
 
 
+def memory_terms(
+    case: Case, method: Method, process_grid: list[int], ranks_per_node: int
+) -> dict[str, int]:
+    """The most that each part of a run takes on the fullest node, in bytes for each rank."""
+    problem, analysed = case.problem, case.analysis
+    cuts = zip_longest(problem.grid.shape, reversed(process_grid), fillvalue=1)
+    box = [math.ceil(points / ranks) for points, ranks in cuts][: problem.grid.ndim]
+    return {
+        "program": PROGRAM_BYTES + LIBRARY_BYTES // ranks_per_node,
+        "engine": method.memory(case.options.task(problem), process_grid, ranks_per_node),
+        "initial data": reading_bytes(case.initial, problem),
+        "output": _output_bytes(case, box),
+        "analysis": analysis.bytes_per_rank(analysed, box) if analysed else 0,
+    }
+
+
 def bytes_per_rank(case: Case, method: Method, process_grid: list[int], ranks_per_node: int) -> int:
-    """The peak of the fullest rank: the engine, input and output, and the program."""
-    engine = method.memory(case.options.task(case.problem), process_grid, ranks_per_node)
-    cuts = zip_longest(case.problem.grid.shape, reversed(process_grid), fillvalue=1)
-    box = [math.ceil(points / ranks) for points, ranks in cuts][: case.problem.grid.ndim]
+    return sum(memory_terms(case, method, process_grid, ranks_per_node).values())
+
+
+def _output_bytes(case: Case, box: list[int]) -> int:
     block = math.prod(box) * len(case.problem.components) * case.options.dtype.itemsize
     slab = min(max(_SLAB_BYTES, block // box[0]), block)
     has_formulas = case.output_fields or any(key.endswith(".expression") for key in case.entries)
-    output = int(slab * (_COPIES_OF_A_SLAB + _FORMULA_COPIES * bool(has_formulas)))
-    measuring = analysis.bytes_per_rank(case.analysis, box) if case.analysis else 0
-    buffers = reading_bytes(case.initial, case.problem) + output + measuring
-    return engine + buffers + PROGRAM_BYTES + LIBRARY_BYTES // ranks_per_node
+    return int(slab * (_COPIES_OF_A_SLAB + (_FORMULA_COPIES if has_formulas else 0)))
 
 
 def shortage(
