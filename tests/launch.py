@@ -9,10 +9,14 @@ import pytest
 
 
 @functools.cache
+def is_open_mpi():
+    version = subprocess.run(["mpirun", "--version"], capture_output=True, text=True).stdout
+    return "Open MPI" in version or "OpenRTE" in version
+
+
 def launcher_options():
     """What this `mpirun` needs to run more ranks than cores; MPICH needs nothing."""
-    version = subprocess.run(["mpirun", "--version"], capture_output=True, text=True).stdout
-    if "Open MPI" not in version and "OpenRTE" not in version:
+    if not is_open_mpi():
         return []
     return ["--oversubscribe", "--bind-to", "none", "--mca", "mpi_yield_when_idle", "1"]
 

@@ -22,6 +22,7 @@ from sifrk_mpi.engine.convolution.needs import (
 )
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.convolution.weights import image_offset
+from sifrk_mpi.engine.exchange_check import holds_pattern, write_pattern
 from sifrk_mpi.engine.memory import aligned
 from sifrk_mpi.jit import bind
 from sifrk_mpi.jit.compiler import vector_lanes
@@ -124,6 +125,24 @@ class Axis:
             places = source.address + offset + k * step, target.address + offset + k * step
             self._job[:] = (*places, *lines, *beyond, *words, *self._buffer_addresses)
             self._routine()
+
+    def face_below(self, top: Array) -> Array | None:
+        """Passes each rank's `top` layer to the rank above. None at the lower wall. Collective."""
+        comm, beneath = self.comm, np.empty_like(top)
+        above, below = comm.rank + 1, comm.rank - 1
+        if self.walls[0] == "periodic":
+            above, below = above % comm.size, below % comm.size
+        to, source = (r if 0 <= r < comm.size else MPI.PROC_NULL for r in (above, below))
+        comm.Sendrecv(top, to, recvbuf=beneath, source=source, recvtag=0)
+        return None if below < 0 else beneath
+
+    def face_delivers_pattern(self) -> bool:
+        """Whether a known pattern arrives by `face_below`. Collective."""
+        layout, rank = self._layout, self.comm.rank
+        top = np.empty((layout.components, *(layout.shape[n] for n in self._others)), layout.dtype)
+        write_pattern(top, (rank, 0, 0))
+        beneath = self.face_below(top)
+        return beneath is None or holds_pattern(beneath, ((rank - 1) % self.comm.size, 0, 0))
 
     def close(self) -> None:
         if self.halos:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from operator import add
 
 import numpy as np
-from mpi4py import MPI
 
 from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.engine.contract import Task
@@ -46,18 +45,13 @@ class GradientEnergy:
         for axis in self._factor.axes:
             index, comm = axis.index, axis.comm
             lower, upper = (np.moveaxis(v, index + 1, 0)[end].copy() for end in (0, -1))
-            above, below = comm.rank + 1, comm.rank - 1
-            if axis.walls[0] == "periodic":
-                above, below = above % comm.size, below % comm.size
             for k, component in enumerate(self._task.components):
                 for along, side, value in component.grid.held_faces():
                     if along == X - index and comm.rank == side * (comm.size - 1):
                         gap = (lower, upper)[side][k] - (value - self._centres[k])
                         totals[k, index] += 2 * np.square(gap).sum(dtype=float)
-            beneath = lower.copy()
-            to, source = (r if 0 <= r < comm.size else MPI.PROC_NULL for r in (above, below))
-            comm.Sendrecv(upper, to, recvbuf=beneath, source=source, recvtag=0)
-            totals[:, index] += np.square(lower - beneath).sum(axis=(1, 2), dtype=float)
+            if (beneath := axis.face_below(upper)) is not None:
+                totals[:, index] += np.square(lower - beneath).sum(axis=(1, 2), dtype=float)
         return float(np.vdot(self._weights, totals))
 
 

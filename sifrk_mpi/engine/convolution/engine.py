@@ -25,6 +25,7 @@ from sifrk_mpi.engine.convolution.program import (
 )
 from sifrk_mpi.engine.convolution.row_operations import Rows, Visits
 from sifrk_mpi.engine.convolution.storage import Block
+from sifrk_mpi.engine.exchange_check import require_intact
 from sifrk_mpi.engine.pointwise.operations import Pointwise
 from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.schemes.plan import Flow, Stage, StepPlan, merged
@@ -66,6 +67,9 @@ class ConvolutionEngine:
         self._errors = np.zeros(len(centres))
         self._times = 0.0, 0.0  # the start and the length of the step in hand
         self._prepared: tuple[float, Flow | None] | None = None
+        spans = [term.span for stage in task.plan.stages for term in stage.value]
+        longest = sum(spans) if task.plan.splits else max(spans)
+        require_intact(factor.delivers_pattern(longest, self._arrays[0]), "halos", comm, self.close)
 
     def load(self, read: Sequence[Reader]) -> None:
         def fill(chunk: Box) -> None:

@@ -102,6 +102,21 @@ class Factor:
                     self._clock.charge("transposes")
             source, before = target, None
 
+    def delivers_pattern(self, span: float, zeros: Block) -> bool:
+        """Whether a known pattern arrives here by the exchanges of exp(span L). Collective."""
+        split = [axis for axis in self.axes if axis.halos]
+        if not split:
+            return True
+        delivered = [axis.face_delivers_pattern() for axis in split]
+        for axis in self.axes:
+            axis.prepare(span, 0.0)
+        corner = [part.start for part in self.box]
+        for sweep in self._sweeps():
+            if (axis := sweep.axes[0]).trades:
+                halos = sweep.halos
+                delivered.append(halos.delivers_pattern(zeros, corner, axis.reach, sweep.chunks))
+        return all(delivered)
+
     def close(self) -> None:
         while self.axes:
             self.axes.pop().close()

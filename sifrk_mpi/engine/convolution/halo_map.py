@@ -1,5 +1,6 @@
 """The layers of cells that a rank needs from the others along an axis, and they from it."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,12 +33,19 @@ class Reach:
         self.radius = radius
         self.margins = np.where(own, cells - start, stop - start + foreign.searchsorted(cells))
         self.signs = signs.astype(dtype)
+        self._foreign, self._edges = foreign, edges
         counts = np.diff(foreign.searchsorted(edges)).tolist()
         self.receives = {peer: count for peer, count in enumerate(counts) if count}
         # Whoever is seen from here sees this rank too.
         self.sends = {peer: _runs(seen(peer)[0] - start, stop - start) for peer in self.receives}
         sent = sum(run.stop - run.start for runs in self.sends.values() for run in runs)
         self.layers = len(foreign) + sent
+
+    @cached_property
+    def received_runs(self) -> dict[int, list[slice]]:
+        """The cells that each peer sends here, counted along the whole axis."""
+        by_rank = np.split(self._foreign, self._foreign.searchsorted(self._edges[1:]))
+        return {peer: _runs(by_rank[peer], self._edges[-1]) for peer in self.receives}
 
 
 def _runs(cells: Array, length: int) -> list[slice]:

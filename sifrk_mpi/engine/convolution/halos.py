@@ -7,7 +7,7 @@ another node it sends the copy. One on its own node is told where the copy lies,
 import math
 from array import array
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,6 +17,7 @@ from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.engine.convolution.halo_map import Reach
 from sifrk_mpi.engine.convolution.layout import BlockLayout, X
 from sifrk_mpi.engine.convolution.storage import Block
+from sifrk_mpi.engine.exchange_check import holds_pattern, write_pattern
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned, aligned_view
 from sifrk_mpi.engine.sharing import allocate_shared, claim_pages
 
@@ -101,10 +102,45 @@ class Halos:
         while self._used and not (self._coming or self._waiting):
             MPI.Request.Waitall(self._used.popleft().departures)
 
+    def delivers_pattern(
+        self, source: Block, corner: Sequence[int], reach: Reach, chunks: Sequence[Box]
+    ) -> bool:
+        """Whether a known pattern arrives here. Collective; `source` must be zero, and stays so.
+
+        `corner` is the index of the block's first cell in the whole grid.
+        """
+        axis, intact = self._axis, True
+        sent = [run for runs in reach.sends.values() for run in runs]
+        for run in sent:
+            first = [0, *corner]
+            first[axis + 1] += run.start
+            write_pattern(source.rows[:, *[slice(None)] * axis, run], first)
+        self.start(source, reach, chunks)
+        for chunk in chunks:
+            self.wait()
+            first = [0, *(at + part.start for at, part in zip(corner, chunk, strict=True))]
+            for first[axis + 1], layers in self._received():
+                intact &= holds_pattern(np.moveaxis(layers, 0, axis + 1), first)
+            self.release()
+        for run in sent:
+            source.rows[:, *[slice(None)] * axis, run] = 0
+        return intact
+
     def close(self) -> None:
         if self._window:
             self._window.Unlock_all()
             self._window.Free()
+
+    def _received(self) -> Iterator[tuple[int, Array]]:
+        """The halo in hand, as runs of layers, each with the index of its first along the axis."""
+        halo, reach = self._coming[0], self._reach
+        for (peer, runs), place in zip(
+            reach.received_runs.items(), halo.places.tolist(), strict=True
+        ):
+            for run in runs:
+                size = (run.stop - run.start) * math.prod(halo.shape)
+                layers = self._pools.get(peer, self._pool)[place : (place := place + size)]
+                yield run.start, layers.reshape(-1, *halo.shape)
 
     def _synchronise(self) -> None:
         if self._window:

@@ -15,6 +15,7 @@ from mpi4py import MPI
 from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.contract import Sums, Task
+from sifrk_mpi.engine.exchange_check import require_intact
 from sifrk_mpi.engine.fourier.axis import Axis
 from sifrk_mpi.engine.fourier.decomposition import as_three_axes, message_count, work_columns
 from sifrk_mpi.engine.fourier.fftw import require_fftw
@@ -53,6 +54,9 @@ class FourierEngine:
         with closing(Node(comm)) as node:
             self._work = _work_array(pencils, node, self._count, pair)
             self._physical = PhysicalSide(*axes[1:], pencils, self._work, node, self.clock)
+        self._exchanges = [*self._physical.exchanges, self._work]
+        delivered = [exchange.delivers_pattern() for exchange in self._exchanges]
+        require_intact(all(delivered), "transposes", comm, self.close)
         self._spectral = SpectralSide(task, axes, pencils, self._work, self.clock)
         self._spectra = self._spectral.spectra
         self._pointwise = Pointwise(task, stabilization)
@@ -119,8 +123,8 @@ class FourierEngine:
         return bool(np.isfinite([each.registers[0][0, :8] for each in self._spectra]).all())
 
     def close(self) -> None:
-        self._physical.close()
-        self._work.close()
+        for exchange in self._exchanges:
+            exchange.close()
         self._pencils.close()
 
     def _state(self) -> Stages:

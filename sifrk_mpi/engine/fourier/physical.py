@@ -192,9 +192,9 @@ class PhysicalSide:
         work.finish()
         charge("transposes")
 
-    def close(self) -> None:
-        for batch in self._batches.values():
-            batch.exchange.close()
+    @property
+    def exchanges(self) -> list[Exchange]:
+        return [batch.exchange for batch in self._batches.values()]
 
 
 def _pair_up(rows: int, width: int) -> NDArray[Any]:

@@ -8,10 +8,13 @@ from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil
 from numpy.typing import NDArray
 
+from sifrk_mpi.engine.exchange_check import holds_pattern, write_pattern
 from sifrk_mpi.engine.fourier.pencils import owned
 from sifrk_mpi.engine.memory import aligned, padded, row_addresses
 
 Shape = tuple[int, int, int, int]
+Sides = tuple[NDArray[Any], list[NDArray[Any]]]
+"""This rank's rows; and its columns, as arrays [component, row, number] of consecutive rows."""
 _SHORTEST_PADDED_ROW = 128
 
 
@@ -35,12 +38,40 @@ class Exchange:
         pencil = Pencil(comms, (*shape[:3], shape[3] // unit, unit), axis=3)
         self._pencils = pencil, pencil.pencil(1)
         self._rows, self.columns = owned(pencil, 1), owned(self._pencils[1], 3, unit)
-        self.by_rows, self.addresses = self._allocate()
+        self.by_rows, self._by_columns = self._allocate()
+        rows = [[row_addresses(component) for component in part] for part in self._by_columns]
+        self.addresses = np.ascontiguousarray(np.hstack(rows))
 
-    def _allocate(self) -> tuple[NDArray[Any], NDArray[Any]]:
+    def _allocate(self) -> Sides:
         whole = aligned(with_padding(self._shape, self._dtype), self._dtype)
-        whole = without_padding(whole, self._shape)
-        return whole, addresses_of_rows(whole)
+        return without_padding(whole, self._shape), [whole]
+
+    def delivers_pattern(self) -> bool:
+        """Whether a known pattern arrives here, on each way. Collective; leaves all zero."""
+        if self._comm.size == 1:
+            return True
+        components, _, batch, _ = self._shape
+        real = np.finfo(self._dtype).dtype
+        rows, columns, first = self.by_rows.view(real), [], 0
+        for part in self._by_columns:
+            shape = *part.shape[:2], batch, 2 * len(self.columns)
+            columns.append((part.view(real).reshape(shape), (first, 0, 2 * self.columns.start)))
+            first += shape[1]
+
+        write_pattern(rows, (0, self._rows.start, 0, 0))
+        self.to_columns()
+        intact = all(holds_pattern(part, (0, *corner)) for part, corner in columns)
+        # Another part of the pattern goes back, since the rows still hold the first.
+        for part, corner in columns:
+            write_pattern(part, (components, *corner))
+        self.to_rows()
+        intact &= holds_pattern(rows, (components, self._rows.start, 0, 0))
+        self._clear()
+        return intact
+
+    def _clear(self) -> None:
+        for side in (self.by_rows, *self._by_columns):
+            side.fill(0)
 
     def to_columns(self) -> None:
         pass
@@ -78,7 +109,3 @@ def with_padding(shape: Shape, dtype: np.dtype[Any]) -> tuple[int, int, int]:
 
 def without_padding(array: NDArray[Any], shape: Shape) -> NDArray[Any]:
     return array[..., : shape[2] * shape[3]].reshape(shape)
-
-
-def addresses_of_rows(array: NDArray[Any]) -> NDArray[Any]:
-    return np.array([row_addresses(component) for component in array])

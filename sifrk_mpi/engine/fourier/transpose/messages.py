@@ -10,7 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from sifrk_mpi.engine.fourier.pencils import pieces
-from sifrk_mpi.engine.fourier.transpose.exchange import Exchange, Shape, addresses_of_rows
+from sifrk_mpi.engine.fourier.transpose.exchange import Exchange, Shape, Sides
 from sifrk_mpi.engine.fourier.transpose.request_queue import Post, Round
 from sifrk_mpi.engine.memory import aligned, padded
 
@@ -36,15 +36,14 @@ class Messages(Exchange):
         self._needed = self._sent = 0  # groups
         super().__init__(comm, shape, dtype, unit)
 
-    def _allocate(self) -> tuple[NDArray[Any], NDArray[Any]]:
+    def _allocate(self) -> Sides:
         components, rows, _, columns = self._shape
         own, width = self._rows, len(self.columns)
         self._mine = mine = aligned((components, len(own), columns), self._dtype)
         shape = components, rows - len(own), padded(width, self._dtype)
         self._theirs = aligned(shape, self._dtype)
-        others = addresses_of_rows(self._theirs)
-        here = addresses_of_rows(mine[..., self.columns.start :])
-        addresses = np.hstack([others[:, : own.start], here, others[:, own.start :]])
+        below, above = np.split(self._theirs[..., :width], [own.start], axis=1)
+        here = mine[..., self.columns.start : self.columns.stop]
 
         self._shares = self._comm.allgather((own, self.columns))
         rounds, early = self._rounds, self._early
@@ -55,7 +54,7 @@ class Messages(Exchange):
         self._back += [
             self._round(range(n, n + 1), None, False, rounds + n) for n in range(early, rounds)
         ]
-        return mine[:, :, np.newaxis], np.ascontiguousarray(addresses)
+        return mine[:, :, np.newaxis], [below, here, above]
 
     def to_columns(self) -> None:
         self._trade(self._out)
@@ -139,31 +138,44 @@ class Messages(Exchange):
         return Round(receives, sends, nbytes)
 
     def _buffer(self, array: NDArray[Any], rows: range, columns: range) -> Any:
-        number = MPI.Datatype.fromcode(array.dtype.char)
         if not (rows and columns):
-            return array, 0, number
-        sizes, starts = (len(array), len(rows), len(columns)), (0, rows.start, columns.start)
-        self._types.append(number.Create_subarray(array.shape, sizes, starts).Commit())
-        return array, 1, self._types[-1]
+            return array, 0, MPI.BYTE
+        start, tile = _tile(array, (slice(None), _slice(rows), _slice(columns)))
+        self._types.append(tile)
+        return array.reshape(-1)[start:], 1, tile
 
 
 class AllToAll(Exchange):
-    """mpi4py-fft's transfer, for batches. It goes only the whole way at once."""
+    """For batches of planes. It goes only the whole way at once.
 
-    def _allocate(self) -> tuple[NDArray[Any], NDArray[Any]]:
+    mpi4py-fft's `Transfer` serves the way to the columns, where each tile is strided. On the way
+    back a tile can be contiguous, and needs the datatypes of `_tile`.
+    """
+
+    def _allocate(self) -> Sides:
         first, second = self._pencils
         self._transfer = first.transfer(second, self._dtype)
         self._sides = aligned(first.subshape, self._dtype), aligned(second.subshape, self._dtype)
-        return self._sides[0].reshape(*first.subshape[:3], -1), addresses_of_rows(self._sides[1])
+        by_rows = self._sides[0].reshape(*first.subshape[:3], -1)
+        by_columns = self._sides[1].reshape(*second.subshape[:2], -1)
+        rows, columns = zip(*self._comm.allgather((self._rows, self.columns)), strict=True)
+        self._way_back = (
+            _tiles(by_columns, [np.s_[:, _slice(each)] for each in rows]),
+            _tiles(by_rows, [np.s_[..., _slice(each)] for each in columns]),
+        )
+        return by_rows, [by_columns]
 
     def to_columns(self) -> None:
         self._transfer.forward(*self._sides)
 
     def to_rows(self) -> None:
-        self._transfer.backward(*self._sides[::-1])
+        self._comm.Alltoallw(*self._way_back)
 
     def close(self) -> None:
         self._transfer.destroy()
+        for *_, datatypes in self._way_back:
+            for datatype in datatypes:
+                datatype.Free()
 
 
 def by_messages(
@@ -174,6 +186,27 @@ def by_messages(
     if shape[2] > 1:
         return AllToAll(comm, shape, dtype, unit)
     return Messages(comm, shape, dtype, unit, rounds)
+
+
+def _tile(array: NDArray[Any], index: tuple[Any, ...]) -> tuple[int, MPI.Datatype]:
+    """array[index] as the place of its first number, and a datatype that starts there.
+
+    A datatype must not hold that offset itself. If it is contiguous, Open MPI 4.1.4's cm layer
+    drops the offset in persistent sends and in Alltoallw (github.com/open-mpi/ompi/issues/11751).
+    """
+    tile, number = array[index], MPI.Datatype.fromcode(array.dtype.char)
+    datatype = number.Create_subarray(array.shape, tile.shape, [0] * array.ndim).Commit()
+    return (tile.ctypes.data - array.ctypes.data) // array.itemsize, datatype
+
+
+def _tiles(array: NDArray[Any], indices: Sequence[tuple[Any, ...]]) -> Any:
+    """A buffer for Alltoallw, with one tile for each rank."""
+    starts, datatypes = zip(*(_tile(array, index) for index in indices), strict=True)
+    return array, [1] * len(starts), [start * array.itemsize for start in starts], datatypes
+
+
+def _slice(whole: range) -> slice:
+    return slice(whole.start, whole.stop)
 
 
 def _cut(whole: range, count: int, unit: int = 1) -> Sequence[range]:

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from sifrk_mpi.engine.fourier.decomposition import worth_sharing
 from sifrk_mpi.engine.fourier.transpose.exchange import (
     Exchange,
     Shape,
-    addresses_of_rows,
+    Sides,
     with_padding,
     without_padding,
 )
@@ -28,14 +27,17 @@ class SharedWindow(Exchange):
         self._window = window
         super().__init__(comm, shape, dtype, unit)
 
-    def _allocate(self) -> tuple[NDArray[Any], NDArray[Any]]:
+    def _allocate(self) -> Sides:
         self._window.Lock_all(MPI.MODE_NOCHECK)
         raw = np.asarray(self._window.Shared_query(0)[0])
         whole = aligned_view(raw, with_padding(self._shape, self._dtype), self._dtype)
         whole = without_padding(whole, self._shape)
         mine = whole[:, self._rows.start : self._rows.stop]
         self.is_backed = all(map(claim_pages, mine))
-        return mine, addresses_of_rows(whole[..., self.columns.start :])
+        return mine, [whole[:, :, 0, self.columns.start : self.columns.stop]]
+
+    def _clear(self) -> None:
+        self.by_rows.fill(0)  # This rank's columns lie in the others' rows.
 
     def to_columns(self) -> None:
         self._window.Sync()
@@ -77,7 +79,6 @@ class Node:
         if not group.allreduce(exchange.is_backed, MPI.LAND):
             exchange.close()
             return None
-        exchange.by_rows.fill(0)
         return exchange
 
     def close(self) -> None:
