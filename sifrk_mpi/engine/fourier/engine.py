@@ -234,4 +234,7 @@ def _into_the_state(source: int) -> Stage:
     return Stage(terms, ((0, terms),), 0.0)
 
 
-_LOAD, _KEEP, _ACCEPT = map(_into_the_state, (NONLINEAR, 0, 1))
+_LOAD, _KEEP = map(_into_the_state, (NONLINEAR, 0))
+# Registers 0 and 1 change places, so that accepting again brings the old state back.
+_ATTEMPT = (Term(1, 1.0, 0.0),)
+_ACCEPT = Stage(_ATTEMPT, ((0, _ATTEMPT), (1, _KEEP.value)), 0.0)
