@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from sifrk_mpi.model.grid import AXES
 from sifrk_mpi.output.results import Results
-from sifrk_mpi.report.gallery import plane, profiles, selection
 from sifrk_mpi.report.markup import Html, figure, note, section, tag
+from sifrk_mpi.report.snapshots import plane, profiles, selection
 from sifrk_mpi.report.subjects import holding, spread, subjects
 
 MOST_PICTURES = 160

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from sifrk_mpi.output.results import Results
+from sifrk_mpi.report.analysis import analysis_sections
 from sifrk_mpi.report.charts import history_chart
 from sifrk_mpi.report.film import film_sections
-from sifrk_mpi.report.gallery import snapshot_sections
 from sifrk_mpi.report.markup import Html, cards, note, section, sentence, tag
-from sifrk_mpi.report.measures import analysis_sections
+from sifrk_mpi.report.snapshots import snapshot_sections
 from sifrk_mpi.report.verdict import verdict
 
 STYLE = Path(__file__).with_name("style.css")

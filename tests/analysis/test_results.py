@@ -13,7 +13,7 @@ from selenium.webdriver.support.wait import WebDriverWait
 from sifrk_mpi import InputError
 from sifrk_mpi.output.results import Snapshot
 from sifrk_mpi.report import write_report
-from sifrk_mpi.report.measures import power_law
+from sifrk_mpi.report.analysis import power_law
 
 
 def test_fields_are_picked_by_name(system):
