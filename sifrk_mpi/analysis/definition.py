@@ -62,7 +62,7 @@ class Analysis:
 
     @property
     def definition(self) -> str:
-        """Rows may share a file only if they share this."""
+        """The settings as JSON. All rows of one file have the same."""
         given = {"of": self.of, "level": self.level, "measures": self.measures}
         return json.dumps(given | {"integrals": self._texts, "probes": self.probes})
 
@@ -89,7 +89,7 @@ class Analysis:
         return float(values.min() / 2 + values.max() / 2) if values.size else 0.0
 
     def level_warning(self, bounds: Bounds, estimated: Collection[str]) -> str | None:
-        """If the default level is a guess. The `estimated` fields have only a working range."""
+        """A warning, if the default level is a guess. `estimated` fields have no proved bounds."""
         if self.level is not None or not set(self.measures) - {"length"}:
             return None
         fields, places = self.problem.fields, set(self._places(self.formula))
@@ -140,7 +140,7 @@ class Analysis:
 
 
 def _joins_phases(component: Component, ends: Sequence[float]) -> bool:
-    """Whether the ends of a range are states that its own reaction holds in balance."""
+    """Whether f(low) ≈ f(high), as for two phases that coexist: then the middle is a fair level."""
     reaction = component.reaction
     if not isinstance(reaction, Node) or set(reaction.names) != {component.name}:
         return False

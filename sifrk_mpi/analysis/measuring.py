@@ -7,20 +7,23 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sifrk_mpi.analysis import domains, structure, surface
-from sifrk_mpi.analysis.blocks import Block, padded_shape, part_of
+from sifrk_mpi.analysis.blocks import Block, moved, padded_shape, part_of
 from sifrk_mpi.analysis.definition import Analysis, Bounds
-from sifrk_mpi.analysis.sampling import Sample, held_type, needs_block
-from sifrk_mpi.core.arrays import Array, Box, box_shape
+from sifrk_mpi.core.arrays import Array, Box, box_shape, pieces
+from sifrk_mpi.formula.tree import evaluate
+from sifrk_mpi.model.grid import AXES
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-_LARGEST = 1e32  # its transform stays within single precision
+PIECE_CELLS = 2**15
+MOST_CELLS_IN_DOUBLE = 2**22
+_LARGEST = 1e32  # of a value whose transform stays within single precision
 _SCIPY_BYTES = 32 * 2**20
 
 
@@ -40,16 +43,16 @@ class Measured:
 
 
 @dataclass
-class _Shape:
+class _Morphology:
     """Sums over phases and ranks."""
 
     shell_sums: Array
     area: float = 0.0
     sizes: Counter[int] = field(default_factory=Counter)
 
-    def __add__(self, other: _Shape) -> _Shape:
+    def __add__(self, other: _Morphology) -> _Morphology:
         sums = self.shell_sums + other.shell_sums
-        return _Shape(sums, self.area + other.area, self.sizes + other.sizes)
+        return _Morphology(sums, self.area + other.area, self.sizes + other.sizes)
 
 
 def measure(
@@ -65,32 +68,34 @@ def measure(
     The boxes are any Cartesian split of the grid, and some may be empty.
     """
     grid, level = analysis.problem.grid, analysis.level_within(bounds_by_field)
-    sample = Sample(analysis, box, time, level)
+    sample = _Sample(analysis, box, time, level)
     for part, values in chunks:
         sample.add(part, values)
     found = comm.allgather((sample.low, sample.high, sample.members))
     lows, highs, members = zip(*found, strict=True)
     low, high = float(np.min(lows)), float(np.max(highs))
     defined = high - level < _LARGEST and level - low < _LARGEST
-    shape = _Shape(np.zeros((3, structure.shells(grid)[1] if needs_block(analysis) else 1)))
-    if sample.held is not None and defined:
+    total = _Morphology(
+        np.zeros((3, structure.shells(grid)[1] if _needs_indicator(analysis) else 1))
+    )
+    if sample.indicator is not None and defined:
         has_cells = all(box_shape(box))
         group = comm.Split(has_cells)
         if has_cells:
             with closing(Block(grid, box, group)) as block:  # type: ignore[arg-type]
-                _add_shape(shape, analysis, sample.held, set().union(*members), block)
+                _add_morphology(total, analysis, sample.indicator, set().union(*members), block)
         group.Free()
-    shape = comm.allreduce(shape)
+    total = comm.allreduce(total)
     inside, *own = comm.allreduce(np.array([sample.inside, *sample.columns.values()])).tolist()
 
     if not analysis.family and high - low <= 64 * np.spacing(max(-low, high)):
-        shape.shell_sums[1:] = 0  # rounding has no length
-    wavenumbers, factor, length = structure.radial(shape.shell_sums, grid)
-    sizes = np.array(sorted(shape.sizes.items(), reverse=True), np.int64).reshape(-1, 2)
+        total.shell_sums[1:] = 0  # a field that is uniform up to rounding has no length
+    wavenumbers, factor, length = structure.radial(total.shell_sums, grid)
+    sizes = np.array(sorted(total.sizes.items(), reverse=True), np.int64).reshape(-1, 2)
     volumes, counts = sizes[:, 0] * grid.cell_volume, sizes[:, 1]
     measures = {
         "fraction": inside / math.prod(grid.points),
-        "interface": shape.area,
+        "interface": total.area,
         "domains": int(counts.sum()),
         "largest": float(volumes.max(initial=0)),
         "length": length,
@@ -104,10 +109,10 @@ def measure(
 
 def bytes_per_rank(analysis: Analysis, shape: Sequence[int]) -> int:
     """The most that `measure` takes on a rank whose box has this shape, [z, y, x]."""
-    if not needs_block(analysis):
+    if not _needs_indicator(analysis):
         return 0
     grid, cells = analysis.problem.grid, math.prod(shape)
-    per_cell = held_type(analysis).itemsize + (3 if analysis.family else 0)
+    per_cell = _indicator_type(analysis).itemsize + (3 if analysis.family else 0)
     tile = 64 * min(cells, domains.TILE_CELLS)
     ports = 32 * math.prod(grid.points) // sorted(grid.points)[grid.ndim // 2]
     # A whole row with the plan for its transform, of a prime length at worst; the shells' sums.
@@ -115,31 +120,112 @@ def bytes_per_rank(analysis: Analysis, shape: Sequence[int]) -> int:
     return per_cell * math.prod(padded_shape(tuple(shape))) + tile + ports + rows + _SCIPY_BYTES
 
 
-def _add_shape(
-    shape: _Shape, analysis: Analysis, held: Array, members: set[int], block: Block
+def _indicator_type(analysis: Analysis) -> np.dtype[Any]:
+    """A large grid is held in single precision, so that all the work fits in one field's memory."""
+    small = math.prod(analysis.problem.grid.points) <= MOST_CELLS_IN_DOUBLE
+    return np.dtype(np.float64 if small else np.float32)
+
+
+def _needs_indicator(analysis: Analysis) -> bool:
+    return bool(set(analysis.measures) - {"fraction"})
+
+
+class _Sample:
+    """One pass over a rank's values, which keeps all that the measures need of them.
+
+    `indicator` is `of` - level; for a family, each cell's leading member with its sign, or 0.
+    """
+
+    def __init__(self, analysis: Analysis, box: Box, time: float, level: float) -> None:
+        self._analysis, self._box, self._time, self._level = analysis, box, time, level
+        self._used = analysis.components
+        self.indicator: Array | None = None
+        if _needs_indicator(analysis):
+            kind = np.int16 if analysis.family else _indicator_type(analysis)
+            self.indicator = np.zeros(padded_shape(box_shape(box)), kind)
+        self.inside = 0
+        self.members: set[int] = set()
+        self.low, self.high = math.inf, -math.inf
+        """The range of the analysed formula; NaN if it is undefined somewhere."""
+        self.columns = dict.fromkeys([*analysis.integrals, *analysis.probes], 0.0)
+
+    def add(self, box: Box, values: Array) -> None:
+        """Takes in values[component, ...] on a part of the rank's box."""
+        with np.errstate(all="ignore"):
+            for piece in pieces(values.shape[1:], PIECE_CELLS):
+                self._add_piece(moved(piece, box, 1), values[:, *piece])
+
+    def _add_piece(self, box: Box, values: Array) -> None:
+        analysis, problem, shape = self._analysis, self._analysis.problem, box_shape(box)
+        named = {problem.components[k].name: np.asarray(values[k], float) for k in self._used}
+        named |= zip(AXES, problem.grid.coordinates(box), strict=False)
+        named["t"] = np.asarray(self._time, float)
+        for name, integrand in analysis.integrals.items():
+            total = np.broadcast_to(evaluate(integrand, named), shape).sum(dtype=float)
+            self.columns[name] += float(total) * problem.grid.cell_volume
+        if analysis.formula is None:
+            assert analysis.family
+            members = [named[problem.components[k].name] for k in analysis.family]
+            of, leaders = _leading(members)
+            indicator = shown = leaders * (of > self._level)
+            self.members.update(np.unique(indicator).tolist())
+        else:
+            of = shown = np.broadcast_to(evaluate(analysis.formula, named), shape)
+            indicator = of - self._level
+        inside = of > self._level
+        self.inside += int(np.count_nonzero(inside))
+        self.low, self.high = np.minimum(self.low, of.min()), np.maximum(self.high, of.max())
+        if self.indicator is not None:
+            target = part_of(self.indicator, moved(box, self._box, -1))
+            target[...] = indicator
+            if target.dtype.kind == "f":  # rounding must not take a cell out of the phase
+                target[inside & (target == 0)] = np.finfo(target.dtype).tiny
+        for name, cell in analysis.probes.items():
+            at = tuple(index - part.start for index, part in zip(cell, box, strict=True))
+            if all(0 <= index < length for index, length in zip(at, shape, strict=True)):
+                self.columns[name] = float(shown[at])
+
+
+def _leading(members: list[Array]) -> tuple[Array, Array]:
+    """The sum of the members' sizes, and the number of the largest one with its sign."""
+    total, best = np.zeros((2, *members[0].shape))
+    leaders = np.zeros(total.shape, np.int16)
+    for number, member in enumerate(members, 1):
+        size = np.abs(member)
+        total += size
+        ahead = size > best
+        leaders[ahead] = np.copysign(number, member[ahead])
+        np.maximum(best, size, out=best)
+    return total, leaders
+
+
+def _add_morphology(
+    total: _Morphology, analysis: Analysis, indicator: Array, members: set[int], block: Block
 ) -> None:
-    block.fill_halo(held)
-    # A boundary between grains is met from both sides, and so is one with what is no grain.
+    block.fill_halo(indicator)
+    # Every boundary of a family belongs to two phases: two members, or one and the background.
     sides = 2 if analysis.family else 1
-    for counted, phase in _phases(analysis, held, members):
+    for counted, phase in _phases(analysis, indicator, members):
         if "interface" in analysis.measures:
-            shape.area += surface.area(phase, block.grid.spacing[::-1]) / sides
+            total.area += surface.area(phase, block.grid.spacing[::-1]) / sides
         if counted and "domains" in analysis.measures:
-            shape.sizes += domains.domain_sizes(phase, block)
+            total.sizes += domains.domain_sizes(phase, block)
         if counted and "length" in analysis.measures:
             modes, *power = structure.shell_sums(part_of(phase), block)
-            shape.shell_sums[0] = modes
-            shape.shell_sums[1:] += power
+            total.shell_sums[0] = modes
+            total.shell_sums[1:] += power
 
 
-def _phases(analysis: Analysis, held: Array, members: set[int]) -> Iterator[tuple[bool, Array]]:
+def _phases(
+    analysis: Analysis, indicator: Array, members: set[int]
+) -> Iterator[tuple[bool, Array]]:
     """Fields that are positive in the phase, or else in each member's grains and in the rest."""
     if not analysis.family:
-        yield True, held
+        yield True, indicator
         return
-    phase = np.empty(held.shape, held_type(analysis))
+    phase = np.empty(indicator.shape, _indicator_type(analysis))
     for member in sorted(members):
-        np.subtract(held == member, 0.5, phase, dtype=phase.dtype)
+        np.subtract(indicator == member, 0.5, phase, dtype=phase.dtype)
         yield member != 0, phase
 
 

@@ -9,6 +9,7 @@ import io
 import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import cached_property
 from itertools import count
 from pathlib import Path
 from time import monotonic
@@ -26,7 +27,7 @@ FORMAT_VERSION = 1
 STEM = "analysis"
 _OWN = "analysis-of-run"  # the run's own files, while those from `analyze` have their names
 _FORMULA_STARTS = tuple("=+-@' ")
-_REST_PER_WRITE = 50
+_WAIT_PER_WRITE = 50  # so rewriting the HDF5 file takes at most 2% of the time
 
 
 class Store:
@@ -88,7 +89,7 @@ class Store:
             with self._table.open("ab") as file:
                 os.fsync(file.fileno())
             self._write_arrays()
-            self._due = began + _REST_PER_WRITE * (monotonic() - began)
+            self._due = began + _WAIT_PER_WRITE * (monotonic() - began)
 
     def _write_table(self, rows: Iterable[Sequence[float]]) -> None:
         header = io.StringIO()
@@ -115,6 +116,43 @@ class Store:
             self._publish(path)
         finally:
             partial.unlink(missing_ok=True)
+
+
+class StoredAnalysis(dict[str, Array]):
+    """The table's columns by name. While a run goes on, `arrays` may lack the newest rows."""
+
+    def __init__(self, folder: Path) -> None:
+        table, self._path = _paths(folder, STEM)
+        try:
+            super().__init__(read_table(table) if table.exists() else {})
+        except (OSError, ValueError) as error:
+            raise InputError(f"{table} is damaged; move it away ({error})") from None
+
+    @cached_property
+    def arrays(self) -> dict[str, Array]:
+        """The datasets of analysis.h5, and its `definition`; none if there is no such file."""
+        if not self._path.exists():
+            return {}
+        try:
+            with open_arrays(self._path) as file:
+                definition = {"definition": np.asarray(file.attrs["definition"])}
+                return {name: dataset[:] for name, dataset in file.items()} | definition
+        except (OSError, KeyError) as error:
+            raise InputError(f"{self._path} is damaged; move it away ({error})") from None
+
+    def structure_factor(self, index: int) -> tuple[Array, Array]:
+        """k and S(k) at the time of one row; -1 is the newest."""
+        return self.arrays["wavenumber"], self.arrays["structure_factor"][index]
+
+    def volumes(self, index: int) -> Array:
+        """Each domain's volume at the time of one row, falling."""
+        return np.repeat(*self.distinct_volumes(index))
+
+    def distinct_volumes(self, index: int) -> tuple[Array, Array]:
+        """The same as the distinct volumes, and how many domains have each."""
+        ends = self.arrays["ends"]
+        rows = slice(np.append(0, ends[:-1])[index], ends[index])
+        return self.arrays["volumes"][rows], self.arrays["counts"][rows]
 
 
 def make_room(folder: Path) -> str | None:

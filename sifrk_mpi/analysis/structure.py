@@ -73,7 +73,7 @@ def _waves(grid: Grid) -> list[Array]:
 
 
 def _transform_along(values: Array, axis: int, line: MPI.Intracomm, periodic: bool) -> None:
-    """The ranks of `line` deal out a batch of whole rows, transform them, and deal them back."""
+    """In batches: transposes among the ranks of `line`, transforms whole rows, transposes back."""
     rows = np.moveaxis(values, axis, -1)[np.newaxis]
     lengths = np.array(line.allgather(rows.shape[-1]))
     for piece in pieces(rows.shape[:-1], max(BATCH_CELLS // lengths.max(), line.size)):
@@ -86,14 +86,14 @@ def _transform_along(values: Array, axis: int, line: MPI.Intracomm, periodic: bo
         shares = np.diff(np.arange(line.size + 1) * count // line.size)
         share = shares[line.rank]
         sent, received = shares * own.shape[-1], share * lengths
-        dealt = np.empty(received.sum())
-        line.Alltoallv([own, sent], [dealt, received])
-        parts = np.split(dealt, received.cumsum()[:-1])
+        transposed = np.empty(received.sum())
+        line.Alltoallv([own, sent], [transposed, received])
+        parts = np.split(transposed, received.cumsum()[:-1])
         parts = [part.reshape(share, n) for part, n in zip(parts, lengths, strict=True)]
         whole = _transformed(np.hstack(parts), periodic)
         for part, new in zip(parts, np.hsplit(whole, lengths.cumsum()[:-1]), strict=True):
             part[...] = new
-        line.Alltoallv([dealt, received], [own, sent])
+        line.Alltoallv([transposed, received], [own, sent])
         batch[...] = own
 
 

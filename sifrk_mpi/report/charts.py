@@ -9,8 +9,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
-from numpy.typing import NDArray
 
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.report.pictures import MUTED, saved
 
 BUCKETS = 1000
@@ -18,11 +18,11 @@ FLAT = 1e-6
 LINE_COLOURS = ("#2563a8", "#d9772b", "#3a9278")
 BOUND_COLOUR = "#b3261e"
 
-Curves = Mapping[str, NDArray[Any]]
+Curves = Mapping[str, Array]
 
 
 def history_chart(
-    time: NDArray[Any],
+    time: Array,
     curves: Curves,
     bounds: Sequence[float] = (),
     from_zero: bool = False,
@@ -50,7 +50,7 @@ def history_chart(
     return _svg(figure)
 
 
-def profiles(across: str, x: NDArray[Any], curves: Curves) -> bytes:
+def profiles(across: str, x: Array, curves: Curves) -> bytes:
     figure, axes = _frame(10.5, 4, across)
     for (label, values), colour in zip(curves.items(), _by_time(len(curves)), strict=True):
         axes.plot(x, values, color=colour, label=label, marker="." if len(x) < 30 else None)
@@ -58,9 +58,7 @@ def profiles(across: str, x: NDArray[Any], curves: Curves) -> bytes:
     return _svg(figure)
 
 
-def power_law(
-    time: NDArray[Any], values: NDArray[Any], ends: NDArray[Any], line: NDArray[Any], slope: float
-) -> bytes:
+def power_law(time: Array, values: Array, ends: Array, line: Array, slope: float) -> bytes:
     figure, axes = _frame(5.2, 3.0, "time")
     rows = envelope(values)
     axes.loglog(time[rows], values[rows], ".-" if len(rows) < 60 else "-", color=LINE_COLOURS[0])
@@ -72,7 +70,7 @@ def power_law(
 
 def log_curves(
     across: str,
-    curves: Mapping[str, tuple[NDArray[Any], NDArray[Any]]],
+    curves: Mapping[str, tuple[Array, Array]],
     decades: int = 20,
     steps: bool = False,
 ) -> bytes:
@@ -90,7 +88,7 @@ def log_curves(
     return _svg(figure)
 
 
-def envelope(values: NDArray[Any]) -> NDArray[np.intp]:
+def envelope(values: Array) -> Array:
     """The rows to draw of a long curve: its ends, and the lowest and highest of each stretch."""
     if len(values) <= 2 * BUCKETS:
         return np.arange(len(values))

@@ -9,9 +9,8 @@ import numpy as np
 from sifrk_mpi.output.results import Results
 from sifrk_mpi.report.analysis import analysis_sections
 from sifrk_mpi.report.charts import history_chart
-from sifrk_mpi.report.film import film_sections
 from sifrk_mpi.report.markup import Html, cards, note, section, sentence, tag
-from sifrk_mpi.report.snapshots import snapshot_sections
+from sifrk_mpi.report.snapshots import film_sections, snapshot_sections
 from sifrk_mpi.report.verdict import verdict
 
 STYLE = Path(__file__).with_name("style.css")
@@ -60,14 +59,14 @@ def _header(name: str, results: Results) -> Html:
     time = history["time"].max(initial=summary["time"])
     steps = history["step"].max(initial=summary["steps"])
     seconds, memory = summary["seconds_per_step"], summary["peak_memory_bytes"]
-    limit = summary.get("step_limit")
+    limit, ranks = summary.get("step_limit"), summary["ranks"]
     facts = {
         "Grid": " × ".join(map(str, results.grid.points)),
         "Scheme": f"{summary['scheme']}, {summary['precision']}",
         "Method": METHODS.get(method := summary.get("method", "fft"), method),
         "Bound proved up to a step of": limit and f"{limit:.4g}",
         "Steps": f"{int(steps):,}",
-        "Ranks": f"{summary['ranks']}" + ", oversubscribed" * summary["oversubscribed"],
+        "Ranks": f"{ranks}, oversubscribed" if summary["oversubscribed"] else ranks,
         "Time per step": seconds and _duration(seconds),
         "Peak memory": memory and f"{memory / 2**30:,.2f} GiB",
     }
@@ -96,7 +95,7 @@ def _history(results: Results) -> Html:
     steps = history_chart(time[1:], {"step": history["dt"][1:]}, from_zero=True)
     charts.append(("Step size", steps))
     for name, field in results.fields.items():
-        prefix = f"{name}_" * (f"{name}_min" in history)
+        prefix = f"{name}_" if f"{name}_min" in history else ""
         curves = {column: history[prefix + column] for column in ("min", "max", "mean")}
         bounds = field["bounds"] if field["bounds_claimed"] else ()
         charts.append((f"Range and mean of {name}", history_chart(time, curves, bounds)))

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, hsv_to_rgb
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 from PIL import Image
 
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.report.raycast import CORNERS, View, project, render
 
@@ -29,23 +29,23 @@ def thinned(cells: int, most: int) -> slice:
     return slice((stride - 1) // 2, cells, stride)
 
 
-def drawn_sides(grid: Grid) -> NDArray[np.float64]:
+def drawn_sides(grid: Grid) -> Array:
     """The box's sides with the longest as 1, and none too thin to see."""
     sides = np.subtract(grid.upper, grid.lower)
     return np.asarray(np.maximum(sides / sides.max(), 1 / LONGEST_ASPECT))
 
 
-def slice_png(values: NDArray[Any], limits: tuple[float, float]) -> bytes:
+def slice_png(values: Array, limits: tuple[float, float]) -> bytes:
     """A 2D array with its first row at the bottom."""
     levels = np.nan_to_num(np.interp(values, limits, (0, 255))).round()
     return _png(levels, COLOURS(np.arange(256)))
 
 
-def grains_png(numbers: NDArray[Any]) -> bytes:
+def grains_png(numbers: Array) -> bytes:
     return _png(numbers, grain_colours(np.arange(256)))
 
 
-def grain_colours(numbers: NDArray[Any]) -> NDArray[Any]:
+def grain_colours(numbers: Array) -> Array:
     """RGBA. Hues are a golden angle apart, which tells any count of members apart. 0 is pale."""
     each = np.arange(256)
     hsv = each * 0.381966 % 1, 0.42 + 0.17 * (each % 3), 0.96 - 0.11 * (each % 4)
@@ -54,7 +54,7 @@ def grain_colours(numbers: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(colours[numbers % 256])
 
 
-def _png(indices: NDArray[Any], palette: NDArray[Any]) -> bytes:
+def _png(indices: Array, palette: Array) -> bytes:
     picture = Image.fromarray(indices[::-1].astype(np.uint8))
     picture.putpalette((255 * palette[:, :3]).astype(np.uint8).tobytes())
     file = BytesIO()
@@ -62,20 +62,20 @@ def _png(indices: NDArray[Any], palette: NDArray[Any]) -> bytes:
     return file.getvalue()
 
 
-def read_volume(snapshot: Any, most: int = VOLUME_CELLS, *member: int) -> NDArray[np.float32]:
+def read_volume(snapshot: Any, most: int = VOLUME_CELLS, *member: int) -> Array:
     z, y, x = (thinned(cells, most) for cells in snapshot.shape[-3:])
     # Whole rows come from HDF5 several times faster than every n-th value of them.
     planes = range(z.start, z.stop, z.step)
     return np.stack([snapshot[*member, plane, y, :][:, x].astype(np.float32) for plane in planes])
 
 
-def smaller_phase(volume: NDArray[Any], level: float) -> int:
+def smaller_phase(volume: Array, level: float) -> int:
     """+1 to draw where u is above `level`, or -1 if that would fill most of the box."""
     return -1 if np.mean(volume > level) > 0.6 else 1
 
 
 def interface_figure(
-    volume: NDArray[Any], grid: Grid, limits: tuple[float, float], phase: int, pixels: int
+    volume: Array, grid: Grid, limits: tuple[float, float], phase: int, pixels: int
 ) -> Figure:
     """One phase as a solid body in the box: the side `phase` of the middle of `limits`."""
     sides, half = drawn_sides(grid), (limits[1] - limits[0]) / 2
@@ -84,14 +84,14 @@ def interface_figure(
     return _boxed(view, colour, sides, pixels)
 
 
-def grains_figure(numbers: NDArray[Any], solid: NDArray[Any], grid: Grid, pixels: int) -> Figure:
+def grains_figure(numbers: Array, solid: Array, grid: Grid, pixels: int) -> Figure:
     """The body where `solid` is positive, in the colours of the cells' `numbers`."""
     sides = drawn_sides(grid)
     view = render(solid, sides, pixels)
     return _boxed(view, grain_colours(numbers.ravel()[view.cell]), sides, pixels)
 
 
-def _boxed(view: View, colour: NDArray[Any], sides: NDArray[Any], pixels: int) -> Figure:
+def _boxed(view: View, colour: Array, sides: Array, pixels: int) -> Figure:
     colour[..., :3] = colour[..., :3] * view.light[..., None] + view.gloss[..., None]
     colour[..., 3] = view.covered
 

@@ -1,13 +1,14 @@
-"""A shaded picture of the region where a 3D field is positive, by marching rays through it."""
+"""A shaded picture of the region where a 3D field is positive, by marching rays through it.
+
+Points and directions have the shape (3, n) or (3,), in x, y, z order.
+"""
 
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]  # points and directions are (3, n) or (3,), in x, y, z order
+from sifrk_mpi.core.arrays import Array
 
 AZIMUTH, ELEVATION = np.radians(-58), np.radians(24)
 TOWARDS_EYE = np.array(

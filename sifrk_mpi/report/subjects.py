@@ -82,7 +82,7 @@ Subject = Values | Grains
 
 
 def subjects(results: Results, frames: Sequence[Snapshot]) -> Iterator[Subject]:
-    """Those of the newest frame."""
+    """What to draw of each field in the newest frame."""
     formulas = _stored_formulas(results)
     for name in frames[-1].fields:
         formula = "".join(str(formulas.get(name, name)).split())
@@ -90,7 +90,7 @@ def subjects(results: Results, frames: Sequence[Snapshot]) -> Iterator[Subject]:
         if re.fullmatch(r"argmax\([^()]*(\([^()]*\)[^()]*)*\)", formula):
             yield Grains(name, None)
         elif formula not in results.fields:
-            yield Values(name, _apart(*_sampled_range(name, holding(frames, name))))
+            yield Values(name, _not_empty(*_sampled_range(name, holding(frames, name))))
         elif stored.ndim == results.grid.ndim:
             yield Values(name, _limits(results.fields[formula]))
         else:
@@ -130,7 +130,7 @@ def _limits(field: dict[str, Any]) -> tuple[float, float]:
         rounding = 1e-4 * (high - low)
         least = least if least < low - rounding else low
         most = most if most > high + rounding else high
-    return _apart(least, most)
+    return _not_empty(least, most)
 
 
 def _sampled_range(name: str, frames: Sequence[Snapshot]) -> tuple[float, float]:
@@ -140,5 +140,5 @@ def _sampled_range(name: str, frames: Sequence[Snapshot]) -> tuple[float, float]
     return (float(values.min()), float(values.max())) if values.size else (0, 0)
 
 
-def _apart(low: float, high: float) -> tuple[float, float]:
+def _not_empty(low: float, high: float) -> tuple[float, float]:
     return (low, high) if low < high else (low - 1, high + 1)

@@ -8,7 +8,7 @@ from measures import domain_volumes, length_by_fft, measured
 from mpi4py import MPI
 
 from sifrk_mpi import Grid, InputError, Problem, Random, Solver
-from sifrk_mpi.analysis import Analysis, domains, measure, sampling
+from sifrk_mpi.analysis import Analysis, domains, measure, measuring
 
 CUBE = Grid((44, 44, 44), -22, 22)
 
@@ -95,7 +95,7 @@ def test_single_precision_of_large_grids_changes_little(monkeypatch, scale):
     u[3, 3:8, 3:8] = 0
     u[3, 5, 5] = 1e-200
     double = measured(grid, u * scale).row
-    monkeypatch.setattr(sampling, "MOST_CELLS_IN_DOUBLE", 0)
+    monkeypatch.setattr(measuring, "MOST_CELLS_IN_DOUBLE", 0)
     found = measured(grid, u * scale)
     assert found.row == pytest.approx(double, rel=1e-7)
     assert found.row["domains"] == len(domain_volumes(u > 0, grid))

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from sifrk_mpi.core.arrays import pieces
 from sifrk_mpi.core.errors import InputError
-from sifrk_mpi.initial.grains.adjacency import take_census
+from sifrk_mpi.initial.grains.adjacency import grain_adjacency
 from sifrk_mpi.initial.grains.voronoi import VoronoiLabels
 from sifrk_mpi.initial.random import stream
 from sifrk_mpi.model.grid import Grid
@@ -59,10 +59,10 @@ def test_voronoi_equals_brute_force(grid, count):
 
 
 @pytest.mark.parametrize("grid", GRIDS)
-def test_census_finds_every_contact_however_the_grid_is_cut(grid):
+def test_adjacency_finds_every_contact_however_the_grid_is_cut(grid):
     labels = tessellation(grid, 30)[0] * 7.0 - 20
     whole, cut = (
-        take_census(labels.__getitem__, grid, list(pieces(grid.shape, n)), lambda x: [x], 99)
+        grain_adjacency(labels.__getitem__, grid, list(pieces(grid.shape, n)), lambda x: [x], 99)
         for n in (10**6, 60)
     )
     assert set(map(tuple, cut.labels[cut.contacts])) == touching(labels, grid)

@@ -1,4 +1,4 @@
-"""Grains are dealt alike on any number of ranks."""
+"""Grains are coloured alike on any number of ranks."""
 
 import numpy as np
 import pytest
@@ -22,7 +22,7 @@ def small_pieces(monkeypatch):
     monkeypatch.setattr(start, "_PIECE_CELLS", 150)
 
 
-def test_the_deal_equals_that_of_one_rank():
+def test_the_colouring_equals_that_of_one_rank():
     found = []
     for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
         with start.initial_data(None, PROBLEM, comm) as data:

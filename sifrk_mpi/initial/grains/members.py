@@ -2,27 +2,25 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box, pieces
+from sifrk_mpi.core.arrays import Array, Box, pieces
 from sifrk_mpi.core.errors import InputError
-from sifrk_mpi.initial.field import Gather, InitialField, Values
-from sifrk_mpi.initial.grains.adjacency import Census, take_census
-from sifrk_mpi.initial.grains.colouring import deal
+from sifrk_mpi.initial.field import Gather, InitialField
+from sifrk_mpi.initial.grains.adjacency import Adjacency, grain_adjacency
+from sifrk_mpi.initial.grains.colouring import colour
 from sifrk_mpi.model.grid import Grid
 
 MOST_GRAINS = 10**6
 BACKGROUND = -(2.0**60)
 """The label of the cells that belong to no grain."""
 _PIECE_CELLS = 2**20
-_WORKING_BYTES = 96 * 2**20  # SciPy, and the census of a piece
+_WORKING_BYTES = 96 * 2**20  # SciPy, and the adjacency of a piece
 BYTES_PER_GRAIN = 1500
 
 
-def periods(grid: Grid) -> Values:
+def periods(grid: Grid) -> Array:
     """The box's length along x, y, z, or 0 where it has walls."""
     periodic = [kind == "periodic" for kind in grid.boundary]
     return np.where(periodic, np.subtract(grid.upper, grid.lower), 0.0)
@@ -34,43 +32,41 @@ class Grains:
     def __init__(self, labels: InitialField, grid: Grid, members: int) -> None:
         self.labels, self.warnings = labels, labels.warnings
         self._grid, self._members = grid, members
-        self._dealt: tuple[Values, NDArray[Any]] | None = None
+        self._colouring: tuple[Array, Array] | None = None
         self._owners = lru_cache(maxsize=1)(self._read_owners)
 
     def fields(self) -> list[InitialField]:
         return [_Member(self, member) for member in range(self._members)]
 
-    def prepare(self, boxes: Sequence[Box], gather: Gather) -> tuple[Values, NDArray[Any]]:
-        """Collective the first time. Gives the labels, rising, and the member of each."""
-        if self._dealt is None:
-            census = take_census(self.labels.read, self._grid, boxes, gather, MOST_GRAINS)
-            is_grain = census.labels != BACKGROUND
+    def prepare(self, boxes: Sequence[Box], gather: Gather) -> tuple[Array, Array]:
+        """Collective the first time. Gives the sorted labels, and the member of each."""
+        if self._colouring is None:
+            graph = grain_adjacency(self.labels.read, self._grid, boxes, gather, MOST_GRAINS)
+            is_grain = graph.labels != BACKGROUND
             if not is_grain.any():
                 raise InputError("every cell is background", "initial.background")
-            grains = census.only(is_grain)
+            grains = graph.only(is_grain)
             owners = np.full(len(is_grain), -1, np.int16)
-            owners[is_grain] = dealt = deal(grains, periods(self._grid), self._members)
-            self._dealt = census.labels, owners
-            self.warnings += self._doubts(grains, dealt, not is_grain.all())
-        return self._dealt
+            owners[is_grain] = colours = colour(grains, periods(self._grid), self._members)
+            self._colouring = graph.labels, owners
+            self.warnings += self._warnings(grains, colours, not is_grain.all())
+        return self._colouring
 
-    def owners(self, box: Box) -> NDArray[Any]:
+    def owners(self, box: Box) -> Array:
         return self._owners(tuple((part.start, part.stop) for part in box))
 
-    def _read_owners(self, ends: tuple[tuple[int, int], ...]) -> NDArray[Any]:
-        labels, owners = self._dealt or self.prepare(
+    def _read_owners(self, ends: tuple[tuple[int, int], ...]) -> Array:
+        labels, owners = self._colouring or self.prepare(
             list(pieces(self._grid.shape, _PIECE_CELLS)), lambda item: [item]
         )
         found = self.labels.read(tuple(slice(*pair) for pair in ends))
         return owners[np.searchsorted(labels[:-1], found)]
 
-    def _doubts(
-        self, grains: Census, owners: NDArray[Any], has_background: bool
-    ) -> tuple[str, ...]:
-        doubts, count = [], len(grains.labels)
+    def _warnings(self, grains: Adjacency, owners: Array, has_background: bool) -> tuple[str, ...]:
+        found, count = [], len(grains.labels)
         first, second = grains.contacts.T
         if clashes := np.count_nonzero(owners[first] == owners[second]):
-            doubts.append(
+            found.append(
                 f"{self._members} members are too few to keep {count:,} grains apart: {clashes:,}"
                 " pairs of neighbours share a member, and so start as one grain; raise count"
             )
@@ -81,12 +77,12 @@ class Grains:
             2, np.median(neighbours)
         )
         if is_hub and not has_background and grains.labels[hub] > -(2**16):
-            doubts.append(
+            found.append(
                 f"the label {grains.labels[hub]:.10g} touches {neighbours[hub]:,} of the {count:,}"
                 " grains, and is taken as one more grain; if it marks pores or boundaries, add"
                 f" background = {grains.labels[hub]:.10g}"
             )
-        return tuple(doubts)
+        return tuple(found)
 
 
 class _Member(InitialField):
@@ -101,7 +97,7 @@ class _Member(InitialField):
         self._grains.prepare(boxes, gather)
         self.warnings = self._grains.warnings
 
-    def read(self, box: Box) -> Values:
+    def read(self, box: Box) -> Array:
         return np.asarray(self._grains.owners(box) == self._member, float)
 
     def close(self) -> None:

@@ -4,16 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box, box_shape
+from sifrk_mpi.core.arrays import Array, Box, box_shape
 from sifrk_mpi.core.errors import InputError
-from sifrk_mpi.initial.field import InitialField, Values, check_whole
+from sifrk_mpi.initial.field import InitialField, check_whole
 from sifrk_mpi.initial.grains.members import BYTES_PER_GRAIN, MOST_GRAINS, periods
 from sifrk_mpi.initial.random import check_noise
 from sifrk_mpi.model.grid import Grid
 
-_LONGEST_LEAP = 16
+_COARSEST_STRIDE = 16
 
 
 @dataclass(frozen=True)
@@ -43,22 +42,22 @@ class VoronoiLabels(InitialField):
         self._periods = periods(grid)
         self._tree = KDTree(self._centres, boxsize=self._periods)
 
-    def read(self, box: Box) -> Values:
-        """Grains are convex, so a cell between two cells of one grain needs no search."""
+    def read(self, box: Box) -> Array:
+        """Bisects along x: grains are convex, so cells between two of a grain need no search."""
         *rows, length = box_shape(box)
         found = np.empty((*rows, length), np.int64)
         if found.size:
             every_row = np.ones((*rows, 1), bool)
-            ends = np.append(np.arange(0, length - 1, _LONGEST_LEAP), length - 1)
+            ends = np.append(np.arange(0, length - 1, _COARSEST_STRIDE), length - 1)
             self._search(found, every_row.repeat(len(ends), -1), ends, box)
-            for leap in _LONGEST_LEAP >> np.arange(1, _LONGEST_LEAP.bit_length()):
-                middle = np.arange(leap, length - 1, 2 * leap)
-                found[..., middle] = left = found[..., middle - leap]
-                right = found[..., np.minimum(middle + leap, length - 1)]
+            for stride in _COARSEST_STRIDE >> np.arange(1, _COARSEST_STRIDE.bit_length()):
+                middle = np.arange(stride, length - 1, 2 * stride)
+                found[..., middle] = left = found[..., middle - stride]
+                right = found[..., np.minimum(middle + stride, length - 1)]
                 self._search(found, left != right, middle, box)
         return (found // 3).astype(float)
 
-    def _search(self, found: NDArray[Any], wanted: NDArray[Any], columns: Any, box: Box) -> None:
+    def _search(self, found: Array, wanted: Array, columns: Any, box: Box) -> None:
         """Notes 3 × grain + which of its periodic images along x, since only an image is convex."""
         *rows, column = np.nonzero(wanted)
         cells = (*rows, columns[column])
