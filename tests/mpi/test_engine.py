@@ -74,3 +74,54 @@ def test_a_value_that_is_not_finite_stops_all_ranks_at_its_step(every):
         with pytest.raises(SolverError, match=r"step 3, t = 0\.3"):
             list(solver.steps(1, every))
         assert solver.step_count == 3
+
+
+quick_on_two_ranks = pytest.mark.mpi if WORLD.size == 2 else pytest.mark.slow
+UNEQUAL = {"boundary": {"x": "dirichlet", "z": "dirichlet"}, "boundary_values": {"z": (1, -0.5)}}
+ONE_VALUE = {"boundary": {"y": "dirichlet"}, "boundary_values": {"y": 0.5}}
+
+
+@pytest.mark.parametrize(
+    ("method", "scheme", "walls", "conserve_mass", "precision"),
+    [
+        ("fft", "strang", UNEQUAL, False, "float64"),
+        ("fft", "pifrk44", {}, True, "float64"),
+        ("fft", "sifrk22", UNEQUAL, False, "float32"),
+        ("convolution", "strang", UNEQUAL, False, "float32"),
+        (
+            "convolution",
+            "sifrk22",
+            ONE_VALUE,
+            False,
+            "float64",
+        ),
+    ],
+)
+@quick_on_two_ranks
+def test_an_edited_state_goes_on_like_new_initial_data(
+    method, scheme, walls, conserve_mass, precision
+):
+    grid = Grid((9, 7, 11), **walls)
+    problem = Problem(grid, 0.02, conserve_mass=conserve_mass)
+    options = {"method": method, "precision": precision}
+
+    def change(box, u):
+        x, y, z = grid.coordinates(box)
+        u[...] = u / 2 + (x + 2 * y - z) / 8
+
+    def step_on_one_rank(initial):
+        with Solver(problem, initial, scheme, 0.1, comm=MPI.COMM_SELF, **options) as solver:
+            solver.advance(0.1)
+            return solver.local()
+
+    start = np.random.default_rng(1).uniform(-0.9, 0.9, grid.shape)
+    change(tuple(slice(0, n) for n in grid.shape), edited := step_on_one_rank(start))
+    expected = step_on_one_rank(edited)
+    with Solver(
+        problem, start, scheme, 0.1, process_grid=SPLITS[len(SPLITS) // 2], **options
+    ) as solver:
+        solver.advance(0.1, measure=False)
+        solver._engine.edit(change)
+        solver.advance(0.2)
+        tolerance = 2e-6 if precision == "float32" else 1e-13
+        np.testing.assert_allclose(solver.local(), expected[solver.box], 0, tolerance)
