@@ -116,10 +116,9 @@ class BlockLayout:
     def nbytes(self) -> int:
         return self.components * self.pitch * self.dtype.itemsize
 
-    @property
-    def halo_bytes(self) -> int:
+    def halo_bytes(self, needed: int) -> int:
         """What the halos of one axis may take at a time, however long the kernel is."""
-        return max(self.nbytes // 2, _LEAST_HALO_BYTES)
+        return max(min(needed, self.nbytes // 2), _LEAST_HALO_BYTES)
 
     @property
     def chunk_cells(self) -> int:

@@ -37,11 +37,28 @@ def buffer_pitch(layout: BlockLayout) -> int:
     return padded(min(layout.shape[X], layout.panel), layout.dtype)
 
 
+def longest_radius(task: Task, axis: int) -> int:
+    """That a run is expected to need. A fixed step may stretch; an adaptive one has no limit."""
+    grid, own, stages = task.grid, X - axis, task.plan.stages
+    if stages[-1].stores[0][0] == 1:  # It stores an error estimate.
+        return period(grid.points[own], grid.walls[own]) // 2
+    sums = (terms for stage in stages for _, terms in ((0, stage.value), *stage.stores))
+    longest = max(term.span for terms in sums for term in terms)
+    # The half steps of a splitting fuse: exp(aL) exp(aL) = exp(2aL).
+    span = longest * (4 if task.plan.splits else 2)
+    return max(len(weights) - 1 for weights in kernels(task, axis, span))
+
+
 def halo_bytes(task: Task, axis: int, largest: BlockLayout) -> int:
-    """The memory for the halos of a split axis. The thinnest chunk fits, with any kernel."""
+    """The pool for the halos of a split axis: what the run's kernels need, up to half a block.
+
+    A longer kernel goes through it in thinner chunks. The thinnest fits, with any kernel.
+    """
+    length, layer = task.grid.points[X - axis], largest.nbytes // largest.shape[axis]
+    needed = most_layers(length, longest_radius(task, axis)) * layer
     line = task.dtype.itemsize if axis == X else CACHE_LINE
-    layers = most_layers(task.grid.points[X - axis], math.inf)
-    return max(largest.halo_bytes, layers * largest.components * line)
+    thinnest = most_layers(length, math.inf) * largest.components * line
+    return max(largest.halo_bytes(needed), thinnest)
 
 
 def most_layers(length: int, radius: float) -> int:
