@@ -138,16 +138,24 @@ if typeset -f deactivate >/dev/null; then deactivate; fi
 _sifrk_path=$PATH
 deactivate() {
     PATH=$_sifrk_path
-    if [ "${OMPI_MCA_osc:-}" = ^ucx ]; then unset OMPI_MCA_osc; fi
     unset PYTHONNOUSERSITE _sifrk_path _sifrk_venv
     unset -f deactivate
     hash -r
 }
 export PATH=$_sifrk_venv/bin:$PATH PYTHONNOUSERSITE=1
-# Only windows in shared memory are used, and UCX prints errors where it finds no device.
-export OMPI_MCA_osc="${OMPI_MCA_osc:-^ucx}"
 hash -r
 SCRIPT
+}
+
+# Open MPI's own file gets the variables of environment.yml, so they hold without activation.
+configure_open_mpi() {
+    local file=.venv/etc/openmpi-mca-params.conf mark="# From environment.yml"
+    [[ -f $file ]] || return 0
+    sed -i "/^$mark/,\$d" "$file"  # also unlinks the file from conda's cache of packages
+    {
+        echo "$mark"
+        sed -n 's/^  OMPI_MCA_\(.*\): "\(.*\)"/\1 = \2/p' environment.yml
+    } >>"$file"
 }
 
 install_from_conda_forge() {
@@ -169,6 +177,7 @@ install_from_conda_forge() {
             fail "$conda could not install environment.yml"
         cat environment.yml >.venv/environment.yml
     fi
+    configure_open_mpi
     write_activate >.venv/bin/activate
     pip_install --editable ".${extra:+[$extra]}"
 }

@@ -85,3 +85,10 @@ def test_conda_forge_needs_no_compiler_and_runs_the_demo_on_open_mpi_5(one_rank,
     assert (work / "runs/demo-1/report.html").is_file()
     script = f"source {copy}/.venv/bin/activate && sifrk-mpi --version"
     assert "Open MPI v5" in execute([tools / "bash", "-c", script], work, env).stdout
+
+    small = ["run", "demo", "--set", "grid.points=32", "--set", "time.end=0.2"]
+    without_activation = [copy / ".venv/bin/mpirun", "--oversubscribe", "-n", "4"]
+    run = execute([*without_activation, copy / ".venv/bin/sifrk-mpi", *small], work, env)
+    assert run.returncode == 0
+    for output in (demo.stderr, run.stderr):
+        assert "Unable to find" not in output and "UCX" not in output

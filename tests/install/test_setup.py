@@ -104,6 +104,18 @@ def test_conda_serves_where_python_is_too_old_and_updates_only_after_a_change(se
     assert [call.split()[1] for call in calls()] == ["create", "-m", "-m", "install", "-m"]
 
 
+def test_open_mpi_is_configured_once_and_condas_cache_is_left_alone(set_up, tmp_path):
+    stand_in_conda(tmp_path / "bin/conda", tmp_path)
+    cached, own = tmp_path / "cached", tmp_path / ".venv/etc/openmpi-mca-params.conf"
+    cached.write_text("opal_cuda_support = 0\n")
+    own.parent.mkdir(parents=True)
+    own.hardlink_to(cached)
+    assert set_up(USE_CONDA="1").returncode == set_up("test").returncode == 0
+    settings = [line for line in own.read_text().splitlines() if not line.startswith("#")]
+    assert settings == ["opal_cuda_support = 0", "osc = ^ucx", "btl_tcp_disable_family = 6"]
+    assert cached.read_text() == "opal_cuda_support = 0\n"
+
+
 def test_a_clusters_modules_come_before_conda(set_up, pip_calls, tmp_path):
     stand_in(tmp_path / "bin/conda", "exit 1")
     assert set_up().returncode == 0
