@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from sifrk_mpi.initial import File, Random
     from sifrk_mpi.job.api import run
     from sifrk_mpi.model.grid import Grid
-    from sifrk_mpi.model.problem import Problem
-    from sifrk_mpi.model.system import Field, System
+    from sifrk_mpi.problem.scalar import Problem
+    from sifrk_mpi.problem.system import Field, System
     from sifrk_mpi.report import Results, open_results
     from sifrk_mpi.solver.solver import Solver
     from sifrk_mpi.solver.state import State
@@ -40,8 +40,8 @@ _MODULES = {
     "initial": ("File", "Random"),
     "job.api": ("run",),
     "model.grid": ("Grid",),
-    "model.problem": ("Problem",),
-    "model.system": ("Field", "System"),
+    "problem.scalar": ("Problem",),
+    "problem.system": ("Field", "System"),
     "report": ("Results", "open_results"),
     "solver.solver": ("Solver",),
     "solver.state": ("State",),

@@ -53,7 +53,8 @@ def laplacian(grid, diffusivity):
             neighbour = list(cell)
             neighbour[axis] += 2 * side - 1
             matrix[row, row] -= couplings[axis]
-            if grid.boundary[axis] == "dirichlet" and not 0 <= neighbour[axis] < grid.points[axis]:
+            is_held = grid.walls[axis][side] == "dirichlet"
+            if is_held and not 0 <= neighbour[axis] < grid.points[axis]:
                 matrix[row, row] -= couplings[axis]
                 walls[row] += 2 * couplings[axis] * grid.boundary_values["xyz"[axis]][side]
             else:

@@ -9,7 +9,7 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial import File, open_components
 from sifrk_mpi.initial.extent import survey
 from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.model.problem import Problem
+from sifrk_mpi.problem.scalar import Problem
 
 SHAPE = (5, 37, 43)
 DATA = np.random.default_rng(0).integers(0, 200, SHAPE)

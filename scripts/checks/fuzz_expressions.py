@@ -22,8 +22,8 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.expression import FUNCTIONS, MAX_LENGTH, evaluate, parse
 from sifrk_mpi.model.bounds.stabilization import Extent, stabilize
 from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.model.problem import Problem
-from sifrk_mpi.model.system import Field, System
+from sifrk_mpi.problem.scalar import Problem
+from sifrk_mpi.problem.system import Field, System
 
 SLOW_SECONDS = 3
 LEAVES = ["u"] * 12 + ["0", "1", "2", "3", "0.5", "0.31", "pi", "1e-9", "1e9", "1e300", "1e-300"]
@@ -73,7 +73,9 @@ def examine(text: str, rng: random.Random) -> str:
         problem = Problem(Grid(1), reaction=text, conserve_mass=rng.random() < 0.1)
     except InputError:
         return "refused by the parser"
-    assert pickle.loads(pickle.dumps(problem.reaction)) == problem.reaction
+    assert (
+        pickle.loads(pickle.dumps(problem.components[0].reaction)) == problem.components[0].reaction
+    )
     try:
         found = stabilize(problem, Extent((rng.choice(DATA_RANGES),)))
     except InputError:
@@ -82,12 +84,12 @@ def examine(text: str, rng: random.Random) -> str:
         return "runs without the guarantee"
     # What the proof rests on: κu + f is monotone, so it stays between its values at the ends.
     u = np.linspace(*found.limits[0].bounds, 20_011)
-    f = np.broadcast_to(evaluate(problem.reaction, {"u": u}), u.shape)
+    f = np.broadcast_to(evaluate(problem.components[0].reaction, {"u": u}), u.shape)
     slack = 1e-6 * (np.abs(f).max() + found.limits[0].kappa * np.abs(u).max()) + 1e-14
     assert (np.abs(np.diff(f)) <= found.limits[0].kappa * np.diff(u) + slack).all(), (
         "steeper than κ"
     )
-    top, bottom = (f.max(), f.min()) if problem.conserve_mass else (0, 0)
+    top, bottom = (f.max(), f.min()) if problem.components[0].conserve_mass else (0, 0)
     assert f[0] >= top - slack and f[-1] <= bottom + slack, "f points outwards"
     return "guaranteed"
 

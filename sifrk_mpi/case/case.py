@@ -59,6 +59,8 @@ class Case:
     initial: Initial | None
     """None for a system, whose fields bring their own."""
     options: Options
+    accuracy: dict[str, Any]
+    """The keys of [accuracy], as `Solver` takes them."""
     end: float
     stop_when: str | None
     snapshot_times: tuple[float, ...]
@@ -141,6 +143,7 @@ def _build(name: str, origin: Origin, entries: Entries) -> Case:
         problem=problem,
         initial=initial,
         options=options,
+        accuracy=under(values, "accuracy"),
         end=end,
         stop_when=values.get("time.stop_when"),
         snapshot_times=snapshot_times,

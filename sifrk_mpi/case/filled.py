@@ -7,7 +7,7 @@ from sifrk_mpi.case.entries import Entries, field_names, under
 from sifrk_mpi.case.keys import FIELD_KEYS, KEYS, SCALAR_FORMAT, SECTIONS, SYSTEM_FORMAT, key_of
 from sifrk_mpi.core.text import plain, toml_text
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.problem import Problem
+from sifrk_mpi.problem.scalar import Problem
 from sifrk_mpi.solver.setup import Setup
 from sifrk_mpi.stepping.options import Options
 
@@ -33,7 +33,7 @@ def pinned(problem: Equations, options: Options, setup: Setup) -> Entries:
     Any others are derived anew, from the reach of the initial data, which checkpoints keep.
     """
     limits = setup.stabilization.limits[0]
-    if not (isinstance(problem, Problem) and problem.is_autonomous and limits.invariant):
+    if not (isinstance(problem, Problem) and problem.is_scalar and limits.invariant):
         return {}
     kappa = {"equation.kappa": float(limits.kappa)} if options.scheme.stabilized else {}
     return {"equation.bounds": [float(bound) for bound in limits.bounds]} | kappa

@@ -4,6 +4,7 @@ from sifrk_mpi.case.entries import Entries, field_names, under
 from sifrk_mpi.case.keys import KEYS
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial.kinds import COMPANIONS
+from sifrk_mpi.problem.system import check_component_count
 from sifrk_mpi.stepping.options import DEFAULT_STEP
 
 SCALAR_SECTIONS = ("equation", "initial")
@@ -13,6 +14,7 @@ def completed(entries: Entries) -> Entries:
     """The entries with their defaults, but for those of the grid, which a file may give."""
     if isinstance(condition := entries.get("time.stop_when"), str) and not condition.strip():
         del entries["time.stop_when"]
+    check_component_count(len(field_names(entries)))
     _check_one_form(entries)
     for path in initial_paths(entries):
         _check_initial(path, under(entries, path))

@@ -110,6 +110,12 @@ KEYS = {
         "the value of `of` at each point",
         example={"centre": [0, 0, 0]},
     ),
+    "accuracy.check": Key(
+        v.choice("auto", "whole", "off"),
+        "measure the error: auto, whole or off",
+        example="auto",
+        canonical=True,
+    ),
     "solver.method": Key(
         v.choice(*METHODS), "fft, convolution or auto", example="auto", canonical=True
     ),
@@ -127,7 +133,12 @@ KEYS = {
 
 # The keys under [fields.NAME]. Their defaults depend on one another, and are the model's to choose.
 FIELD_KEYS = {
-    "count": Key(v.whole(1), "makes it a family of so many members", example=8, canonical=True),
+    "count": Key(
+        v.member_count, 'makes it a family of so many members, or "auto"', example=8, canonical=True
+    ),
+    "remap": Key(
+        v.flag, "a family: grains change members before they merge", example=True, canonical=True
+    ),
     **{
         name.removeprefix("equation."): replace(key, default=None, example=key.shown)
         for name, key in KEYS.items()
@@ -143,7 +154,7 @@ FIELD_KEYS = {
 
 SECTIONS = (
     *("parameters", "grid", "equation", "initial", "energy", "fields"),
-    *("time", "output", "analysis", "solver"),
+    *("time", "accuracy", "output", "analysis", "solver"),
 )
 
 

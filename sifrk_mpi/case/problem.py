@@ -13,8 +13,8 @@ from sifrk_mpi.initial import File, Initial, file_geometry, from_keys
 from sifrk_mpi.initial.field import keyed
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.grid import AXES, Grid
-from sifrk_mpi.model.problem import Problem
-from sifrk_mpi.model.system import Field, System
+from sifrk_mpi.problem.scalar import Problem
+from sifrk_mpi.problem.system import Field, System
 
 _BY_AXIS = ("grid.lower", "grid.upper", "grid.boundary", ".diffusivity", ".gradient")
 

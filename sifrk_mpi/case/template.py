@@ -24,7 +24,7 @@ Lists are in x, y, z order.
 _AS_SYSTEM = "# For several fields, put a table for each in place of [equation] and [initial]:"
 _FAMILY_KEYS = ("initial.voronoi", "initial.grains", "initial.background")
 _OWN_FIELD_KEYS = (
-    *("reaction", "boundary_values", "conserved", "gradient", "mobility", "count"),
+    *("reaction", "boundary_values", "conserved", "gradient", "mobility", "count", "remap"),
     *("initial.random", *_FAMILY_KEYS),
 )
 _SECTION_HELP = {
@@ -61,7 +61,7 @@ class _Template:
         yield from (_pair(quoted(k), v) for k, v in under(self._given, "parameters").items())
         yield from self._section("grid")
         yield from self._fields() if is_system else self._equation()
-        for section in ("time", "output", "analysis", "solver"):
+        for section in ("time", "accuracy", "output", "analysis", "solver"):
             yield from self._section(section)
 
     def _equation(self) -> Iterator[str]:

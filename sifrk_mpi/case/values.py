@@ -6,7 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from sifrk_mpi.core.errors import InputError
-from sifrk_mpi.core.text import brief, choose
+from sifrk_mpi.core.text import brief, choose, plain
 from sifrk_mpi.formula.expression import count, real
 from sifrk_mpi.formula.tokens import loosely
 from sifrk_mpi.model.grid import AXES, BOUNDARIES
@@ -43,6 +43,11 @@ def whole(least: int | None = None) -> Reader:
         return result
 
     return read
+
+
+def member_count(value: Any, parameters: Parameters, key: str) -> int | str:
+    is_auto = isinstance(value, str) and plain(value) == "auto" and value not in parameters
+    return "auto" if is_auto else whole(1)(value, parameters, key)
 
 
 def text(value: Any, parameters: Parameters, key: str) -> str:

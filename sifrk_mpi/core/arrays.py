@@ -1,7 +1,7 @@
 """Arrays, and boxes of their cells. Both are indexed [z, y, x]."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 from typing import Any
 
@@ -12,6 +12,10 @@ Box = tuple[slice, ...]
 Range = tuple[float, float]
 Reader = Callable[[Box], Array]
 """Gives a field's values in a box."""
+
+
+def hull(spans: Sequence[Range]) -> Range:
+    return min(low for low, _ in spans), max(high for _, high in spans)
 
 
 def box_shape(box: Box) -> tuple[int, ...]:

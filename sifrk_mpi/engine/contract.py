@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from sifrk_mpi.core.arrays import Array, Box, Reader
+from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.bounds.stabilization import Stabilization
-from sifrk_mpi.model.equations import Component
+from sifrk_mpi.model.equations import Component, features_of
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.schemes.plan import StepPlan
 
@@ -29,10 +30,16 @@ class Task:
     """That of the usual step. Those of other steps differ from it in their numbers alone."""
     dtype: np.dtype[Any]
     kernel_tail: float | None = None
+    monitors: tuple[Node, ...] = ()
+    """Formulas whose largest value over the cells is measured with the sums."""
 
     @property
     def grid(self) -> Grid:
         return self.components[0].grid
+
+    @property
+    def features(self) -> list[str]:
+        return [*features_of(self.components), *self.plan.features]
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,8 @@ class Sums:
     max: Array
     mean: Array
     energy: float
+    peaks: Array
+    """The largest value of each of the task's `monitors`."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +86,7 @@ class Engine(Protocol):
         """A step that waits for `accept`. Gives each component's largest error estimate here."""
 
     def accept(self, time: float, measure: bool) -> Sums | None:
-        """Makes the last attempt the state, at `time`."""
+        """Exchanges the state with the last attempt, at `time`. A second call takes that back."""
 
     def measure(self, time: float) -> Sums: ...
 
@@ -107,7 +116,7 @@ class Method(Protocol):
     """Whether a cell far from all others that differ from the centre stays there exactly."""
 
     def refusal(self, task: Task) -> str | None:
-        """Why this method cannot serve the task, if so."""
+        """Why it cannot serve the task, if that has a feature which it does not name."""
 
     def process_grid(self, task: Task, ranks: int, requested: Sequence[int] | None) -> list[int]:
         """The ranks along each axis that is split, in x, y, z order."""

@@ -16,7 +16,10 @@ _WORTH_A_WORD = 1.5
 def choose_method(name: str, task: Task, ranks: int, ranks_per_node: int) -> Method:
     """The method of that name, or for `auto` the one that is predicted to be faster."""
     if name == "auto":
-        return min(METHODS.values(), key=lambda each: _seconds(each, task, ranks, ranks_per_node))
+        fastest = min(
+            METHODS.values(), key=lambda each: _seconds(each, task, ranks, ranks_per_node)
+        )
+        name = fastest.name
     if refusal := METHODS[name].refusal(task):
         raise InputError(refusal, KEY)
     return METHODS[name]

@@ -136,6 +136,8 @@ class Parser:
 
     def _call(self, token: Token) -> Node:
         op = _ALIASES.get(loosely(token.text), loosely(token.text))
+        if op == "grain" and token.text not in (*self.variables, *self.parameters):
+            return self._grain(token)
         if op not in (*FUNCTIONS, *REDUCTIONS, "**"):
             if token.text in self.families:
                 self._fail(token, f"write {token.text}[1] to choose a member, or * to multiply")
@@ -160,6 +162,15 @@ class Parser:
             noun = "argument" + "s" * (wanted > 1)
             self._fail(token, f"{token.text} takes {wanted} {noun}, not {len(args)}")
         return self._build(token, op, *args)
+
+    def _grain(self, token: Token) -> Node:
+        name = f"grain({self.tokens[-1].text})"
+        if name not in self.variables:
+            cause = "grain takes the name of a family, and serves in output.fields and the analysis"
+            self._fail(token, cause)
+        self.tokens.pop()
+        self._expect(")")
+        return variable(name)
 
     def _one_argument(self) -> bool:
         depth = 0

@@ -8,7 +8,7 @@ import numpy as np
 
 from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.formula.calculus import gradient
-from sifrk_mpi.formula.intervals import enclose_all
+from sifrk_mpi.formula.intervals import enclose, enclose_all
 from sifrk_mpi.formula.tree import Node, evaluate
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -25,10 +25,16 @@ class Maximum(NamedTuple):
     """No value exceeds it. It is infinite if the formula may be undefined or unbounded."""
 
 
-def highest(tree: Node, box: Ranges, enough: float = -math.inf, closeness: float = 1e-3) -> Maximum:
+def highest(
+    tree: Node,
+    box: Ranges,
+    enough: float = -math.inf,
+    closeness: float = 1e-3,
+    work: int = _MOST_WORK,
+) -> Maximum:
     """Narrows the gap until the ceiling is down to `enough`, or to the value within `closeness`.
 
-    The work is limited, so a gap may remain. The ceiling holds all the same.
+    The `work` is limited, so a gap may remain. The ceiling holds all the same.
     """
     names = tree.names
     ends = np.array([box[name] for name in names], float).reshape(-1, 2)
@@ -39,7 +45,7 @@ def highest(tree: Node, box: Ranges, enough: float = -math.inf, closeness: float
         return Maximum(value, dict(zip(names, at.tolist(), strict=True)), top)
     slopes, sides = gradient(tree, names), np.where(high > low, high - low, 1)
     with np.errstate(all="ignore"):
-        for _ in range(min(max(_MOST_WORK // len(tree.steps), 3), 60)):
+        for _ in range(min(max(work // len(tree.steps), 3), 60)):
             cells = dict(zip(names, zip(low, high, strict=True), strict=True))
             whole, *along = enclose_all([tree, *slopes], cells)
             falls, rises = (
@@ -75,9 +81,22 @@ def ceiling(tree: Node, box: Ranges) -> float:
     return short if abs(short - top) <= 2e-12 * top else top
 
 
-def _split(low: Array, high: Array, axes: Array) -> tuple[Array, Array]:
+def discontinuity(tree: Node, span: tuple[float, float], noise: float) -> float | None:
+    """A place where a formula in one variable may jump by more than `noise`, or be undefined."""
+    low, high = (np.array([[end]], float) for end in span)
+    for _ in range(15):  # down to the spacing of floating-point numbers
+        values = enclose(tree, low[0], high[0])
+        doubtful = values.broken & ~(values.high - values.low <= noise)
+        if not 0 < doubtful.sum() <= _MOST_CELLS:
+            break
+        place = float(low[0, doubtful][0])
+        low, high = _split(low[:, doubtful], high[:, doubtful], np.zeros(doubtful.sum(), int), 16)
+    return place if doubtful.any() else None
+
+
+def _split(low: Array, high: Array, axes: Array, parts: int = 0) -> tuple[Array, Array]:
     """Each cell in equal parts along its axis: many while the cells are few."""
-    parts = 16 if len(axes) <= 16 else 4 if len(axes) <= 256 else 2
+    parts = parts or (16 if len(axes) <= 16 else 4 if len(axes) <= 256 else 2)
     cells = np.arange(len(axes))
     edges = np.linspace(low[axes, cells], high[axes, cells], parts + 1, axis=1)
     low, high = np.repeat(low, parts, axis=1), np.repeat(high, parts, axis=1)

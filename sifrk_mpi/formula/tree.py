@@ -1,6 +1,6 @@
 """Expression trees, and their values on arrays."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
@@ -160,6 +160,30 @@ def substitute(tree: Node, values: Mapping[str, Node | float]) -> Node:
         return new if isinstance(new, Node) else number(new)
 
     return fold(tree, visit)
+
+
+def hoisted(
+    trees: Sequence[Node],
+    known: Collection[str],
+    accepts: Callable[[frozenset[str]], bool],
+    named: Callable[[Node], str],
+) -> tuple[Node, ...]:
+    """The trees with a variable in place of each largest part that uses only `known` names.
+
+    `accepts` may refuse a part by the names that it uses, and `named` gives its variable's name.
+    """
+    Part = tuple[Node, frozenset[str] | None]  # with the names of a part that may be hoisted
+
+    def visit(node: Node, args: list[Part]) -> Part:
+        uses = [names for _, names in args if names is not None]
+        used = frozenset([str(node.value)] if node.op == "name" else []).union(*uses)
+        whole = len(uses) == len(args) and node.op != "all"
+        if whole and used.issubset(known) and accepts(used):
+            return node, used
+        parts = (variable(named(arg)) if names else arg for arg, names in args)
+        return Node(node.op, tuple(parts), node.value), None
+
+    return fold(together(trees), visit)[0].args
 
 
 def fold(tree: Node, visit: Callable[[Node, list[T]], T]) -> T:

@@ -8,8 +8,8 @@ import numpy as np
 
 from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.guard.mesh import Bend, Mesh, cell_counts
+from sifrk_mpi.guard.slopes import Slopes
 from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.model.reactions import Slopes
 
 _SCOUTED_CELLS, _SCOUTED_AXIS = 5000, 1001
 _STEEP = 0.8  # of the largest jump

@@ -21,9 +21,9 @@ from sifrk_mpi.guard.miniature import Budget
 from sifrk_mpi.guard.misfit import Misfit
 from sifrk_mpi.guard.rehearsal import Outcome, Rehearsal, Staging
 from sifrk_mpi.guard.samples import Sample, draw_samples
+from sifrk_mpi.guard.slopes import FunctionFailed, Slopes
 from sifrk_mpi.model.bounds.stabilization import Extent
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.reactions import FunctionFailed, Slopes
 from sifrk_mpi.stepping.pulses import Pulses
 
 WRONG, CURED = 0.025, 0.003  # misfits

@@ -8,9 +8,9 @@ import numpy as np
 
 from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.guard.samples import Sample, constant
+from sifrk_mpi.guard.slopes import Slopes
 from sifrk_mpi.model.bounds.stabilization import Extent, Stabilization
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.reactions import Slopes
 
 _VISIBLE = 0.01  # of the bounds' width
 _FAR = 20  # times the distance between the reaction's outermost zeros

@@ -9,9 +9,9 @@ import numpy as np
 
 from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.guard.samples import Sample
+from sifrk_mpi.guard.slopes import Slopes
 from sifrk_mpi.model.bounds.stabilization import Limits
 from sifrk_mpi.model.equations import Component
-from sifrk_mpi.model.reactions import Slopes
 from sifrk_mpi.schemes.plan import NONLINEAR, Flow, StepPlan
 
 _VALUES_PER_UNIT = 1500  # NumPy takes as long over these as it does to begin an operation.

@@ -21,9 +21,9 @@ from sifrk_mpi.guard.miniature import Budget, Miniature, OutOfWork, TinyEngine
 from sifrk_mpi.guard.misfit import SCHEME, TRUTH, Misfit, Ranges, misfit, strengths
 from sifrk_mpi.guard.reference import Reference, quantised
 from sifrk_mpi.guard.samples import Sample
+from sifrk_mpi.guard.slopes import FunctionFailed, Slopes
 from sifrk_mpi.model.bounds.stabilization import Extent, Stabilization
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.reactions import FunctionFailed, Slopes
 from sifrk_mpi.stepping.pulses import Pulses
 
 _LEAP_ERROR = 2e-3  # of the range, from holding the forcing steady

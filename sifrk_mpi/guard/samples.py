@@ -10,9 +10,9 @@ import numpy as np
 from sifrk_mpi.core.arrays import Array, Range, Reader
 from sifrk_mpi.guard.foci import Focus, at_front, at_peak
 from sifrk_mpi.guard.mesh import Axis, Mesh, cell_counts, even_axis, graded_axis, one_volume
+from sifrk_mpi.guard.slopes import Slopes
 from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.model.reactions import Slopes
 
 _BOX_CELLS, _LEAST_CELLS, _AXIS_CELLS, _LINE_CELLS = 512, 64, 128, 96
 _CORE = 24  # fine cells on each side of a front, before they widen

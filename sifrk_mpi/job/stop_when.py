@@ -9,8 +9,8 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief
 from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.formula.tree import TRUTHS, Node, evaluate
-from sifrk_mpi.model.system import System
 from sifrk_mpi.output.history import history_columns
+from sifrk_mpi.problem.system import System
 
 _KEY = "time.stop_when"
 _CLOCK = {"t", "time", "step"}

@@ -1,19 +1,25 @@
-"""What is solved, as every layer above sees it: a list of scalar components on one grid."""
+"""The normal form of a problem, however it was typed: scalar components on one grid."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from sifrk_mpi.core import features
 from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.grid import AXES, Grid
 from sifrk_mpi.model.operators import Operator
+from sifrk_mpi.model.view import View
 
 Function = Callable[..., Any]
+
+_PARAMETERS = ("energy_weight", "bounds", "kappa")  # of a component: they add no term
+_FEATURE_NAMES = {"source": features.SOURCE, "mobility": features.CONSERVED}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,24 @@ class Component:
     bounds: tuple[float, float] | None = None
     kappa: float | None = None
     """As the user gave these two, if at all."""
+
+    @property
+    def features(self) -> list[str]:
+        """Every optional attribute that is set counts, so a new term cannot be overlooked."""
+        found = [
+            _FEATURE_NAMES.get(each.name, each.name)
+            for each in dataclasses.fields(self)
+            if each.default is not dataclasses.MISSING
+            and each.name not in _PARAMETERS
+            and getattr(self, each.name) != each.default
+        ]
+        found.append(f"the {type(self.operator).__name__.lower()} operator")
+        found += [f"{kind} boundaries" for faces in self.grid.walls for kind in faces]
+        if len(self.wall_values) > 1:
+            found.append(features.UNEQUAL_VALUES)
+        if callable(self.reaction):
+            found.append(features.PYTHON_REACTION)
+        return found
 
     @property
     def wall_values(self) -> list[float]:
@@ -76,33 +100,69 @@ class Component:
         return forcing
 
 
+def features_of(components: Iterable[Component]) -> list[str]:
+    return list(dict.fromkeys(feature for each in components for feature in each.features))
+
+
 class Equations:
-    """What a scalar problem and a system have in common."""
+    """Fields on one grid. `Problem` and `System` fill these attributes in."""
 
     grid: Grid
     parameters: dict[str, float]
+    view: View
     components: tuple[Component, ...]
     fields: dict[str, range]
     """Each field's places in `components`."""
-    families: frozenset[str] = frozenset()
+    families: frozenset[str]
     """The fields that have a `count`."""
-    is_system: bool = False
-    density: Node | Function | None = None
+    initial: dict[str, Any]
+    """Each field's own initial data, or None."""
+    remap: dict[str, bool | None]
+    """Whether a family's grains may move between its members; None leaves that open."""
+    density: Node | Function | None
     """Of the energy, if the user gave it."""
+    by_energy: bool
+    """Whether the reactions were derived from the density."""
     members_alike: bool = True
     """Whether exchanging the members of the families leaves the reactions as they are."""
     warnings: tuple[str, ...] = ()
     """About formulas that may not mean what their author thinks."""
 
     @property
+    def features(self) -> list[str]:
+        return features_of(self.components)
+
+    @property
     def counts(self) -> dict[str, int]:
         """The number of members of each family."""
         return {name: len(self.fields[name]) for name in self.fields if name in self.families}
 
+    @property
+    def is_scalar(self) -> bool:
+        """Whether it is the paper's equation: one field, whose reaction depends on it alone."""
+        first, *others = self.components
+        trees = [each for each in (first.reaction, self.density) if isinstance(each, Node)]
+        alone = all(name == first.name for tree in trees for name in tree.names)
+        return alone and not others and not first.mobility
+
+    @property
+    def has_energy(self) -> bool:
+        """The reaction of a single field always has a potential."""
+        return self.density is not None or len(self.components) == 1
+
+    @property
+    def is_system(self) -> bool:
+        return self.view.format_version == 2
+
+    def as_given(self, by_field: Mapping[str, Any]) -> Any:
+        return self.view.shown(by_field)
+
     def key(self, component: int, name: str) -> str:
         """The case key `name` of that component's field."""
-        tables = {"initial": "", "boundary_values": "grid."}
-        return tables.get(name, "equation.") + name
+        if name == "reaction" and self.by_energy:
+            return "energy.density"
+        field = next(field for field, places in self.fields.items() if component in places)
+        return self.view.key(field, name)
 
     def by_field(self, values: Array) -> dict[str, Array]:
         """Views of values[component, ...]. A family's keeps that first axis, for its members."""
@@ -111,11 +171,11 @@ class Equations:
             for name, places in self.fields.items()
         }
 
-    def as_given(self, by_field: Mapping[str, Any]) -> Any:
-        """That table for a system, and its one entry for a scalar equation."""
-        return by_field if self.is_system else by_field["u"]
-
     def parse(self, text: str, key: str) -> Node:
-        """A user's formula of the fields, x, y, z and t, in the components' names."""
-        names = (*self.fields, *AXES[: self.grid.ndim], "t")
+        """A formula of the output or the analysis, in the components' names, x, y, z and t.
+
+        There, grain(eta) is a variable of that name.
+        """
+        grains = (f"grain({name})" for name in self.families)
+        names = (*self.fields, *AXES[: self.grid.ndim], "t", *grains)
         return parse(text, names, self.parameters, key, self.counts)

@@ -22,12 +22,15 @@ class Operator:
 
     additive: ClassVar[bool] = False
     """The symbol is a sum of one-axis terms, each zero at angle 0."""
-    monotone: ClassVar[bool] = True
-    """exp(tL) has no negative entry and no row sum above 1, as the bound's proof needs."""
 
     def symbol(self, angles: Sequence[Array]) -> Array:
-        """Eigenvalues, none positive. `angles` in [0, π], one array per axis, broadcast."""
+        """Eigenvalues. `angles` in [0, π], one array per axis, broadcast."""
         raise NotImplementedError
+
+    @property
+    def on_constants(self) -> float:
+        """The eigenvalue of a constant field."""
+        return float(self.symbol([np.zeros(())] * len(self.spacing)))
 
     def equals(self, other: "Operator") -> bool:
         mine, its = vars(self), vars(other)
@@ -51,7 +54,6 @@ class Spectral(Operator):
     """D Δ, exact on every mode of the grid."""
 
     additive = True
-    monotone = False
 
     def symbol(self, angles: Sequence[Array]) -> Array:
         return np.asarray(self._summed([-np.square(angle) for angle in angles]))

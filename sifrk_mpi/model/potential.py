@@ -1,21 +1,24 @@
-"""The potential F, with F′ = -f, for the energy."""
+"""The energy's density F, with ∂F/∂u = -f: derived for one field, or given and checked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from numpy.polynomial import polynomial as power_series
 
-from sifrk_mpi.core.arrays import Array
+from sifrk_mpi.core.arrays import Array, Range
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.calculus import derivative, horner, plus, polynomial, times
 from sifrk_mpi.formula.tree import TRUTHS, Node, balanced, build, number, substitute, variable
-from sifrk_mpi.model.bounds.extrema import Reaction
-from sifrk_mpi.model.equations import Function
-from sifrk_mpi.model.validation import on_arrays
+from sifrk_mpi.model.bounds.extrema import Reaction, scalar_reaction
+from sifrk_mpi.model.equations import Equations, Function
+from sifrk_mpi.model.grid import AXES
+from sifrk_mpi.model.python_functions import on_arrays
 
 _DEGREE = 5
 _GAUSS_POINTS = 12
+_LINES, _LINE_POINTS = 8, 2048  # on which a given density is checked
 _PIECES = (64, 256, 1024, 4096)
 
 
@@ -40,6 +43,27 @@ class PiecewisePolynomial:
         if (outside := u != inside).any():
             values[outside] -= _integral(self.reaction, inside[outside], u[outside])
         return values
+
+
+Density = Node | PiecewisePolynomial | Function
+
+
+def energy_density(problem: Equations, bounds: Sequence[Range]) -> Density | None:
+    """The given one, if it fits the reactions. One field always has one, and a system need not."""
+    first = problem.components[0]
+    if callable(problem.density) and not problem.is_scalar:
+        cause = "must be a formula, since the reaction uses x, y, z or t"
+        raise InputError(cause, problem.key(0, "potential"))
+    if problem.density is not None and not problem.by_energy:
+        _require_slopes(problem, bounds)
+    if problem.density is not None or not problem.has_energy:
+        return problem.density
+    f, (low, high) = scalar_reaction(problem), bounds[0]
+    if isinstance(f.definition, Node) and not problem.is_scalar:
+        found: Density = integrated_potential(f.definition, min(max(0.0, low), high))
+    else:
+        found = derived_potential(f, low, high)
+    return substitute(found, {"u": variable(first.name)}) if isinstance(found, Node) else found
 
 
 def derived_potential(f: Reaction, low: float, high: float) -> Node | PiecewisePolynomial:
@@ -80,21 +104,39 @@ def integrated_potential(f: Node, origin: float) -> Node:
     return build("*", span, balanced(plus, terms))
 
 
-def check_potential(given: Node | Function, f: Reaction, low: float, high: float) -> None:
-    """Refuse a potential that belongs to another reaction; rounded constants may pass."""
-    key = "equation.potential"
-    u = np.linspace(low, high, 257)[1:-1]
-    found = on_arrays(given, "u", key)(u)
-    if (bad := ~np.isfinite(found)).any():
-        raise InputError(f"is {found[bad][0]} at u = {u[bad][0]:g}, within the bounds", key)
-    wanted = on_arrays(derived_potential(f, low, high), "u", key)(u)
-    if np.ptp(found - wanted) > 1e-2 * np.ptp(wanted) + 1e-12 * np.abs(found).max():
-        a, b = sorted(((found - wanted).argmin(), (found - wanted).argmax()))
-        cause = (
-            f"must have F' = -f, but from u = {u[a]:.3g} to {u[b]:.3g} it changes by "
-            f"{found[b] - found[a]:.3g}, and the integral of -f is {wanted[b] - wanted[a]:.3g}"
-        )
-        raise InputError(f"{cause}; correct it, or remove it to have it derived", key)
+def _require_slopes(problem: Equations, bounds: Sequence[Range]) -> None:
+    """Refuses a density that belongs to other reactions; rounded constants may pass.
+
+    Along lines across the bounds, each parallel to one component's axis, F must change by -∫ f du.
+    """
+    components, grid, density = problem.components, problem.grid, problem.density
+    assert density is not None
+    names = [each.name for each in components]
+    box = dict(zip(AXES, zip(grid.lower, grid.upper, strict=True), strict=False), t=(0.0, 1.0))
+    box |= zip(names, bounds, strict=True)
+    random = np.random.RandomState(0)
+    others = {name: random.uniform(*span, (_LINES, 1)) for name, span in box.items()}
+    for k, name in enumerate(names):
+        key, u = problem.key(k, "potential"), np.linspace(*bounds[k], 2 * _LINE_POINTS + 1)[2:-2]
+        middles, u = u[1::2], u[::2]
+        f = on_arrays(components[k].reaction, name, key, others)(np.tile(middles, (_LINES, 1)))
+        found = on_arrays(density, name, key, others)(np.tile(u, (_LINES, 1)))
+        defined, changes = np.isfinite(f), np.diff(found)
+        for line, n in np.argwhere(defined[:, 1:] & defined[:, :-1] & ~np.isfinite(found[:, 1:-1])):
+            raise InputError(
+                f"is {found[line, n + 1]} at {name} = {u[n + 1]:g}, within the bounds", key
+            )
+        defined &= np.isfinite(changes)
+        changes, wanted = np.where(defined, changes, 0), np.where(defined, -f * np.diff(u), 0)
+        misfit = np.ptp(np.cumsum(changes - wanted, axis=1), axis=1)
+        rounding = 1e-12 * np.abs(found[np.isfinite(found)]).max(initial=0)
+        if misfit.max() > 1e-2 * np.abs(wanted).sum(axis=1).max() + rounding:
+            cause = f"its slope along {name} must be minus the reaction of {name}, F' = -f"
+            advice = "correct it, or remove it to have it derived"
+            if len(names) > 1:
+                cause = f"the fields' potentials add up to the energy's density, and {cause}"
+                advice = "correct it, remove it, or type the system by energy.density"
+            raise InputError(f"{cause}; {advice}", key)
 
 
 def _with_margin(f: Reaction, low: float, high: float) -> tuple[float, float]:

@@ -1,12 +1,15 @@
-"""A run hands a Python function its cells in pieces of any shape, so it must not look at others."""
+"""Users' Python functions. A run hands one its cells in pieces, so it must not look at others."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from sifrk_mpi.core.arrays import Array, Range
 from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.core.text import brief
+from sifrk_mpi.formula.tree import Node, evaluate
 from sifrk_mpi.model.equations import Function
 from sifrk_mpi.model.grid import Grid
 
@@ -14,12 +17,39 @@ _CAUSE = "must be pointwise, since it is called on pieces of the grid, but its v
 _CAUSE += "depends on the others"
 
 
-def require_pointwise_reaction(f: Callable[[Array], Array], span: Range) -> None:
+def on_arrays(
+    function: Node | Function, variable: str, key: str, others: Mapping[str, Any] | None = None
+) -> Callable[[Array], Array]:
+    """An expression or a user's function, as a map from an array to floats of the same shape."""
+
+    def values(points: Array) -> Array:
+        if isinstance(function, Node):
+            return np.broadcast_to(
+                evaluate(function, {**(others or {}), variable: points}), points.shape
+            )
+        try:
+            with np.errstate(all="ignore"):
+                return _real_array(function(points.copy()), points.shape)
+        except (TypeError, ValueError) as error:
+            span = f"{variable} from {points.min():g} to {points.max():g}"
+            cause = f"must map a NumPy array to real numbers, but failed for {span}: {error}"
+            raise InputError(cause, key) from error
+
+    return values
+
+
+def _real_array(result: Any, shape: tuple[int, ...]) -> Array:
+    if np.asarray(result).dtype.kind not in "biuf":
+        raise TypeError(f"it returned {brief(result)}")
+    return np.broadcast_to(np.asarray(result, float), shape)
+
+
+def require_pointwise_reaction(f: Callable[[Array], Array], span: Range, key: str) -> None:
     u = np.linspace(*span, 24)[np.arange(24) * 7 % 24]
     in_pieces = np.concatenate([f(u[:5]), f(u[5:9]), f(u[9:][::-1])[::-1]])
     if _differs(f(u), f(u), in_pieces, 1e-14 * abs(u).max()):
         advice = "to take the mean off a reaction, set conserve_mass"
-        raise InputError(f"{_CAUSE}, as with u.mean() or np.roll; {advice}", "equation.reaction")
+        raise InputError(f"{_CAUSE}, as with u.mean() or np.roll; {advice}", key)
 
 
 def require_pointwise_source(source: Function, grid: Grid, key: str) -> None:

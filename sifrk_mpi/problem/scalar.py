@@ -1,17 +1,15 @@
-"""The equation u_t = L u + f(u) + source, checked."""
+"""The equation u_t = L u + f(u) + source: one field, called u."""
 
 from collections.abc import Mapping, Sequence
 
-from sifrk_mpi.formula.expression import cautions
-from sifrk_mpi.formula.tree import Node
-from sifrk_mpi.model.equations import Component, Equations, Function
-from sifrk_mpi.model.grid import AXES, Grid
-from sifrk_mpi.model.validation import Terms, checked_grid, checked_parameters, on_arrays
-
-__all__ = ["Problem", "on_arrays"]
+from sifrk_mpi.model.equations import Function
+from sifrk_mpi.model.grid import Grid
+from sifrk_mpi.model.view import ScalarView
+from sifrk_mpi.problem.system import Field, TypedFields
+from sifrk_mpi.problem.validation import checked_grid, checked_parameters
 
 
-class Problem(Equations):
+class Problem(TypedFields):
     """u_t = L u + reaction + source(x, y, z, t) on a grid.
 
     The arguments are the keys of a case's [equation]. `reaction`, `source`, `potential` and
@@ -37,46 +35,19 @@ class Problem(Equations):
         conserve_mass: bool = False,
         parameters: Mapping[str, float | str] | None = None,
     ) -> None:
-        self.grid = checked_grid(grid)
-        self.parameters = checked_parameters(parameters or {})
-        terms = Terms("equation", grid, self.parameters)
-        diffusivities = terms.coefficients(diffusivity, "diffusivity")
-        self.operator = terms.operator(operator, diffusivities, power, horizon, kernel)
-        # A parameter keeps its meaning in a reaction, also if it is called t or x.
-        free = [name for name in (*AXES[: grid.ndim], "t") if name not in self.parameters]
-        self.reaction = terms.function(reaction, ("u", *free), "reaction")
-        self.potential = None
-        if potential is not None:
-            self.potential = terms.function(potential, ("u", *free), "potential")
-        self.density = self.potential
-        self.source = terms.source(source)
-        self.bounds = terms.bounds(bounds)
-        self.kappa = None if kappa is None else terms.not_negative(kappa, "kappa")
-        self.conserve_mass = terms.keeps_mass(conserve_mass, source)
-        self.fields = {"u": range(1)}
-        self.components = (
-            Component(
-                "u",
-                grid,
-                self.operator,
-                self.reaction,
-                self.source,
-                conserve_mass=self.conserve_mass,
-                bounds=self.bounds,
-                kappa=self.kappa,
-            ),
+        field = Field(
+            diffusivity=diffusivity,
+            reaction=reaction,
+            operator=operator,
+            power=power,
+            horizon=horizon,
+            kernel=kernel,
+            source=source,
+            potential=potential,
+            bounds=bounds,
+            kappa=kappa,
+            conserve_mass=conserve_mass,
         )
-        typed = {"reaction": reaction, "source": source, "potential": potential, "kernel": kernel}
-        doubts = [each for key in typed for each in cautions(typed[key], f"equation.{key}")]
-        self.warnings = (*doubts, *terms.unused_wall_values())
-
-    @property
-    def wall_values(self) -> list[float]:
-        """The distinct values on the Dirichlet walls, rising."""
-        return self.components[0].wall_values
-
-    @property
-    def is_autonomous(self) -> bool:
-        """Whether the reaction and the potential depend on u alone."""
-        trees = [each for each in (self.reaction, self.potential) if isinstance(each, Node)]
-        return all(name == "u" for tree in trees for name in tree.names)
+        self.grid, self.parameters = checked_grid(grid), checked_parameters(parameters or {})
+        self.view = ScalarView()
+        self._define({"u": field}, None)

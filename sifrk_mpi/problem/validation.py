@@ -1,31 +1,29 @@
-"""Checks of the keys that a scalar equation and each field of a system have in common."""
+"""Checks of the keys of one field."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, choose
 from sifrk_mpi.formula.expression import parse, real
 from sifrk_mpi.formula.foreign import as_text
 from sifrk_mpi.formula.tokens import NAME
-from sifrk_mpi.formula.tree import Node, evaluate, number
+from sifrk_mpi.formula.tree import Node, number
 from sifrk_mpi.model import operators
 from sifrk_mpi.model.equations import Function
 from sifrk_mpi.model.grid import AXES, Grid, listed
+from sifrk_mpi.model.python_functions import on_arrays
 
 OPERATORS = ("laplace", "fractional", "nonlocal", "spectral")
 
 
 @dataclass(frozen=True)
-class Terms:
+class Table:
     """Reads the keys of one table, such as "equation" or "fields.a"."""
 
-    table: str
+    path: str
     grid: Grid
     parameters: Mapping[str, float]
     walls_key: str = "grid.boundary_values"
@@ -42,7 +40,7 @@ class Terms:
         horizon: object,
         kernel: object,
     ) -> operators.Operator:
-        table, spacing = self.table, self.grid.spacing
+        table, spacing = self.path, self.grid.spacing
         name = choose(name, OPERATORS, f"{table}.operator")
         for key, value, owner in (
             ("power", power, "fractional"),
@@ -75,7 +73,7 @@ class Terms:
 
     def coefficients(self, given: object, name: str) -> tuple[float, ...]:
         """Of a second derivative along each axis."""
-        key = f"{self.table}.{name}"
+        key = f"{self.path}.{name}"
         values = self.grid.reals(given, key, self.parameters)
         if min(values) < 0:
             raise InputError(f"must be 0 or more, not {min(values):g}", key)
@@ -84,7 +82,7 @@ class Terms:
         return values
 
     def function(self, given: Any, variables: tuple[str, ...], name: str) -> Node | Function:
-        key = f"{self.table}.{name}"
+        key = f"{self.path}.{name}"
         given = as_text(given, key)
         if isinstance(given, Real):
             return number(real(given, key=key))
@@ -98,7 +96,7 @@ class Terms:
     def bounds(self, given: object) -> tuple[float, float] | None:
         if given is None:
             return None
-        key = f"{self.table}.bounds"
+        key = f"{self.path}.bounds"
         ends = [real(end, self.parameters, key) for end in listed(given)]
         if len(ends) != 2 or ends[0] > ends[1]:
             cause = f"needs a lower and then an upper bound, as [-1, 1], not {brief(given)}"
@@ -106,13 +104,13 @@ class Terms:
         return ends[0], ends[1]
 
     def not_negative(self, given: object, name: str) -> float:
-        value = real(given, self.parameters, f"{self.table}.{name}")
+        value = real(given, self.parameters, f"{self.path}.{name}")
         if value < 0:
-            raise InputError(f"must be 0 or more, not {value:g}", f"{self.table}.{name}")
+            raise InputError(f"must be 0 or more, not {value:g}", f"{self.path}.{name}")
         return value
 
     def keeps_mass(self, wanted: object, source: object, name: str = "conserve_mass") -> bool:
-        key = f"{self.table}.{name}"
+        key = f"{self.path}.{name}"
         if wanted not in (True, False):
             raise InputError(f"needs true or false, not {brief(wanted)}", key)
         if wanted and self.wall_values:
@@ -155,26 +153,3 @@ def checked_parameters(given: Mapping[str, float | str]) -> dict[str, float]:
             raise InputError(cause, "parameters")
         values[name] = real(value, values, f"parameters.{name}")
     return values
-
-
-def on_arrays(function: Node | Function, variable: str, key: str) -> Callable[[Array], Array]:
-    """An expression or a user's function, as a map from an array to floats of the same shape."""
-
-    def values(points: Array) -> Array:
-        if isinstance(function, Node):
-            return np.broadcast_to(evaluate(function, {variable: points}), points.shape)
-        try:
-            with np.errstate(all="ignore"):
-                return _real_array(function(points.copy()), points.shape)
-        except (TypeError, ValueError) as error:
-            span = f"{variable} from {points.min():g} to {points.max():g}"
-            cause = f"must map a NumPy array to real numbers, but failed for {span}: {error}"
-            raise InputError(cause, key) from error
-
-    return values
-
-
-def _real_array(result: Any, shape: tuple[int, ...]) -> Array:
-    if np.asarray(result).dtype.kind not in "biuf":
-        raise TypeError(f"it returned {brief(result)}")
-    return np.broadcast_to(np.asarray(result, float), shape)

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+from sifrk_mpi.core import features
 from sifrk_mpi.schemes.plan import NONLINEAR, Stage, Term
 from sifrk_mpi.schemes.proof import Verdict
 from sifrk_mpi.schemes.scheme import Scheme
@@ -11,7 +12,8 @@ from sifrk_mpi.schemes.tableau import Tableau, rows
 class ExponentialScheme(Scheme):
     """ETD1 or ETDRK2."""
 
-    conserves_mean = keeps_steady_states = exact_for_constants = True
+    serves = Scheme.serves | {features.CONSERVE_MASS, features.CONSERVED}
+    keeps_steady_states = exact_for_constants = True
     step_limits = None
 
     EULER = Tableau(rows("1"))

@@ -10,7 +10,15 @@ never writes register 0: its last stage stores vⁿ⁺¹ in register 1, and its 
 Only numbers depend on the step and on κ: weights, spans, substeps, the shift and κ itself.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import reduce
+from operator import add
+from typing import Any, ClassVar
+
+from sifrk_mpi.core import features
+from sifrk_mpi.schemes.tableau import Tableau, rows
 
 NONLINEAR = -1
 
@@ -30,10 +38,37 @@ class Term:
 
 @dataclass(frozen=True)
 class Flow:
-    """Follows u_t = f for the time `span`, in equal steps of the three-stage SSP method."""
+    """Follows u_t = f for the time `span`, in equal steps of Shu and Osher's three-stage method."""
 
     span: float
     substeps: int
+
+    TABLEAU: ClassVar = Tableau(rows("1", "1/4 1/4", "1/6 1/6 2/3"))
+
+    @classmethod
+    def substep(
+        cls, f: Callable[[list[Any], Fraction], list[Any]], u: list[Any], h: Any
+    ) -> list[Any]:
+        """u_i = u + h Σ_j a_ij f(u_j, c_j), for arrays or a kernel's vectors of all components.
+
+        In this form, u does not move at all where f is 0.
+        """
+        slopes, stage = [], u
+        for row, abscissa in zip(cls.TABLEAU.a, cls.TABLEAU.c, strict=False):
+            slopes.append(f(stage, abscissa))
+            least = min(row)  # Taking it out of the sum saves multiplications.
+            sums = [
+                reduce(
+                    add,
+                    (
+                        k if a == least else float(a / least) * k
+                        for a, k in zip(row, own, strict=True)
+                    ),
+                )
+                for own in zip(*slopes, strict=True)
+            ]
+            stage = [each + h * float(least) * total for each, total in zip(u, sums, strict=True)]
+        return stage
 
 
 @dataclass(frozen=True)
@@ -59,15 +94,22 @@ class StepPlan:
         return self.stages[0].flow is not None
 
     @property
+    def features(self) -> list[str]:
+        """What a method must serve to carry it out."""
+        sums = [terms for stage in self.stages for _, terms in ((0, stage.value), *stage.stores)]
+        has = {
+            features.PHI_FUNCTIONS: any(term.phi for terms in sums for term in terms),
+            features.FALLING_ABSCISSAS: any(term.span < 0 for terms in sums for term in terms),
+        }
+        return [feature for feature in has if has[feature]]
+
+    @property
     def applications(self) -> int:
         """Of the integrating factor. A splitting's last stage merges with the next step's first."""
         return len(self.stages) - self.splits
 
 
 def merged(last: Stage, first: Stage) -> Stage:
-    """A splitting's first stage, made straight from what the step before put its last stage off.
-
-    Both are one exponential, so a step that nobody looks at applies the integrating factor once.
-    """
+    """Fuses the half steps of neighbouring steps: exp(aL) exp(bL) = exp((a + b)L)."""
     (before,), (after,) = last.value, first.value
     return replace(first, value=(replace(before, span=before.span + after.span),))

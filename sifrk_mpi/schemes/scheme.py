@@ -8,6 +8,7 @@ from functools import cached_property
 from operator import mul, sub
 from typing import ClassVar
 
+from sifrk_mpi.core import features
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.schemes.elimination import Vector
 from sifrk_mpi.schemes.limits import StepLimits, step_limits
@@ -27,11 +28,15 @@ class Scheme:
     summary: str = ""
     embedded: Vector | None = None  # weights of a lower order; default: from the order conditions
 
-    conserves_mean: ClassVar[bool] = False
+    serves: ClassVar[frozenset[str]] = features.BOX | features.POINTWISE | {*features.OPERATORS}
     keeps_steady_states: ClassVar[bool] = False  # the constant ones
     exact_for_constants: ClassVar[bool] = False  # for a constant N
     stabilized: ClassVar[bool] = True
     splits: ClassVar[bool] = False
+
+    @property
+    def conserves_mean(self) -> bool:
+        return features.CONSERVE_MASS in self.serves
 
     @property
     def stages(self) -> int:
@@ -142,7 +147,8 @@ class Scheme:
 class ParametricScheme(Scheme):
     """The parametric IFRK scheme: exp(κτ c_i) is replaced by the tableau's own value ψ_i of it."""
 
-    conserves_mean = keeps_steady_states = True
+    serves = Scheme.serves | {features.CONSERVE_MASS}
+    keeps_steady_states = True
 
     @cached_property
     def theorems(self) -> dict[str, Verdict]:

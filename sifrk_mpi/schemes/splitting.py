@@ -7,7 +7,6 @@ from sifrk_mpi.schemes.limits import euler_ratio
 from sifrk_mpi.schemes.plan import NONLINEAR, Flow, Stage, StepPlan, Term
 from sifrk_mpi.schemes.proof import Verdict
 from sifrk_mpi.schemes.scheme import Scheme
-from sifrk_mpi.schemes.tableau import Tableau, rows
 
 _MOST_SUBSTEPS = 2**60  # A kernel counts them in 64 bits, and stops once its line has settled.
 
@@ -15,15 +14,13 @@ _MOST_SUBSTEPS = 2**60  # A kernel counts them in 64 bits, and stops once its li
 class StrangScheme(Scheme):
     """The tableau is that of the flow's substeps."""
 
-    FLOW = Tableau(rows("1", "1/4 1/4", "1/6 1/6 2/3"))
-
     splits = keeps_steady_states = True
     stabilized = False
     stages, order, estimate_order, step_limits = 1, 2, 3, None
 
     @cached_property
     def theorems(self) -> dict[str, Verdict]:
-        convex = euler_ratio(self.tableau, backwards=False) >= 1
+        convex = euler_ratio(Flow.TABLEAU, backwards=False) >= 1
         reason = "exp(τL) keeps it, and each substep of the flow is a convex sum of Euler steps"
         return {"convexity": Verdict("proved" if convex else "violated", reason)}
 

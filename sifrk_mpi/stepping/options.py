@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from sifrk_mpi.core import features
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, choose
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.formula.expression import real
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.schemes.registry import find_scheme
+from sifrk_mpi.schemes.registry import SCHEMES, find_scheme
 from sifrk_mpi.schemes.scheme import Scheme
 
 DEFAULT_STEP = 0.01
@@ -85,21 +86,23 @@ def checked_options(
 
 
 def _suited_scheme(problem: Equations) -> str:
-    if any(each.mobility for each in problem.components):
+    """The default, if it serves the problem."""
+    if features.CONSERVED in problem.features:
         return "etdrk4"
-    if any(each.conserve_mass for each in problem.components):
-        return "etdrk2"
-    return "strang" if problem.is_system else "sifrk22"
+    usual = (problem.view.default_scheme, "etdrk2")
+    return next((name for name in usual if name in _serving(problem)), usual[0])
+
+
+def _serving(problem: Equations) -> list[str]:
+    return [name for name, scheme in SCHEMES.items() if scheme.serves.issuperset(problem.features)]
 
 
 def _check_together(problem: Equations, options: Options) -> None:
     scheme = options.scheme
-    if any(each.mobility for each in problem.components) and not scheme.exact_for_constants:
-        cause = f"{scheme.name} cannot serve a conserved field; use etdrk4, etdrk2 or etd1"
-        raise InputError(cause, "time.scheme")
-    if any(each.conserve_mass for each in problem.components) and not scheme.conserves_mean:
-        advice = "with conserve_mass use pifrk44, etd1, etdrk2 or etdrk4"
-        raise InputError(f"{scheme.name} would lose the mean; {advice}", "time.scheme")
+    if feature := features.unserved(problem.features, scheme.serves):
+        others = ", ".join(_serving(problem))
+        advice = f"use one of {others}" if others else "no scheme serves this problem"
+        raise InputError(f"{scheme.name} cannot serve {feature}; {advice}", "time.scheme")
     if options.tolerance is not None and scheme.estimate_order is None:
         raise InputError(
             f"{scheme.name} has no error estimate; use sifrk64, or leave the tolerance out",

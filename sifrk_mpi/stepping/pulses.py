@@ -14,7 +14,7 @@ from sifrk_mpi.formula.tree import Node, build, fold
 from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.grid import AXES
-from sifrk_mpi.model.reactions import Slopes
+from sifrk_mpi.model.reactions import Reactions
 
 _PARTS = 16  # A step resolves a formula if none of these parts of it
 _SHARE = 0.25  # holds more than this share of its change.
@@ -37,13 +37,13 @@ class Pulses:
 
     @classmethod
     def of(cls, components: Sequence[Component], stabilization: Stabilization) -> Self:
-        grid, slopes = components[0].grid, Slopes(components, stabilization.reactions)
+        grid, reactions = components[0].grid, Reactions(components, stabilization.reactions)
         others = dict(zip(AXES, zip(grid.lower, grid.upper, strict=True), strict=False))
         for component, limits in zip(components, stabilization.limits, strict=True):
             others[component.name] = limits.bounds
-        typed = slopes.typed if "t" in slopes.names else []
+        typed = [(k, tree) for k, tree in reactions.formulas if "t" in tree.names]
         terms = [(k, term) for k, tree in typed for term in _terms_in_time(tree)]
-        return cls(terms, others, len(components), slopes.has_python_source)
+        return cls(terms, others, len(components), any(callable(c.source) for c in components))
 
     @cached_property
     def operations(self) -> int:

@@ -77,7 +77,11 @@ def meaning(case):
     grid, problem = case.problem.grid, case.problem
     return (
         (grid.points, grid.lower, grid.upper, grid.boundary, grid.boundary_values),
-        (problem.reaction, problem.conserve_mass, problem.operator.symbol([1.0] * grid.ndim)),
+        (
+            problem.components[0].reaction,
+            problem.components[0].conserve_mass,
+            problem.components[0].operator.symbol([1.0] * grid.ndim),
+        ),
         (
             case.initial,
             case.options.scheme.name,

@@ -8,7 +8,7 @@ from sifrk_mpi import Field, Grid, Problem, Solver, System
 from sifrk_mpi.guard.mesh import Mesh, graded_axis
 from sifrk_mpi.guard.miniature import Budget, Miniature, TinyEngine
 from sifrk_mpi.guard.samples import draw_samples
-from sifrk_mpi.model.reactions import Slopes
+from sifrk_mpi.guard.slopes import Slopes
 
 WALLED = Grid((5, 4, 3), 0, 1, ("dirichlet", "neumann", "periodic"), {"x": (0.5, -0.2)})
 PLANE = Grid((6, 5), 0, 3, ("periodic", "neumann"))

@@ -21,7 +21,7 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial import File, file_geometry, open_initial, reading_bytes
 from sifrk_mpi.initial.formats import access
 from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.model.problem import Problem
+from sifrk_mpi.problem.scalar import Problem
 
 
 def tiff(**options):

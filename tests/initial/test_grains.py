@@ -10,7 +10,7 @@ from sifrk_mpi.initial.grains.adjacency import grain_adjacency
 from sifrk_mpi.initial.grains.voronoi import VoronoiLabels
 from sifrk_mpi.initial.random import stream
 from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.model.system import System
+from sifrk_mpi.problem.system import System
 
 GRIDS = [
     Grid(97, -1, 2),

@@ -10,8 +10,8 @@ from scipy import stats
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial import File, Random, open_initial
 from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.model.problem import Problem
-from sifrk_mpi.model.system import System
+from sifrk_mpi.problem.scalar import Problem
+from sifrk_mpi.problem.system import System
 
 BOXES = [
     np.s_[0:5, 0:37, 0:43],

@@ -17,7 +17,7 @@ from writers import hdf5, itk, netcdf, npy, ome, vtk, vtk_image
 
 from sifrk_mpi.initial import File, file_geometry
 from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.model.system import System
+from sifrk_mpi.problem.system import System
 
 SERIES = np.random.default_rng(1).integers(0, 200, (3, 5, 2, 6, 7), "u1")  # t, z, c, y, x
 NETCDF_FORMS = pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC"])

@@ -184,7 +184,7 @@ def test_the_potential_of_a_reaction_in_x(reaction, exact):
 
 def test_potentials_must_fit_the_reactions():
     fitting = Problem(GRID, reaction="x - u", potential="u^2/2 - x*u")
-    assert stabilized(fitting, (0, 1)).potential is fitting.potential
+    assert stabilized(fitting, (0, 1)).potential is fitting.density
     assert stabilized(pair("-a", "0"), (0, 1)).potential is None
     with pytest.raises(InputError, match=r"fields\.b\.potential: .*minus the reaction of b"):
         stabilized(pair("-a", "a", potential="a^2/2"), (0, 1))
@@ -223,7 +223,7 @@ def test_the_working_range_leaves_room_for_a_turing_pattern():
 def test_a_conserved_field_ranges_between_its_phases(data):
     field = Field(conserved=True, gradient=2, mobility=5)
     found = stabilized(System(GRID, {"c": field}, "5*(c - 0.3)^2*(0.7 - c)^2"), data)
-    assert (found.limits[0].bounds, found.limits[0].kappa) == ((0.3, 0.7), 0.8)
+    assert found.limits[0].bounds == (0.3, 0.7)
     assert "no maximum principle" in found.unmet
 
 

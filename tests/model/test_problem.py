@@ -8,7 +8,7 @@ import pytest
 
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.model.problem import Problem
+from sifrk_mpi.problem.scalar import Problem
 
 
 def test_coordinates_are_cell_centres_in_array_order():
@@ -29,7 +29,7 @@ def test_nonlocal_symbol_is_the_direct_sum_over_the_ball():
         r = np.linalg.norm(np.multiply((i, j, k), grid.spacing))
         if 0 < r <= horizon + 1e-14:
             total, moment = total + (np.cos(i * x + j * y + k * z) - 1) / r, moment + r
-    symbol = problem.operator.symbol((x, y, z))
+    symbol = problem.components[0].operator.symbol((x, y, z))
     np.testing.assert_allclose(symbol, 0.7 * 6 * total / moment, rtol=1e-12)
     assert symbol[0, 0] == 0
 
@@ -56,23 +56,29 @@ def test_two_kinds_of_wall_on_one_axis(values):
 
 def test_a_value_at_a_neumann_face_is_not_taken_for_a_flux_in_silence():
     grid = Grid(4, boundary={"x": ("dirichlet", "neumann")}, boundary_values={"x": (1, 0.5)})
-    assert Problem(grid).wall_values == [1]
+    assert Problem(grid).components[0].wall_values == [1]
     assert "0.5 is ignored" in Problem(grid).warnings[0]
 
 
 def test_a_parameter_keeps_its_meaning_in_a_reaction():
     grid, typed = Grid((4, 4)), "sum*u*(1 - u/x) - t*erf*u"
     problem = Problem(grid, reaction=typed, parameters={"x": 2, "t": 3, "sum": 4, "erf": 5})
-    assert problem.is_autonomous
-    assert problem.reaction == Problem(grid, reaction="4*u*(1 - u/2) - 15*u").reaction
-    assert not Problem(grid, reaction="u*x").is_autonomous
+    assert problem.is_scalar
+    assert (
+        problem.components[0].reaction
+        == Problem(grid, reaction="4*u*(1 - u/2) - 15*u").components[0].reaction
+    )
+    assert not Problem(grid, reaction="u*x").is_scalar
 
 
 def test_a_problem_can_be_sent_to_other_ranks():
     problem = Problem(Grid((8, 8)), operator="nonlocal", horizon=0.3, source="x*t")
     copy = pickle.loads(pickle.dumps(problem))
-    assert (copy.grid, copy.reaction) == (problem.grid, problem.reaction)
-    assert copy.source == problem.source
+    assert (copy.grid, copy.components[0].reaction) == (
+        problem.grid,
+        problem.components[0].reaction,
+    )
+    assert copy.components[0].source == problem.components[0].source
 
 
 WALLS = {"boundary": "dirichlet"}

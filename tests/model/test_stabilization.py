@@ -12,7 +12,8 @@ from sifrk_mpi.formula.expression import FUNCTIONS, evaluate, parse
 from sifrk_mpi.formula.intervals import enclose
 from sifrk_mpi.model.bounds.stabilization import Extent, stabilize
 from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.model.problem import Problem, on_arrays
+from sifrk_mpi.model.python_functions import on_arrays
+from sifrk_mpi.problem.scalar import Problem
 
 FLORY_HUGGINS = "0.4*log((1-u)/(1+u)) + 1.6*u"
 NOISE = (-0.9, 0.9)
@@ -102,7 +103,7 @@ def test_bounds_are_only_a_working_range_under_a_source():
 
 def test_no_message_shows_a_negative_zero():
     assert stabilized("-u", (-0.0, 1), bounds=("-0", 1)).claim == "u in [0, 1]"
-    with pytest.raises(InputError, match=r"lie in \[0, 1\]"):
+    with pytest.raises(InputError, match="u reaches 0,"):
         stabilized("log(u)", (-0.0, 1))
 
 
@@ -119,8 +120,8 @@ def test_a_spike_far_narrower_than_any_sampling_sets_kappa():
     [
         ({"kappa": 1.999999}, "below max"),
         ({"bounds": (-1, 0.99)}, r"f(0.99) = 0.0197 pushes"),
-        ({"bounds": (-1, 1), "data": (-1.01, 0)}, "initial data reach -1.01"),
-        ({"bounds": (-1, 1), "walls": (2, 2)}, "Dirichlet values reach 2"),
+        ({"bounds": (-1, 1), "data": (-1.01, 0)}, "of u reach -1.01"),
+        ({"bounds": (-1, 1), "walls": (2, 2)}, "Dirichlet values of u reach 2"),
         ({"bounds": (-1.15, 1.15), "conserve_mass": True}, "with mass conserved"),
         ({"source": "sin(t)"}, "source"),
         ({"operator": "spectral"}, "spectral"),
@@ -131,6 +132,13 @@ def test_a_spike_far_narrower_than_any_sampling_sets_kappa():
         ({"reaction": "u - u**3 + 1e-15/(u - 0.31234)", "kappa": 9}, "near u = 0.31234"),
         ({"reaction": "u - u**3 + 1e-9*floor(u/0.7)"}, "may jump"),
         ({"reaction": "-cbrt(u)", "kappa": 100}, "max |f′| = inf"),
+        ({"reaction": "u**3 - u", "data": (0, 2)}, "no bound"),
+        ({"reaction": lambda u: u**3 - u, "data": (0, 2)}, "no bound"),
+        ({"reaction": "1/(2 - u)"}, "no bound"),
+        ({"reaction": "u*(1 - u)", "conserve_mass": True}, "no bound"),
+        ({"reaction": "u - u**3 + 1e-9/(u - 0.31234)"}, "pole"),
+        ({"reaction": "-sqrt(u)", "data": (0, 1)}, "infinite slope"),
+        ({"reaction": FLORY_HUGGINS, "bounds": (-2, 2)}, "domain"),
     ],
 )
 def test_obstacles(options, reason):
@@ -149,11 +157,6 @@ def test_derived_values_keep_the_guarantee_when_given_back(options):
 @pytest.mark.parametrize(
     ("options", "key", "cause"),
     [
-        ({"reaction": "u**3 - u", "data": (0, 2)}, "equation.reaction", "no bound"),
-        ({"reaction": "1/(2 - u)"}, "equation.reaction", "no bound"),
-        ({"reaction": "u*(1 - u)", "conserve_mass": True}, "equation.reaction", "no bound"),
-        ({"reaction": "u - u**3 + 1e-9/(u - 0.31234)"}, "equation.reaction", "pole"),
-        ({"reaction": "-sqrt(u)", "data": (0, 1)}, "equation.reaction", "infinite slope"),
         ({"reaction": math.sin}, "equation.reaction", "NumPy array"),
         ({"reaction": lambda u: u - u**3 - u.mean()}, "equation.reaction", "must be pointwise"),
         ({"reaction": lambda u: np.roll(u, 1) - u}, "equation.reaction", "must be pointwise"),
@@ -161,7 +164,6 @@ def test_derived_values_keep_the_guarantee_when_given_back(options):
         ({"source": lambda x, t: t * x / x.max()}, "equation.source", "must be pointwise"),
         ({"reaction": lambda u: None}, "equation.reaction", "returned None"),
         ({"reaction": FLORY_HUGGINS, "data": (-1, 1)}, "initial", "domain"),
-        ({"reaction": FLORY_HUGGINS, "bounds": (-2, 2)}, "equation.bounds", "domain"),
         ({"reaction": FLORY_HUGGINS, "walls": (0, 1)}, "grid.boundary_values", "domain"),
         ({"potential": "(1 - u**2)**2"}, "equation.potential", "F' = -f"),
         ({"potential": "log(u)"}, "equation.potential", "nan"),

@@ -89,7 +89,7 @@ PHASE = {"p": {"gradient": 1}}
         ({}, None, "fields: needs at least one"),
         ({"a": {"reaction": "a*bb"}, "b": {}}, None, "fields.a.reaction: .*'bb'.*did you mean b"),
         ({"a": {"reactoin": "a"}}, None, "fields.a: .*did you mean reaction"),
-        ({"a": {"reaction": np.sin}}, None, "fields.a.reaction: needs a formula"),
+        ({"a": {"reaction": np.sin}, "b": {}}, None, "fields.a.reaction: needs a formula"),
         ({"a": {"gradient": 1}}, None, "fields.a.gradient: .*no energy.density"),
         ({"a": {"conserved": True}}, None, "fields.a.conserved: .*no energy.density"),
         ({"p": {"reaction": "p"}}, "p^2", "fields.p.reaction: .*not both"),

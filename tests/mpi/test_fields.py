@@ -9,10 +9,10 @@ import pytest
 from mpi4py import MPI
 
 from sifrk_mpi import Grid
-from sifrk_mpi.model.system import System
 from sifrk_mpi.output import fields
 from sifrk_mpi.output.checksum import MODULUS, checksum
 from sifrk_mpi.output.contents import Contents
+from sifrk_mpi.problem.system import System
 
 pytestmark = pytest.mark.mpi
 

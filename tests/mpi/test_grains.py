@@ -8,7 +8,7 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial import InitialField
 from sifrk_mpi.initial.grains.members import Grains
 from sifrk_mpi.model.grid import Grid
-from sifrk_mpi.model.system import System
+from sifrk_mpi.problem.system import System
 from sifrk_mpi.solver import start
 
 pytestmark = pytest.mark.mpi

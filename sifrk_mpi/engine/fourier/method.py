@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from sifrk_mpi.core import features
 from sifrk_mpi.engine.contract import Engine, Task, Traffic
 from sifrk_mpi.engine.fourier.cost import Needs
 from sifrk_mpi.engine.fourier.decomposition import choose_process_grid
@@ -14,12 +15,16 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 
+_SERVES = features.BOX | features.POINTWISE | features.SPECTRAL_SPACE
+
+
 class Fourier:
     name = "fft"
     keeps_zeros = False
 
     def refusal(self, task: Task) -> str | None:
-        return None
+        feature = features.unserved(task.features, _SERVES)
+        return feature and f"the fft method cannot serve {feature}"
 
     def process_grid(self, task: Task, ranks: int, requested: Sequence[int] | None) -> list[int]:
         return choose_process_grid(task.grid.points, ranks, requested)

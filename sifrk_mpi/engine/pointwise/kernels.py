@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
 from operator import add
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from sifrk_mpi.engine.pointwise.formulas import look_up, trace
 from sifrk_mpi.engine.pointwise.profiles import Profile
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.jit import Code, Pointer, Reduction, Value, maximum, minimum, where
+from sifrk_mpi.schemes.plan import Flow
 
 # A component's least v, greatest v and Σ v, and how each takes in a point.
 TOTALS = ((minimum, math.inf), (maximum, -math.inf), (add, 0.0))
@@ -26,6 +29,7 @@ class Tabulated(NamedTuple):
     pieces: int
     terms: int
     reaction: Node
+    name: str
 
 
 @dataclass(frozen=True)
@@ -35,40 +39,47 @@ class Formulas:
     """Whether each component's centre is other than 0."""
     reactions: tuple[Node, ...]
     potential: Node | Tabulated | None
+    monitors: tuple[Node, ...]
     profiles: tuple[Profile, ...]
     rows: int
     """How many rows of the grid a line interleaves."""
 
 
-class Points:
-    """A line's cells, a vector at a time. `cells` is [line, row, axis] of the rows' first cells."""
+class Line(NamedTuple):
+    """What every kernel is told of its line."""
 
-    def __init__(
-        self,
-        code: Code,
-        line: Pointer,
-        index: Value,
-        shape: list[Value],
-        cells: Pointer,
-        centres: Pointer,
-        sweep: Pointer,
-        formulas: Formulas,
-        vectors: int = 1,
-    ) -> None:
-        self._code, self._formulas = code, formulas
-        self._width = vectors * line.width // formulas.rows
-        self._length, pitch = shape
-        self._lines = [line + k * pitch for k in range(len(formulas.names))]
+    values: Pointer
+    number: Value
+    length: Value
+    pitch: Value
+    """From one component to the next."""
+    cells: Pointer
+    """[line, row, axis]: the index of each row's first cell."""
+    centres: Pointer
+    sweep: Pointer
+
+
+class Points:
+    """A line's cells, a vector at a time."""
+
+    def __init__(self, code: Code, line: Line, formulas: Formulas, vectors: int = 1) -> None:
+        self._code, self._formulas, self.line = code, formulas, line
+        count, rows = len(formulas.names), formulas.rows
+        self._width = vectors * line.values.width // rows
+        self._lines = [line.values + k * line.pitch for k in range(count)]
         self._first = [
-            [cells[(index * formulas.rows + row) * 3 + axis] for row in range(formulas.rows)]
+            [line.cells[(line.number * rows + row) * 3 + axis] for row in range(rows)]
             for axis in range(3)
         ]
-        self._table, self._table_row = line.moved_to(sweep[TABLE]), sweep[TABLE_ROW]
-        self.centres = [centres[k] for k in range(len(formulas.names))]
+        self._table, self._table_row = (
+            line.values.moved_to(line.sweep[TABLE]),
+            line.sweep[TABLE_ROW],
+        )
+        self.centres = [line.centres[k] for k in range(count)]
 
     def __iter__(self) -> Iterator[list[Value]]:
         rows = self._formulas.rows
-        for at, count in self._code.vectors(0, self._length, self._width):
+        for at, count in self._code.vectors(0, self.line.length, self._width):
             self._at, self._count = at, count
             yield [line.load(at * rows, count * rows) for line in self._lines]
 
@@ -95,18 +106,13 @@ class Points:
 
 def react(
     code: Code,
-    line: Pointer,
-    index: Value,
-    shape: list[Value],
-    cells: Pointer,
-    centres: Pointer,
-    sweep: Pointer,
+    line: list[Any],
     kappas: Pointer,
     *,
     formulas: Formulas,
 ) -> None:
     """Replaces v by N = κv + f."""
-    points = Points(code, line, index, shape, cells, centres, sweep, formulas)
+    points = Points(code, Line(*line), formulas)
     kappa = [kappas[k] for k in range(len(formulas.names))]
     for v in points:
         f = points.values(formulas.reactions, v)
@@ -115,36 +121,30 @@ def react(
 
 def flow(
     code: Code,
-    line: Pointer,
-    index: Value,
-    shape: list[Value],
-    cells: Pointer,
-    centres: Pointer,
-    sweep: Pointer,
+    line: list[Any],
     substep: Pointer,
     *,
     formulas: Formulas,
     settles: bool,
 ) -> None:
-    """Follows v_t = f by the three-stage SSP method, in a form that leaves a zero of f alone.
+    """Follows v_t = f by the substeps of `Flow`. The profiles' table has a row for each half one.
 
     With `settles` it ends once only rounding moves the line, which bounds a stiff reaction's work.
     """
     # The stages form one long chain. With few fields, more vectors fill its gaps.
     vectors = 4 >> min(len(formulas.names) - 1, 2)
-    points = Points(code, line, index, shape, cells, centres, sweep, formulas, vectors)
-    h, f, limits = substep[0], formulas.reactions, np.finfo(line.dtype)
-    quarter, sixth = h * 0.25, h * (1 / 6)
+    points = Points(code, Line(*line), formulas, vectors)
+    h, sweep, limits = substep[0], points.line.sweep, np.finfo(substep.dtype)
+
+    def slopes(n: Value, stage: list[Value], abscissa: Fraction) -> list[Value]:
+        return points.values(formulas.reactions, stage, 2 * n + int(2 * abscissa))
+
     sweep.store(MOVING, code.index(1))
     going = (lambda: sweep[MOVING] > 0) if settles else None
     for n in code.range(0, sweep[SUBSTEPS], going=going):
         sweep.store(MOVING, code.index(0))
         for v in points:
-            first = points.values(f, v, 2 * n)
-            second = points.values(f, _moved(v, h, first), 2 * n + 2)
-            both = list(map(add, first, second))
-            third = points.values(f, _moved(v, quarter, both), 2 * n + 1)
-            new = _moved(v, sixth, [a + 4 * b for a, b in zip(both, third, strict=True)])
+            new = Flow.substep(partial(slopes, n), v, h)
             points.store(new)
             for old, now, centre in zip(v, new, points.centres, strict=True) if settles else ():
                 noise = 2 * float(limits.eps) * (abs(old) + abs(centre)) + float(limits.tiny)
@@ -152,32 +152,31 @@ def flow(
                     sweep.store(MOVING, code.index(1))
 
 
-def _moved(v: list[Value], h: Value, slopes: list[Value]) -> list[Value]:
-    return [each + h * slope for each, slope in zip(v, slopes, strict=True)]
-
-
 def measure(
     code: Code,
-    line: Pointer,
-    index: Value,
-    shape: list[Value],
-    cells: Pointer,
-    centres: Pointer,
-    sweep: Pointer,
+    line: list[Any],
     weights: Pointer,
     table: Pointer,
     totals: Pointer,
+    peaks: Pointer,
     *,
     formulas: Formulas,
 ) -> None:
-    """Adds the line to `totals`: each component's TOTALS, and then Σ F."""
-    points = Points(code, line, index, shape, cells, centres, sweep, formulas)
-    weight, potential = weights.load(index * formulas.rows, formulas.rows), formulas.potential
+    """Adds the line to `totals`: each component's TOTALS, and then Σ F. Raises `peaks`."""
+    points = Points(code, Line(*line), formulas)
+    weight = weights.load(points.line.number * formulas.rows, formulas.rows)
+    potential = formulas.potential
     *sums, energy = reductions = [
         Reduction(totals + row * Reduction.LANES, *total)
         for row, total in enumerate((*TOTALS * len(formulas.names), (add, 0.0)))
     ]
+    highest = [
+        Reduction(peaks + row * Reduction.LANES, maximum, -math.inf)
+        for row in range(len(formulas.monitors))
+    ]
     for v in points:
+        for peak, value in zip(highest, points.values(formulas.monitors, v), strict=True):
+            peak.include(value)
         for k, value in enumerate(v):
             least, greatest, total = sums[3 * k : 3 * k + 3]
             least.include(value)
@@ -187,7 +186,7 @@ def measure(
             energy.include(weight * points.values([potential], v)[0])
         elif potential:
             _include_tabulated(code, energy, weight, v[0] + points.centres[0], table, potential)
-    for reduction in reductions:
+    for reduction in (*reductions, *highest):
         reduction.finish()
 
 
@@ -197,11 +196,11 @@ def _include_tabulated(
     """`table` holds the ends, the pieces per unit, Gauss's rule on [0, 1], and the pieces."""
     lower, upper, density, rule = table[0], table[1], table[2], table + 3
     inside = minimum(maximum(u, lower), upper)
-    pieces, terms, reaction = potential
+    pieces, terms, reaction, name = potential
     position = (inside - lower) * density
     energy.include(weight * look_up(rule + 2 * GAUSS_POINTS, pieces, terms, position))
     beyond = u - inside
     with code.when((abs(beyond) > 0).any()):
         for n in code.range(0, GAUSS_POINTS):
-            (f,) = trace([reaction], {"u": inside + beyond * rule[n]})
+            (f,) = trace([reaction], {name: inside + beyond * rule[n]})
             energy.include(where(abs(beyond) > 0, -weight * rule[GAUSS_POINTS + n] * beyond * f, 0))

@@ -61,6 +61,7 @@ class Pointwise:
         self._profiles = Profiles(task.grid, real)
         self._reactions = self._typed_reactions(stabilization)
         self._potential, self._table = self._typed_potential(stabilization)
+        self._monitors = self._profiles.taken_from(task.monitors)
         self._compiles_energy = (self._potential is None) == (stabilization.potential is None)
         self.uses_cells = bool(self._profiles.places)
         self.centres = np.array([limits.centre for limits in stabilization.limits])
@@ -68,6 +69,7 @@ class Pointwise:
         self._substep, self._sweep = np.zeros(1, real), np.zeros(4, np.int64)
         self._no_points = np.array([start for _, start in kernels.TOTALS] * count + [0.0])
         self._totals = np.repeat(self._no_points[:, np.newaxis], Reduction.LANES, axis=1)
+        self._peaks = np.full((len(task.monitors), Reduction.LANES), -np.inf)
         self._routines: dict[tuple[Lines, str], Routine] = {}
         self._time = 0.0
         self._flow: Flow | None = None
@@ -100,7 +102,7 @@ class Pointwise:
     def measurement(self, lines: Lines) -> Routine:
         """Adds v to the sums."""
         tables = {"weights": lines.weights, "table": self._table, "totals": self._totals}
-        return self._routine(lines, "measure", kernels.measure, **tables)
+        return self._routine(lines, "measure", kernels.measure, peaks=self._peaks, **tables)
 
     def on_arrays(self, v: Array, box: Box, measure: bool, operate: bool) -> None:
         """As those routines, in place on v[component, *box]."""
@@ -111,6 +113,8 @@ class Pointwise:
             totals[1:-1:3] = np.maximum(totals[1:-1:3], flat.max(axis=1))
             totals[2:-1:3] += flat.sum(axis=1, dtype=float)
             totals[-1] += self._arrays.potential(v, at, time)
+            peaks = self._arrays.peaks(self._task.monitors, v, at, time)
+            self._peaks[:, 0] = np.maximum(self._peaks[:, 0], peaks)
         if operate and self._flow:
             v[...] = self._arrays.flow(v, at, time, self._flow)
         elif operate:
@@ -132,23 +136,27 @@ class Pointwise:
             max=totals[1:-1:3].max(axis=1) + centres,
             mean=(totals[2:-1:3].sum(axis=1) + centres * cells) / math.prod(grid.points),
             energy=float(totals[-1].sum()) * grid.cell_volume + gradient_energy,
+            peaks=self._peaks.max(axis=1),
         )
-        totals.T[...] = self._no_points
+        totals.T[...], self._peaks[...] = self._no_points, -np.inf
         return sums
 
     def _routine(self, lines: Lines, name: str, kernel: Callable[..., None], **own: Any) -> Routine:
         if (lines, name) not in self._routines:
             names = tuple(component.name for component in self._task.components)
             off_centre = tuple(map(bool, self.centres))
-            trees = self._reactions, self._potential, self._profiles.places
+            trees = self._reactions, self._potential, self._monitors, self._profiles.places
             self._routines[lines, name] = bind(
                 kernel,
-                line=Given(self._task.dtype),
-                index=Given(),
-                shape=[lines.length, lines.pitch],
-                cells=lines.cells,
-                centres=self._centres,
-                sweep=self._sweep,
+                line=[
+                    Given(self._task.dtype),
+                    Given(),
+                    lines.length,
+                    lines.pitch,
+                    lines.cells,
+                    self._centres,
+                    self._sweep,
+                ],
                 formulas=kernels.Formulas(names, off_centre, *trees, lines.cells.shape[1]),
                 **own,
             )
@@ -182,4 +190,4 @@ class Pointwise:
         ends = potential.lower, potential.upper, pieces / (potential.upper - potential.lower)
         rows = np.pad(potential.coefficients.T.ravel(), (0, CACHE_LINE))
         table = np.concatenate([ends, (nodes + 1) / 2, weights / 2, rows]).astype(table.dtype)
-        return kernels.Tabulated(pieces, terms, reaction), table
+        return kernels.Tabulated(pieces, terms, reaction, self._task.components[0].name), table

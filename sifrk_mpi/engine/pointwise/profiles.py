@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sifrk_mpi.core.arrays import Array
-from sifrk_mpi.formula.tree import Node, evaluate, fold, together, variable
+from sifrk_mpi.formula.tree import Node, evaluate, hoisted
 from sifrk_mpi.model.grid import AXES, Grid
 
 
@@ -34,17 +34,7 @@ class Profiles:
 
     def taken_from(self, trees: Sequence[Node]) -> tuple[Node, ...]:
         """The trees with a profile's name in place of each largest such part."""
-
-        def visit(node: Node, args: list[tuple[Node, frozenset[str]]]) -> tuple[Node, Any]:
-            own = frozenset([str(node.value)] if node.op == "name" else [])
-            # Which fields a part uses does not matter, and 64 of them would be slow to track.
-            used = frozenset(name if name in (*AXES, "t") else "field" for name in own)
-            used = used.union(*(names for _, names in args))
-            if _is_profile(used) and node.op != "all":
-                return node, used
-            return Node(node.op, tuple(self._named(*arg) for arg in args), node.value), used
-
-        return fold(together(trees), visit)[0].args
+        return hoisted(trees, (*AXES, "t"), lambda used: len(used - {"t"}) <= 1, self._named)
 
     def table(self, times: Sequence[float] | Array) -> Array:
         """[time, place]"""
@@ -56,16 +46,10 @@ class Profiles:
                 table[:, start : start + self._grid.points[axis]] = evaluate(tree, variables)
         return table
 
-    def _named(self, tree: Node, used: frozenset[str]) -> Node:
-        if not used or not _is_profile(used):
-            return tree
+    def _named(self, tree: Node) -> str:
         if tree not in self._found:
-            axis = next((AXES.index(name) for name in used - {"t"}), 0)
+            axis = next((AXES.index(name) for name in tree.names if name != "t"), 0)
             self._found[tree] = Profile(f"profile {len(self._found)}", axis, self._width)
             self._width += self._grid.points[axis]
-            self.vary_in_time |= "t" in used
-        return variable(self._found[tree].name)
-
-
-def _is_profile(used: frozenset[str]) -> bool:
-    return "field" not in used and len(used - {"t"}) <= 1
+            self.vary_in_time |= "t" in tree.names
+        return self._found[tree].name

@@ -13,18 +13,15 @@ from sifrk_mpi.formula.calculus import derivative, times
 from sifrk_mpi.formula.intervals import enclose_all
 from sifrk_mpi.formula.search import Maximum, ceiling, highest
 from sifrk_mpi.formula.tree import TRUTHS, Node, build, evaluate, substitute, variable
-from sifrk_mpi.model.bounds.balls import SHARE
+from sifrk_mpi.model.bounds.ball import SHARE
+from sifrk_mpi.model.bounds.crossing import crossing
 from sifrk_mpi.model.bounds.extrema import ROUNDING, Reaction
-from sifrk_mpi.model.bounds.interval import crossing
+from sifrk_mpi.model.bounds.limits import Unproved
 
 # Faces that push each other outwards may never quite stop, so later rounds keep fewer digits.
 _DIGITS = (None, None, 3, 2, 2, 2, 2, 2, *[1] * 8)
 _MOST_FACES, _MANY = 800, 16
 _MOST_GROWTH = 100  # A box this many times the working range is of no use.
-
-
-class Unproved(Exception):
-    """Says why."""
 
 
 @dataclass(frozen=True)
@@ -48,17 +45,17 @@ class Unknown:
         return (1,) if self.growth else (-1, 1)
 
 
-class Region:
+class InvariantBox:
     """Grows from the unknowns' starts until it is invariant, or raises Unproved."""
 
     def __init__(
         self,
         unknowns: Sequence[Unknown],
-        drivers: Mapping[str, Range],
+        coefficients: Mapping[str, Range],
         working: Mapping[str, Range],
     ) -> None:
         self._unknowns, self._working = unknowns, working
-        self.box: dict[str, Range] = {**drivers, SHARE: (-1.0, 1.0)}
+        self.box: dict[str, Range] = {**coefficients, SHARE: (-1.0, 1.0)}
         for unknown in unknowns:
             self._set(unknown, unknown.start)
         faces = [(unknown, side) for unknown in unknowns for side in unknown.faces]

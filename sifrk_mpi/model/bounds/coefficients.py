@@ -1,21 +1,28 @@
-"""The parts of reactions that depend on x, y, z and t alone, as variables with a range.
+"""The coefficients of reactions: parts in x, y, z and t alone, as variables with a range.
 
 What holds for all values in those ranges holds at every place and time.
 """
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from sifrk_mpi.core.arrays import Range
 from sifrk_mpi.formula.calculus import times
 from sifrk_mpi.formula.search import highest
-from sifrk_mpi.formula.tree import Node, build, fold, rebuilt, substitute, together, variable
+from sifrk_mpi.formula.tree import (
+    Node,
+    build,
+    hoisted,
+    substitute,
+    variable,
+)
 from sifrk_mpi.model.grid import AXES, Grid
 
-_AGE, _FOR_EVER = 1e15, 1e30  # A driver that still grows between these times has no limit.
+_AGE, _FOR_EVER = 1e15, 1e30  # A coefficient that still grows between these times has no limit.
 
 
-class Drivers:
+class Coefficients:
     def __init__(self, grid: Grid, end: float) -> None:
         self._end = end
         self._space = {
@@ -31,24 +38,19 @@ class Drivers:
         self.doubt: str | None = None
         """Why some range is only a guess."""
 
-    def taken_from(self, trees: Sequence[Node]) -> list[Node]:
-        """The trees with a name in place of each largest such part."""
+    def taken_from(self, terms: Sequence[Any]) -> list[Any]:
+        """The terms with a name in place of each largest such part. A Python function stays."""
+        trees = [term for term in terms if isinstance(term, Node)]
+        new = dict(
+            zip(trees, hoisted(trees, (*AXES, "t"), lambda _: True, self._named), strict=True)
+        )
+        return [new[term] if isinstance(term, Node) else term for term in terms]
 
-        def visit(node: Node, args: list[tuple[Node, bool]]) -> tuple[Node, bool]:
-            is_field = node.op == "name" and node.value not in (*AXES, "t")
-            if not (is_field or node.op == "all" or any(has_field for _, has_field in args)):
-                return node, False
-            return rebuilt(node, [arg if has else self._named(arg) for arg, has in args]), True
-
-        return list(fold(together(trees), visit)[0].args)
-
-    def _named(self, tree: Node) -> Node:
-        if tree.constant is not None:
-            return tree
+    def _named(self, tree: Node) -> str:
         if tree not in self._names:
-            self._names[tree] = f"driver {len(self._names)}"
+            self._names[tree] = f"coefficient {len(self._names)}"
             self.ranges[self._names[tree]] = self._range(tree)
-        return variable(self._names[tree])
+        return self._names[tree]
 
     def _range(self, tree: Node) -> Range:
         sure, seen = self._reach(tree, _FOR_EVER)

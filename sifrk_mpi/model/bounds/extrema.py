@@ -1,7 +1,7 @@
-"""The largest value and slope of a reaction on an interval.
+"""The largest value and slope of a reaction in u on an interval.
 
-For an expression, cells are split until interval arithmetic shows that none hides anything
-larger, so nothing can slip between samples. A Python function can only be sampled.
+For a formula they are certified by branch and bound, so nothing can slip between samples. A Python
+function can only be sampled.
 """
 
 from collections.abc import Callable
@@ -11,16 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from sifrk_mpi.core.arrays import Array
-from sifrk_mpi.formula.calculus import derivative
-from sifrk_mpi.formula.intervals import enclose
-from sifrk_mpi.formula.tree import Node, build, evaluate
-from sifrk_mpi.model.equations import Function
-from sifrk_mpi.model.validation import on_arrays
+from sifrk_mpi.formula.calculus import derivative, times
+from sifrk_mpi.formula.search import discontinuity, highest
+from sifrk_mpi.formula.tree import Node, build, substitute, variable
+from sifrk_mpi.model.equations import Equations, Function
+from sifrk_mpi.model.python_functions import on_arrays
 
 ROUNDING = 1e-13  # relative differences below this count as rounding
 
-_FIRST_CELLS, _SPLIT, _LEVELS = 256, 16, 12  # the finest cells are 2⁻⁵² of the interval
-_MOST_WORK = 2**22  # cells times operations, in one level
+_WORK = 200_000  # of the search: far more than each face of a system's box gets
 _SAMPLES = 4097
 
 
@@ -36,9 +35,11 @@ class Reaction:
     """f as a function of arrays, with its extremes."""
 
     definition: Node | Function
+    key: str = ""
+    """Where the case gives it."""
 
     def __call__(self, u: Array) -> Array:
-        return on_arrays(self.definition, "u", "equation.reaction")(u)
+        return on_arrays(self.definition, "u", self.key)(u)
 
     def at(self, u: float) -> float:
         return float(self(np.array([u], float))[0]) + 0.0
@@ -47,15 +48,16 @@ class Reaction:
         """The maximum of sign × f."""
         if not isinstance(self.definition, Node):
             return _sampled_peak(lambda u: sign * self(u), low, high)
-        tree = build("*", sign, self.definition)
-        return _certified_peak(tree, tree, low, high)
+        return _certified_peak(times(sign, self.definition), low, high)
 
     def steepest(self, low: float, high: float) -> Peak:
         """The maximum of |f′|."""
         if isinstance(self.definition, Node):
-            slope = build("abs", derivative(self.definition))
-            value, at, doubt = _certified_peak(slope, self.definition, low, high)
-            return Peak(tidy(value), at, doubt)
+            value, at, doubt = _certified_peak(build("abs", derivative(self.definition)), low, high)
+            sizes = np.abs(self(np.linspace(low, high, 257)))
+            noise = ROUNDING * np.nanmax([*sizes, value * max(-low, high)])
+            jump = discontinuity(self.definition, (low, high), noise)
+            return Peak(tidy(value), at, doubt if jump is None else jump)
         value, at, _ = _sampled_peak(lambda u: self._difference_quotient(u, low, high), low, high)
         return Peak(float(f"{value:.8g}"), at)  # the digits that differences can give
 
@@ -66,6 +68,13 @@ class Reaction:
         h = np.where(u < (low + high) / 2, 1e-4, -1e-4) * (high - low)
         weights = (-25, 48, -36, 16, -3)
         return np.asarray(abs(sum(w * self(u + k * h) for k, w in enumerate(weights)) / (12 * h)))
+
+
+def scalar_reaction(problem: Equations) -> Reaction:
+    """That of the first component, with u for its name."""
+    f, name = problem.components[0].reaction, problem.components[0].name
+    f = substitute(f, {name: variable("u")}) if isinstance(f, Node) else f
+    return Reaction(f, problem.key(0, "reaction"))
 
 
 def tidy(value: float) -> float:
@@ -88,34 +97,7 @@ def _sampled_peak(function: Callable[[Array], Array], low: float, high: float) -
     return peak
 
 
-def _certified_peak(tree: Node, f: Node, low: float, high: float) -> Peak:
-    """Branch and bound on `tree`, which is f or |f′|. It also looks for breaks in f."""
-    slope = derivative(tree)
-    most_cells = max(_FIRST_CELLS, _MOST_WORK // max(len(slope.steps), 32))
-    edges = np.linspace(low, high, _FIRST_CELLS + 1)[None, :]
-    best = Peak(-np.inf, low)
-    with np.errstate(all="ignore"):
-        scale = max(0, _best(edges, np.abs(_values(f, edges))).value)
-        for _ in range(_LEVELS):
-            values = _values(tree, edges)
-            best = max(best, _best(edges, values), key=lambda peak: peak.value)
-            left, right = edges[:, :-1].ravel(), edges[:, 1:].ravel()
-            whole = enclose(tree, left, right)
-            # The mean value theorem gives a ceiling whose excess falls with the width squared.
-            middle = (values[:, :-1] + values[:, 1:]).ravel() / 2
-            tent = middle + enclose(slope, left, right).size * (right - left) / 2
-            ceiling = np.where(whole.broken, whole.high, np.fmin(whole.high, tent))
-            reach = enclose(f, left, right)
-            unsettled = reach.broken | ~(ceiling <= best.value + ROUNDING * abs(best.value))
-            if not 0 < unsettled.sum() <= most_cells // _SPLIT:
-                break
-            edges = np.linspace(left[unsettled], right[unsettled], _SPLIT + 1, axis=1)
-        # A cell that stays unsettled, as at a kink, is harmless if f is constant there to rounding.
-        if tree is not f:
-            scale = max(scale, best.value * max(-low, high))
-        doubtful = unsettled & ~(reach.high - reach.low <= ROUNDING * scale)
-    return best._replace(doubt=float(left[doubtful][0])) if doubtful.any() else best
-
-
-def _values(tree: Node, u: Array) -> Array:
-    return np.broadcast_to(evaluate(tree, {"u": u}), u.shape)
+def _certified_peak(tree: Node, low: float, high: float) -> Peak:
+    value, at, ceiling = highest(tree, {"u": (low, high)}, closeness=ROUNDING, work=_WORK)
+    place = at.get("u", low)
+    return Peak(value, place, None if ceiling <= value + 1e3 * ROUNDING * abs(value) else place)

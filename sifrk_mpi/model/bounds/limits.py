@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from sifrk_mpi.core.arrays import Range
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.equations import Function
-from sifrk_mpi.model.potential import PiecewisePolynomial
+from sifrk_mpi.model.potential import Density
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,34 @@ class Limits:
     """If not, `bounds` are only a working range, which the solution may leave."""
 
 
+class Unproved(Exception):
+    """Says why no invariant region was found."""
+
+
+@dataclass(frozen=True)
+class Region:
+    """What a proof or an estimate has found. The lists have an entry for each component."""
+
+    bounds: list[Range]
+    kappas: list[float]
+    rate: float
+    forward_step: float = 0.0
+    backward_step: float = 0.0
+    unmet: str | None = None
+    weak_kappa: str | None = None
+    """These five are those of `Stabilization`."""
+    invariant: bool = True
+    """If not, the bounds are a working range."""
+    balls: frozenset[str] = frozenset()
+    """The families whose members stay in a ball."""
+
+
 @dataclass(frozen=True)
 class Stabilization:
     limits: tuple[Limits, ...]
     reactions: tuple[Node | Function, ...]
     """Each component's reaction, as an engine is to evaluate it."""
-    potential: Node | PiecewisePolynomial | Function | None
+    potential: Density | None
     """The energy's density, if there is an energy."""
     claim: str
     """What a proof would keep, such as "u in [-1, 1]"."""
@@ -51,7 +73,7 @@ class Stabilization:
     weak_kappa: str | None
     """Why κ is too small for the proofs that use it."""
     unequal_walls: bool
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     def obstacle(self, exact_for_constants: bool) -> str | None:
         """Why no proof of the bound covers this equation and its data; None if one does."""

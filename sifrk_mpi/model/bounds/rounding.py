@@ -10,7 +10,7 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.tree import Node, build, substitute, together, variable
 from sifrk_mpi.model.bounds.stabilization import Extent, Stabilization
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.reactions import Slopes
+from sifrk_mpi.model.reactions import Reactions
 
 SLACK = {"float64": 1e-10, "float32": 1e-4}
 """By how much of its size rounding may pass a bound that is claimed."""
@@ -71,7 +71,8 @@ class Edges:
         gaps = np.abs(np.array(self._extent.ranges) - self._bounds)
         resting = (self.growth > 0) & (gaps <= _RESTING * np.ptp(self._bounds, 1, keepdims=True))
         for k, side in np.argwhere(resting)[::-1]:
-            if despite_walls or not self._problem.components[k].wall_values:
+            component = self._problem.components[k]
+            if not component.operator.on_constants and (despite_walls or not component.wall_values):
                 limits[k] = replace(limits[k], centre=float(self._bounds[k, side]))
         return replace(self.held, limits=tuple(limits))
 
@@ -126,4 +127,4 @@ def _typed_reactions(problem: Equations, stabilization: Stabilization, u: Array)
     typed = [each if isinstance(each, Node) else None for each in stabilization.reactions]
     middle = np.mean([problem.grid.lower, problem.grid.upper], axis=0).astype(u.dtype)
     with np.errstate(all="ignore"):
-        return Slopes(components, typed)(u, list(middle), 0.0)
+        return Reactions(components, typed)(u, list(middle), 0.0)

@@ -5,13 +5,16 @@ Nothing here is proved. The results are rounded, so that every machine derives t
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sifrk_mpi.core.arrays import Array, Range
-from sifrk_mpi.formula.tree import Node, evaluator, together
-from sifrk_mpi.model.equations import Component
+from sifrk_mpi.core.arrays import Array, Range, hull
+from sifrk_mpi.formula.tree import Node, together
+from sifrk_mpi.model.bounds.limits import Region
+from sifrk_mpi.model.equations import Component, Equations, Function
+from sifrk_mpi.model.reactions import Reactions
 
 _MOST_STEPS, _LEAST_STEPS, _MOST_WORK = 200, 32, 40_000
 _TOLERANCE = 0.01
@@ -22,7 +25,7 @@ _IMPLICIT = 0.55  # near the trapezoidal rule, which neither feeds nor damps an 
 class Estimate(NamedTuple):
     ranges: list[Range]
     falls: list[float]
-    """Each component's max(-∂f/∂u) once the start is past; of a conserved one, there too."""
+    """max(-∂f/∂u) once the start is past; of a conserved component, max |∂f/∂u| at first."""
     rate: float
     """The largest eigenvalue, in size, of the reactions that are not of conserved fields."""
     turing: list[float] | None
@@ -30,22 +33,25 @@ class Estimate(NamedTuple):
 
 
 class Cells:
-    """Some states within the data's ranges, as [component, cell], and each one's drivers."""
+    """Some states within the data's ranges, as [component, cell], and each one's coefficients."""
 
     def __init__(
         self,
         components: Sequence[Component],
-        reactions: Sequence[Node],
+        reactions: Sequence[Node | Function],
         ranges: Sequence[Range],
         radii: Mapping[range, float],
-        drivers: Mapping[str, Range],
+        coefficients: Mapping[str, Range],
     ) -> None:
-        self._components, self._evaluate = components, evaluator(reactions)
-        self._work = len(together(reactions).steps) + len(components) ** 2
-        low, high = np.array([*ranges, *drivers.values()]).T[..., None]
+        self._components, self._terms = components, reactions
+        self._ranges, self._coefficient_ranges = ranges, coefficients
+        self._reactions = Reactions([replace(each, source=None) for each in components], reactions)
+        trees = together(tree for _, tree in self._reactions.formulas)
+        self._work = len(trees.steps) + len(components) ** 2
+        low, high = np.array([*ranges, *coefficients.values()]).T[..., None]
         shares = _shares(len(low), 24 if len(components) <= _FEW else 6)
         self.start, driven = np.split((1 - shares) * low + shares * high, [len(ranges)])
-        self.drivers = dict(zip(drivers, driven[..., None], strict=True))
+        self.coefficients = dict(zip(coefficients, driven[..., None], strict=True))
         for places, radius in radii.items():
             members = self.start[places.start : places.stop]
             norms = np.linalg.norm(members, axis=0)
@@ -53,14 +59,21 @@ class Cells:
 
     def slopes(self, states: Array) -> Array:
         """f at [component, cell, any]."""
-        variables = {each.name: row for each, row in zip(self._components, states, strict=True)}
-        slopes = np.empty_like(states)
         with np.errstate(all="ignore"):
-            for k, values in enumerate(self._evaluate(variables | self.drivers)):
-                slopes[k] = values
-        return slopes
+            return self._reactions(states, (), 0.0, **self.coefficients)
 
-    def follow(self) -> Estimate:
+    def estimate(self) -> Estimate:
+        found = self._follow()
+        if found.turing is None:
+            return found
+        # No cell on its own leaves that state, but a pattern's troughs and crests lie far from it.
+        wider = [
+            hull([span, (value / 4, value / 4), (2.5 * value, 2.5 * value)])
+            for span, value in zip(self._ranges, found.turing, strict=True)
+        ]
+        return Cells(self._components, self._terms, wider, {}, self._coefficient_ranges)._follow()
+
+    def _follow(self) -> Estimate:
         with np.errstate(all="ignore"):
             states, falls, rates = map(np.array, zip(*self._steps(), strict=True))
             kept = _ordinary(states, rates)
@@ -72,8 +85,9 @@ class Cells:
         for k, component in enumerate(self._components):
             values = states[:, k][late if component.mobility else kept]
             ranges.append(_rounded(values.min(), values.max()))
-            at_first = falls[0, k][kept[0]].max() if component.mobility else 0
-            steepest.append(_short(falls[:, k][late].max(initial=max(at_first, 0))))
+            # A conserved field may never get near its phases, where a logarithm is very steep.
+            met = abs(falls[0, k][kept[0]]) if component.mobility else falls[:, k][late]
+            steepest.append(_short(met.max(initial=0)))
         return Estimate(ranges, steepest, _short(rates[kept].max()), turing)
 
     def _steps(self) -> Iterator[tuple[Array, Array, Array]]:
@@ -149,6 +163,31 @@ class Cells:
                     slope = (weights * (high - low)) @ f.mean(axis=1) / (high[k] - low[k])
                     level[k] = np.clip(slope, *level[k] + 4 * np.ptp(f[k]) * np.array([-1, 1]))
         return level
+
+
+def working_range(
+    problem: Equations, reach: Sequence[Range], estimate: Estimate, cause: str
+) -> Region:
+    """In place of a region that cannot be proved, for that `cause`. Given bounds stand."""
+    bounds, kappas, rate = [], [], estimate.rate
+    for places in problem.fields.values():
+        span = hull([spans[k] for k in places for spans in (estimate.ranges, reach)])
+        fall = max(estimate.falls[k] for k in places)
+        for each in (problem.components[k] for k in places):
+            bounds.append(each.bounds or span)
+            # Half is enough for stability, and without a proof more only costs accuracy.
+            kappas.append(fall / 2 if each.kappa is None else each.kappa)
+            rate = max(rate, _spinodal_rate(each, fall))
+    return Region(bounds, kappas, rate, unmet=cause, invariant=False)
+
+
+def _spinodal_rate(component: Component, curvature: float) -> float:
+    """Of the wave that an energy of this curvature drives fastest against the gradient term."""
+    if component.mobility is None:
+        return 0.0
+    angles = [np.geomspace(math.pi / n, math.pi, 200) for n in component.grid.points]
+    drive = -component.mobility.symbol(angles) * (curvature + component.operator.symbol(angles))
+    return _short(max(drive.max(), 0))
 
 
 def _applied(matrices: Array, vectors: Array) -> Array:
