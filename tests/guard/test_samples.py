@@ -47,7 +47,7 @@ def test_the_tiny_engine_takes_the_solvers_steps(problem, scheme):
 def test_a_graded_line_keeps_the_slowest_and_the_fastest_decay(wall):
     grid = Grid(600, boundary=wall)
     mesh = Mesh(grid, [graded_axis(grid, 0, 96, [200], 24)])
-    rates = np.sort(-mesh.eigenvalues(Problem(grid).operator))
+    rates = np.sort(-mesh.eigenvalues(Problem(grid).components[0].operator))
     exact = np.linalg.eigvalsh(-laplacian(grid, 1.0)[0])
     np.testing.assert_allclose(rates[:3], exact[:3], rtol=0.02, atol=1e-8)
     assert rates[-1] > exact[-1] / 2
