@@ -8,6 +8,7 @@ more than the patches of a few cross-sections.
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from sifrk_mpi.analysis.blocks import Block, part_of, tiles
 from sifrk_mpi.core.arrays import Array, Box
 
 TILE_CELLS = 2**18
+_BYTES_PER_FACE = 32  # of a cross-section through noise: its ports, and the copies that join them
 
 
 class Open(NamedTuple):
@@ -48,6 +50,18 @@ def domain_sizes(padded: Array, block: Block) -> Counter[int]:
             parts = _joined([parts, comm.recv(source=comm.rank + distance)], closed)
         distance *= 2
     return closed
+
+
+def merging_bytes(grid_shape: Sequence[int], box: Sequence[int], rank: int) -> int:
+    """The most that the open parts take on a rank, if ranks are numbered along x, y and then z."""
+    # Rank 0 merges the parts of all ranks, and rank r those of the largest 2^k that divides r.
+    boxes, region = float(rank & -rank or math.inf), []
+    for whole, side in zip(grid_shape[::-1], box[::-1], strict=True):
+        region.append(min(whole, side * max(boxes, 1)))
+        boxes /= region[-1] / side
+    cut = [region[-1 - axis] for axis, side in enumerate(box) if side < grid_shape[axis]]
+    across = min([sorted(region)[len(region) // 2], *cut])
+    return int(_BYTES_PER_FACE * math.prod(region) / across)
 
 
 def _labelled(padded: Array, tile: Box, block: Block) -> Open:

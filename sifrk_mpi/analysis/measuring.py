@@ -107,14 +107,15 @@ def measure(
     return Measured(row, level, wavenumbers, factor, volumes, counts, warnings)
 
 
-def bytes_per_rank(analysis: Analysis, shape: Sequence[int]) -> int:
-    """The most that `measure` takes on a rank whose box has this shape, [z, y, x]."""
+def bytes_per_rank(analysis: Analysis, shape: Sequence[int], ranks_per_node: int = 1) -> int:
+    """The most that `measure` takes with boxes of this shape, [z, y, x]: the first node's mean."""
     if not _needs_indicator(analysis):
         return 0
     grid, cells = analysis.problem.grid, math.prod(shape)
     per_cell = _indicator_type(analysis).itemsize + (3 if analysis.family else 0)
     tile = 64 * min(cells, domains.TILE_CELLS)
-    ports = 32 * math.prod(grid.points) // sorted(grid.points)[grid.ndim // 2]
+    ranks = range(ranks_per_node) if "domains" in analysis.measures else ()
+    ports = sum(domains.merging_bytes(grid.shape, shape, rank) for rank in ranks) // ranks_per_node
     # A whole row with the plan for its transform, of a prime length at worst; the shells' sums.
     rows = 160 * max(grid.points) + 128 * structure.shells(grid)[1]
     return per_cell * math.prod(padded_shape(tuple(shape))) + tile + ports + rows + _SCIPY_BYTES

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sifrk_mpi.analysis.definition import COLUMNS
-from sifrk_mpi.analysis.stored import StoredAnalysis
+from sifrk_mpi.analysis.store import StoredAnalysis
 from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.output.results import Results
 from sifrk_mpi.report import charts
