@@ -63,7 +63,7 @@ def broken(fault, monkeypatch):
     method, split, by, *replacement = FAULTS[fault]
     monkeypatch.setenv("SIFRK_MPI_TRANSPOSE", by)
     monkeypatch.setattr(decomposition, "LONG_MESSAGE_BYTES", 0)
-    if WORLD.rank == WORLD.size - 1:
+    if WORLD.rank == (WORLD.size - 1) // 2:  # not the last, whose tiles may all start at 0
         monkeypatch.setattr(*replacement)
     return {"method": method, "process_grid": split}
 
