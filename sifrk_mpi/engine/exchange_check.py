@@ -14,7 +14,7 @@ from sifrk_mpi.core.errors import SolverError
 
 # Large odd numbers, so that a step along any axis changes all bytes of the pattern.
 _KEYS = 0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0xD6E8FEB86659FD93, 0xA0761D6478BD642F
-_PIECE = 2**14  # numbers, which stay in the cache
+_PIECE = 2**16  # numbers, which stay in the cache
 
 
 def write_pattern(array: Array, corner: Sequence[int]) -> None:
@@ -23,9 +23,20 @@ def write_pattern(array: Array, corner: Sequence[int]) -> None:
         np.add(relative, offset, out=bits)
 
 
-def holds_pattern(array: Array, corner: Sequence[int]) -> bool:
-    pattern = _pattern(array, corner)
-    return all((bits == relative + offset).all() for bits, relative, offset in pattern)
+def add_pattern(array: Array, corner: Sequence[int]) -> None:
+    for bits, relative, offset in _pattern(array, corner):
+        bits += relative
+        bits += offset
+
+
+def take_pattern(array: Array, corner: Sequence[int], times: int = 1) -> bool:
+    """Subtracts the pattern so many `times`, and tells whether that has left only zeros."""
+    intact = True
+    for bits, relative, offset in _pattern(array, corner, times):
+        bits -= relative
+        bits -= offset
+        intact &= not bits.max()
+    return intact
 
 
 def require_intact(
@@ -46,13 +57,15 @@ def require_intact(
     )
 
 
-def _pattern(array: Array, corner: Sequence[int]) -> Iterator[tuple[Array, Array, Array]]:
+def _pattern(
+    array: Array, corner: Sequence[int], times: int = 1
+) -> Iterator[tuple[Array, Array, Array]]:
     """The bits at index i are Σ key_a (i_a + 1), wrapped to the size of a number.
 
     Yields pieces of the array as integers, with that sum as an array plus a constant.
     """
     bits, modulus = array.view(f"u{array.itemsize}"), 256**array.itemsize
-    keys = [key % modulus for key in _KEYS[: array.ndim]]
+    keys = [times * key % modulus for key in _KEYS[: array.ndim]]
     relative = np.zeros(0)
     for piece in pieces(bits.shape, _PIECE):
         part = bits[piece]

@@ -34,6 +34,15 @@ def losing_the_way_back(self, to_rows=messages.Messages.to_rows):
     self.by_rows[...] = before
 
 
+def swapping_two_rows(self, rounds, trade=messages.Messages._trade):
+    """On the way out and again on the way back, so that a plain round trip would look right."""
+    if rounds is self._back:
+        self._theirs[:, :2] = self._theirs[:, 1::-1].copy()
+    trade(self, rounds)
+    if rounds is self._out:
+        self._theirs[:, :2] = self._theirs[:, 1::-1].copy()
+
+
 def not_shared(raw, shape, dtype):
     return aligned(shape, dtype)
 
@@ -49,6 +58,7 @@ def face_reversed(self, top, face_below=Axis.face_below):
 FAULTS = {
     "slabs": ("fft", ALONG_Z, "messages", messages, "_tile", without_offset),
     "slabs, back": ("fft", ALONG_Z, "messages", messages.Messages, "to_rows", losing_the_way_back),
+    "both ways": ("fft", ALONG_Z, "messages", messages.Messages, "_trade", swapping_two_rows),
     "pencils": ("fft", ALONG_Y, "messages", Transfer, "forward", flipping_one_bit),
     "pencils, back": ("fft", ALONG_Y, "messages", messages, "_tile", without_offset),
     "window": ("fft", ALONG_Z, "shared", shared_memory, "aligned_view", not_shared),

@@ -22,7 +22,7 @@ from sifrk_mpi.engine.convolution.needs import (
 )
 from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.convolution.weights import image_offset
-from sifrk_mpi.engine.exchange_check import holds_pattern, write_pattern
+from sifrk_mpi.engine.exchange_check import take_pattern, write_pattern
 from sifrk_mpi.engine.memory import aligned
 from sifrk_mpi.jit import bind
 from sifrk_mpi.jit.compiler import vector_lanes
@@ -142,7 +142,7 @@ class Axis:
         top = np.empty((layout.components, *(layout.shape[n] for n in self._others)), layout.dtype)
         write_pattern(top, (rank, 0, 0))
         beneath = self.face_below(top)
-        return beneath is None or holds_pattern(beneath, ((rank - 1) % self.comm.size, 0, 0))
+        return beneath is None or take_pattern(beneath, ((rank - 1) % self.comm.size, 0, 0))
 
     def close(self) -> None:
         if self.halos:

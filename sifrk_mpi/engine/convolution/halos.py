@@ -17,7 +17,7 @@ from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.engine.convolution.halo_map import Reach
 from sifrk_mpi.engine.convolution.layout import BlockLayout, X
 from sifrk_mpi.engine.convolution.storage import Block
-from sifrk_mpi.engine.exchange_check import holds_pattern, write_pattern
+from sifrk_mpi.engine.exchange_check import take_pattern, write_pattern
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned, aligned_view
 from sifrk_mpi.engine.sharing import allocate_shared, claim_pages
 
@@ -120,7 +120,7 @@ class Halos:
             self.wait()
             first = [0, *(at + part.start for at, part in zip(corner, chunk, strict=True))]
             for first[axis + 1], layers in self._received():
-                intact &= holds_pattern(np.moveaxis(layers, 0, axis + 1), first)
+                intact &= take_pattern(np.moveaxis(layers, 0, axis + 1), first)
             self.release()
         for run in sent:
             source.rows[:, *[slice(None)] * axis, run] = 0

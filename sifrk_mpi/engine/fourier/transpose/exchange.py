@@ -8,7 +8,7 @@ from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil
 from numpy.typing import NDArray
 
-from sifrk_mpi.engine.exchange_check import holds_pattern, write_pattern
+from sifrk_mpi.engine.exchange_check import add_pattern, take_pattern, write_pattern
 from sifrk_mpi.engine.fourier.pencils import owned
 from sifrk_mpi.engine.memory import aligned, padded, row_addresses
 
@@ -47,31 +47,29 @@ class Exchange:
         return without_padding(whole, self._shape), [whole]
 
     def delivers_pattern(self) -> bool:
-        """Whether a known pattern arrives here, on each way. Collective; leaves all zero."""
+        """Whether a known pattern comes back from the columns. Collective; leaves all zero.
+
+        There the pattern is added once more, so an error on the way back cannot undo one on the
+        way out: each number must have been in its right place.
+        """
         if self._comm.size == 1:
             return True
-        components, _, batch, _ = self._shape
-        real = np.finfo(self._dtype).dtype
-        rows, columns, first = self.by_rows.view(real), [], 0
-        for part in self._by_columns:
-            shape = *part.shape[:2], batch, 2 * len(self.columns)
-            columns.append((part.view(real).reshape(shape), (first, 0, 2 * self.columns.start)))
-            first += shape[1]
-
-        write_pattern(rows, (0, self._rows.start, 0, 0))
+        real, first_row = np.finfo(self._dtype).dtype, 0
+        rows, corner = self.by_rows.view(real), (0, self._rows.start, 0, 0)
+        write_pattern(rows, corner)
         self.to_columns()
-        intact = all(holds_pattern(part, (0, *corner)) for part, corner in columns)
-        # Another part of the pattern goes back, since the rows still hold the first.
-        for part, corner in columns:
-            write_pattern(part, (components, *corner))
+        for part in self._by_columns:
+            shape = *part.shape[:2], self._shape[2], 2 * len(self.columns)
+            add_pattern(part.view(real).reshape(shape), (0, first_row, 0, 2 * self.columns.start))
+            first_row += shape[1]
         self.to_rows()
-        intact &= holds_pattern(rows, (components, self._rows.start, 0, 0))
-        self._clear()
+        intact = take_pattern(rows, corner, times=2)
+        self._clear_columns()
         return intact
 
-    def _clear(self) -> None:
-        for side in (self.by_rows, *self._by_columns):
-            side.fill(0)
+    def _clear_columns(self) -> None:
+        for part in self._by_columns:
+            part.fill(0)
 
     def to_columns(self) -> None:
         pass

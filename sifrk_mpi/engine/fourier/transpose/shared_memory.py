@@ -36,8 +36,8 @@ class SharedWindow(Exchange):
         self.is_backed = all(map(claim_pages, mine))
         return mine, [whole[:, :, 0, self.columns.start : self.columns.stop]]
 
-    def _clear(self) -> None:
-        self.by_rows.fill(0)  # This rank's columns lie in the others' rows.
+    def _clear_columns(self) -> None:
+        """They lie in the ranks' rows, which each rank clears for itself."""
 
     def to_columns(self) -> None:
         self._window.Sync()
