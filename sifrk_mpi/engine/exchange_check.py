@@ -40,9 +40,9 @@ def take_pattern(array: Array, corner: Sequence[int], times: int = 1) -> bool:
 
 
 def require_intact(
-    intact: bool, exchanges: str, comm: MPI.Intracomm, close: Callable[[], None]
+    intact: bool, where: str, comm: MPI.Intracomm, close: Callable[[], None] = lambda: None
 ) -> None:
-    """All ranks `close` and raise, unless the pattern has arrived `intact` on all."""
+    """All ranks `close` and raise, unless the data have arrived `intact` on all."""
     first = comm.allreduce(comm.size if intact else comm.rank, MPI.MIN)
     if first == comm.size:
         return
@@ -50,7 +50,7 @@ def require_intact(
     close()
     library, version = MPI.get_vendor()
     raise SolverError(
-        f"MPI delivered wrong data in a test of the {exchanges}, first to rank {first} on {host}. "
+        f"MPI delivered wrong data in {where}, first to rank {first} on {host}. "
         f"{library} {'.'.join(map(str, version))} cannot be trusted on this network; use another "
         "MPI library or transport (for Open MPI, export OMPI_MCA_pml=ob1 or ucx), and tell the "
         "cluster's administrators"

@@ -69,7 +69,8 @@ class ConvolutionEngine:
         self._prepared: tuple[float, Flow | None] | None = None
         spans = [term.span for stage in task.plan.stages for term in stage.value]
         longest = sum(spans) if task.plan.splits else max(spans)
-        require_intact(factor.delivers_pattern(longest, self._arrays[0]), "halos", comm, self.close)
+        intact = factor.delivers_pattern(longest, self._arrays[0])
+        require_intact(intact, "a test of the halos", comm, self.close)
 
     def load(self, read: Sequence[Reader]) -> None:
         def fill(chunk: Box) -> None:

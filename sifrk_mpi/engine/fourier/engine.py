@@ -56,7 +56,7 @@ class FourierEngine:
             self._physical = PhysicalSide(*axes[1:], pencils, self._work, node, self.clock)
         self._exchanges = [*self._physical.exchanges, self._work]
         delivered = [exchange.delivers_pattern() for exchange in self._exchanges]
-        require_intact(all(delivered), "transposes", comm, self.close)
+        require_intact(all(delivered), "a test of the transposes", comm, self.close)
         self._spectral = SpectralSide(task, axes, pencils, self._work, self.clock)
         self._spectra = self._spectral.spectra
         self._pointwise = Pointwise(task, stabilization)
