@@ -1,16 +1,22 @@
 """A known pattern, which an engine sends through its exchanges before it trusts them with data.
 
 Some MPI libraries move the wrong bytes on some networks, and report no error.
+Importing this starts no MPI.
 """
+
+from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
-from mpi4py import MPI
 
 from sifrk_mpi.core.arrays import Array, pieces
 from sifrk_mpi.core.errors import SolverError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 # Large odd numbers, so that a step along any axis changes all bytes of the pattern.
 _KEYS = 0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0xD6E8FEB86659FD93, 0xA0761D6478BD642F
@@ -43,6 +49,8 @@ def require_intact(
     intact: bool, where: str, comm: MPI.Intracomm, close: Callable[[], None] = lambda: None
 ) -> None:
     """All ranks `close` and raise, unless the data have arrived `intact` on all."""
+    from mpi4py import MPI
+
     first = comm.allreduce(comm.size if intact else comm.rank, MPI.MIN)
     if first == comm.size:
         return
