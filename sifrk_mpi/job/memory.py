@@ -40,7 +40,7 @@ def memory_terms(
         "engine": method.memory(case.options.task(problem), process_grid, ranks_per_node),
         "initial data": reading_bytes(case.initial, problem),
         "output": _output_bytes(case, box),
-        "analysis": analysis.bytes_per_rank(analysed, box) if analysed else 0,
+        "analysis": analysis.bytes_per_rank(analysed, box, ranks_per_node) if analysed else 0,
     }
 
 

@@ -17,7 +17,7 @@ from sifrk_mpi.scaling.study import RunFolder
 from sifrk_mpi.stepping.options import DEFAULT_STEP
 
 # Open MPI 4 and 5 refuse more ranks than cores unless told; such runs are marked in the results.
-_OVERSUBSCRIBE = {
+OVERSUBSCRIBE = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
@@ -36,7 +36,7 @@ def run_here(
     with place.log.open("w") as log:
         status = subprocess.call(
             command,
-            env=_OVERSUBSCRIBE | dict(os.environ),
+            env=OVERSUBSCRIBE | dict(os.environ),
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=subprocess.STDOUT,

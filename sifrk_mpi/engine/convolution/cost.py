@@ -12,8 +12,8 @@ from sifrk_mpi.engine.convolution.needs import (
     buffer_pitch,
     halo_bytes,
     kernels,
+    longest_radius,
     mirrors_suffice,
-    most_layers,
 )
 from sifrk_mpi.engine.convolution.program import Program, from_state, program
 from sifrk_mpi.engine.convolution.weights import period
@@ -38,11 +38,8 @@ def memory(task: Task, process_grid: Sequence[int], ranks_per_node: int) -> int:
     arrays = max(_program(task, each).arrays for each in (False, lifted)) + lifted + cornered
     total = arrays * layout.nbytes + _SCRATCH_BYTES
     for axis in _axes(task):
-        length = grid.points[X - axis]
-        repeat = period(length, grid.walls[X - axis])
-        # A fixed step may stretch a little. An adaptive one may grow without a limit.
-        longest = 2 * max(_program(task).spans)
-        radius = repeat // 2 if _adapts(task) else max(_radii(task, axis, longest))
+        repeat = period(grid.points[X - axis], grid.walls[X - axis])
+        radius = longest_radius(task, axis)
         line = (2 if axis == X else buffer_pitch(layout)) * task.dtype.itemsize
         total += (layout.shape[axis] + 2 * radius) * line + radius * _TABLE_BYTES * (
             layout.components + 6
@@ -51,8 +48,7 @@ def memory(task: Task, process_grid: Sequence[int], ranks_per_node: int) -> int:
         # The energy takes a few copies of the block's faces.
         total += 5 * layout.nbytes // layout.shape[axis]
         if split[axis] > 1:
-            halos = most_layers(length, radius) * layout.nbytes // layout.shape[axis]
-            total += min(halo_bytes(task, axis, layout), halos)
+            total += halo_bytes(task, axis, layout)
     return int(total)
 
 
