@@ -18,6 +18,7 @@ from sifrk_mpi.core.collective import on_each, on_root, on_this_host
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, plain
 from sifrk_mpi.job.request import Console
+from sifrk_mpi.job.stopping import borrowed_signals
 from sifrk_mpi.output.atomic import publish
 from sifrk_mpi.output.folder import Folder
 from sifrk_mpi.output.header import open_hdf5
@@ -86,7 +87,8 @@ class _Plan:
         self._locked(console).close()
 
     def write(self, rows: Sequence[Measured], console: Console) -> None:
-        with self._locked(console):
+        with borrowed_signals() as signals, self._locked(console):
+            signals.end_setup()  # The earlier files go now, so no signal may end this half-way.
             kept = make_room(self.target)
             store = Store(self.target, self.analysis, publish, made_by="analyze")
             store.start()

@@ -51,6 +51,7 @@ class Job:
         self._folder: Folder | None = None
         self._solver: Solver | None = None
         self._recorder: Recorder | None = None
+        signals.before_exit = self._abandon_setup
 
     def complete(self) -> tuple[Path, Ending]:
         """Do the job on all ranks. If it fails, all raise, and the folder says why."""
@@ -128,6 +129,8 @@ class Job:
         if comm.rank > 0:
             deadline = Deadline(self._started, name=deadline.name)  # its clock is another
 
+        self._signals.end_setup()
+        comm.Barrier()  # nothing is written while SIGTERM could still end a rank at once
         recorder = Recorder(case, solver, layout, self._folder, summary, console, tableau)
         self._recorder = recorder
         if past:
@@ -196,6 +199,11 @@ class Job:
         say(f"Finished at t = {state.time:g} after {state.step:,} steps{each}: {figures}.")
         say(f"To see it: sifrk-mpi report {folder}, or open {layout.series} in ParaView")
 
+    def _abandon_setup(self) -> None:
+        if self._folder:
+            self._folder.release()
+        self._console.say("SIGTERM was received during the set-up; no results were changed.")
+
     def _before_abort(self, message: str) -> None:
         """On the rank that is about to abort the job."""
         self._console.error(message)
@@ -245,8 +253,8 @@ def _check_fresh_start(layout: Layout, case: Case | None, request: Request) -> C
         )
     replaced = {path.resolve() for path in results}
     for source in replaced.intersection(path.resolve() for path in case.initial_files):
-        cause = f"{source} is one of the results to be replaced; choose another --out"
-        raise InputError(cause, "fields" if case.problem.is_system else "initial.file")
+        cause = "is one of the results to be replaced; choose another --out"
+        raise InputError(f"the initial file {source} {cause}")
     return case
 
 

@@ -8,7 +8,7 @@ import subprocess
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from types import FrameType
 
 from sifrk_mpi.core.errors import InputError
@@ -24,20 +24,32 @@ _DURATION = re.compile(r"(?:(\d{1,9})-)?(\d{1,9}(?::\d{1,9}){0,2})", re.ASCII)
 class Signals:
     """Catches requests to stop. Make it before the slow imports, or an early one kills.
 
+    A request waits in `received` for the end of a step. But until `end_setup`, there is nothing to
+    save, and SIGTERM ends the process at once, unless the program handles that signal itself.
     A second Ctrl-C does not wait, but goes to `impatient`. Only the main thread gets signals.
     """
 
     def __init__(self, impatient: Handler = signal.SIG_DFL) -> None:
         self.received, self._impatient = 0, impatient
+        self.before_exit: Callable[[], None] = lambda: None
+        """Called from another thread, if SIGTERM ends the set-up."""
+        self._setup = ExitStack()
         numbers = SIGNALS if threading.current_thread() is threading.main_thread() else ()
         # A handler from outside Python could not be put back.
         self.before = {n: old for n in numbers if (old := signal.getsignal(n)) is not None}
+        if self.before.get(signal.SIGTERM) == signal.SIG_DFL:
+            self._setup.enter_context(_exit_on_sigterm(lambda: self.before_exit()))
         for number in self.before:
             signal.signal(number, self._catch)
             signal.siginterrupt(number, False)  # a write inside MPI or HDF5 must carry on
 
+    def end_setup(self) -> None:
+        """Call it before anything is written."""
+        self._setup.close()
+
     def ignore(self) -> None:
         """As Python exits it drops its handlers, and a late signal would change the status."""
+        self.end_setup()
         for number in self.before:
             signal.signal(number, signal.SIG_IGN)
 
@@ -48,12 +60,40 @@ class Signals:
 
 
 @contextmanager
+def _exit_on_sigterm(before_exit: Callable[[], None]) -> Iterator[None]:
+    """By a thread: a handler would wait for the compiler, FFTW's planner or MPI to return."""
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+
+    def watch() -> None:
+        while number := os.read(reader, 1)[0]:
+            if number == signal.SIGTERM:
+                try:
+                    before_exit()
+                finally:
+                    os._exit(128 + signal.SIGTERM)
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    earlier = signal.set_wakeup_fd(writer)  # Python writes each signal's number there at once
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(earlier)
+        os.write(writer, bytes(1))  # no signal has the number 0
+        watcher.join()
+        os.close(writer)
+        os.close(reader)
+
+
+@contextmanager
 def borrowed_signals() -> Iterator[Signals]:
     """Afterwards a program has its own handlers again, and they hear of what was received."""
     signals = Signals(signal.default_int_handler)
     try:
         yield signals
     finally:
+        signals.end_setup()
         for number, handler in signals.before.items():
             signal.signal(number, handler)
     if callable(own := signals.before.get(signals.received)):
