@@ -60,7 +60,7 @@ ON_PENCILS: dict[str, dict[str, Any]] = {
     },
     "dirichlet": {
         "grid.boundary": "dirichlet",
-        "grid.boundary_values": [[-1, 1], [0, 0], [0, 0]],
+        "grid.boundary_values.y": [-1, 1],
         "time.scheme": "sifrk22",
     },
     "expression": {"initial.expression": "sin(x + 2*y) * cos(z) / 2"},

@@ -41,7 +41,7 @@ grain growth) on any number of MPI ranks, with schemes that keep the bounds.
 Without a command it runs the case `demo`, and takes the options of `run`."""
 EXAMPLES = """\
 examples:
-  mpirun -n 4 sifrk-mpi                         run the 3D demo
+  mpirun -n 2 sifrk-mpi                         run the 3D demo
   sifrk-mpi init                                write a case file to edit
   sifrk-mpi check case.toml --ranks 512         memory, disk and the bound
   sifrk-mpi converge case.toml --error 1e-3     the step for that error

@@ -28,7 +28,7 @@ def describe(
     lines = {
         "case": case.name,
         "grid": f"{_product(problem.grid.points)}, {shown}, {options.precision}",
-        "fields": fields if problem.is_system else "",
+        "fields": "" if fields == "u" else fields,
         "time": f"{options.scheme.name}, {_steps(options)}, to t = {case.end:g}{until}",
         "method": f"{method}, chosen by auto" if options.method == "auto" else method,
         "ranks": f"{ranks}, process grid {_product(process_grid)}",
@@ -76,8 +76,7 @@ def traffic_text(traffic: Traffic) -> str:
 
 def by_field(problem: Equations, texts: Mapping[str, str]) -> str:
     """A line for each field."""
-    named = (f"{name}: {text}" for name, text in texts.items())
-    return "\n".join(named if problem.is_system else texts.values())
+    return "\n".join(problem.view.label(name) + text for name, text in texts.items())
 
 
 def interval(ends: Range) -> str:

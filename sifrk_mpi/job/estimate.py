@@ -68,7 +68,7 @@ def disk_bytes(case: Case, setup: Setup) -> int:
     """
     files = [*stored_series(case).values(), (KEPT + 1, field_bytes(case))]
     rows = (step_count(case, setup.control) or 0) // case.history_every + 2
-    numbers = rows * len(history_columns(case.problem, True))
+    numbers = rows * len(history_columns(case.problem))
     if case.analysis:
         shells = max(case.problem.grid.points)
         numbers += len(case.analysis_times) * (len(case.analysis.columns) + shells)

@@ -22,7 +22,13 @@ from sifrk_mpi.output.checkpoints import Record
 from sifrk_mpi.output.contents import Contents
 from sifrk_mpi.output.fields import Frame, write_frame
 from sifrk_mpi.output.folder import Folder, write_summary
-from sifrk_mpi.output.history import append_history, cut_history, history_columns, start_history
+from sifrk_mpi.output.history import (
+    append_history,
+    cut_history,
+    history_columns,
+    kept_columns,
+    start_history,
+)
 from sifrk_mpi.output.layout import CASE_HEADER, SERIES, Layout, Series
 from sifrk_mpi.solver.solver import Solver
 from sifrk_mpi.solver.state import State
@@ -48,8 +54,7 @@ class Recorder:
         self._case, self._solver, self._layout, self._folder = case, solver, layout, folder
         self._console, self._tableau, self.summary = console, tableau, summary
         self._case_text = f"{CASE_HEADER}\n\n{case.toml(solver.setup)}"
-        has_energy = solver.setup.stabilization.potential is not None
-        self._columns = history_columns(case.problem, has_energy)
+        self._columns = history_columns(case.problem)
         self._analysis = Store(layout.root, case.analysis, publish) if case.analysis else None
         self._everything = Contents(case.problem, solver.dtype)
         self._rows: list[list[float]] = []
@@ -92,6 +97,7 @@ class Recorder:
             replace_text(self._layout.case, self._case_text)
             if not history.exists() or not history.stat().st_size:
                 start_history(history, self._columns)
+            self._columns = kept_columns(history, self._columns)
             if cut_history(history, past.history_step) != past.history_step:
                 warn(f"{history} has lost rows before step {step}")
             if self._analysis and (loss := self._analysis.cut(max([-1, *past.analysis_times]))):
@@ -102,19 +108,20 @@ class Recorder:
         self._on_root(rewind)
 
     def columns(self) -> dict[str, float]:
-        """The present state as a row of the history."""
+        """The present state, by the names of the history's columns."""
         state = self._solver.state
-        known = dict(vars(state))
+        known, column = dict(vars(state)), self._solver.problem.view.column
         for name, figures in state.fields.items():
-            known |= {f"{name}_{figure}": value for figure, value in figures._asdict().items()}
-        return {name: known[name] for name in self._columns}
+            known |= {column(name, figure): value for figure, value in figures._asdict().items()}
+        return {name: known[name] for name in history_columns(self._solver.problem)}
 
     def row(self) -> None:
         """Add the present state to the history, once. It reaches the file at the next `flush`."""
         if self._history_step < self._solver.step_count:
             self._history_step = self._observed().step
             if self._folder:
-                self._rows.append(list(self.columns().values()))
+                known = self.columns()
+                self._rows.append([known[name] for name in self._columns])
 
     def flush(self) -> None:
         self._on_root(lambda _: self._write_small_files())
@@ -158,7 +165,7 @@ class Recorder:
             restart=solver.restart_state(),
             snapshot_times=self.times["snapshot"],
             history_step=self._history_step,
-            extremes=solver.problem.as_given(self.summary.extremes),
+            extremes=solver.problem.view.shown(self.summary.extremes),
             phases=self.summary.phases,
             write_seconds=self.write_seconds,
             slice_times=self.times["slice"],

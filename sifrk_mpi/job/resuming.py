@@ -17,14 +17,15 @@ from sifrk_mpi.output.layout import Layout
 
 _FREE = (
     *("time.end", "time.stop_when", "output.", "analysis.every", "parameters."),
+    "accuracy.",
     *("solver.method", "solver.kernel_tail", "solver.process_grid"),
 )
 # A case may leave these out where the run's has them: derived, or the first adaptive step.
 _FILLED_IN = ("equation.bounds", "equation.kappa", "time.step")
 _ADVICE = (
-    "Only time.end, time.stop_when, most of [output], analysis.every, and the solver's method,"
-    " kernel_tail and process_grid may change; for anything else start a new run, if you like from"
-    " a snapshot with --set initial.file=..."
+    "Only time.end, time.stop_when, most of [output], [accuracy], analysis.every, and the solver's"
+    " method, kernel_tail and process_grid may change; for anything else start a new run, if you"
+    " like from a snapshot with --set initial.file=..."
 )
 
 

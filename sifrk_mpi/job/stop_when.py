@@ -10,7 +10,6 @@ from sifrk_mpi.core.text import brief
 from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.formula.tree import TRUTHS, Node, evaluate
 from sifrk_mpi.output.history import history_columns
-from sifrk_mpi.problem.system import System
 
 _KEY = "time.stop_when"
 _CLOCK = {"t", "time", "step"}
@@ -47,7 +46,7 @@ def stop_condition(case: Case) -> Condition | None:
     if case.stop_when is None:
         return None
     problem = case.problem
-    history = history_columns(problem, isinstance(problem, System) and problem.density is not None)
+    history = history_columns(problem)
     analysis = case.analysis.columns if case.analysis else ()
     names = dict.fromkeys(("t", *history, *analysis))
     try:

@@ -27,7 +27,7 @@ class Summary:
     ) -> None:
         self._case, self._solver, self._setup_seconds = case, solver, setup_seconds
         self._past_phases = past.phases if past else {}
-        self._oversubscribed = _oversubscribed(solver.comm)
+        self._nodes, self._oversubscribed = _placement(solver.comm)
         self._versions = solver.comm.bcast(versions() if solver.comm.rank == 0 else None)
         problem = solver.problem
         self._bounds = solver.setup.bounds_by_field(problem)
@@ -37,7 +37,7 @@ class Summary:
             name: [math.inf, -math.inf] for name in problem.fields
         }
         if past:
-            self.extremes = past.extremes if problem.is_system else {"u": past.extremes}
+            self.extremes = problem.view.by_field(past.extremes)
         else:
             self.observe(solver.state)
         self.output_seconds = 0.0
@@ -79,7 +79,7 @@ class Summary:
         case, solver, grid = self._case, self._solver, self._case.problem.grid
         return {
             "program": "sifrk-mpi",
-            "format_version": 2 if case.problem.is_system else 1,
+            "format_version": case.problem.view.format_version,
             "name": case.name,
             "status": status,
             "message": message,
@@ -105,6 +105,7 @@ class Summary:
             "step_limit": solver.step_limit,
             "warnings": warnings(self._case, solver.setup),
             "ranks": solver.comm.size,
+            "nodes": self._nodes,
             "process_grid": solver.process_grid,
             "oversubscribed": self._oversubscribed,
             "hdf5": "parallel" if PARALLEL else "serial",
@@ -116,7 +117,6 @@ class Summary:
         }
 
     def _by_field(self) -> dict[str, Any]:
-        """A scalar equation's entries; a system has them for each of its `fields`."""
         problem = self._solver.problem
         kappas = self._solver.setup.kappa_by_field(problem)
         fields: dict[str, dict[str, Any]] = {
@@ -125,14 +125,11 @@ class Summary:
                 "bounds_claimed": name in self._bounded,
                 "kappa": kappas[name],
                 "extremes": self.extremes[name],
+                "count": len(places) if name in problem.families else None,
             }
-            for name in problem.fields
+            for name, places in problem.fields.items()
         }
-        if not problem.is_system:
-            return fields["u"]
-        for name, places in problem.fields.items():
-            fields[name]["count"] = len(places) if name in problem.families else None
-        return {"fields": fields}
+        return problem.view.summary(fields)
 
 
 def _bounded_fields(solver: Solver) -> list[str]:
@@ -145,10 +142,10 @@ def _bounded_fields(solver: Solver) -> list[str]:
     ]
 
 
-def _oversubscribed(comm: MPI.Intracomm) -> bool:
-    """Whether some node has more ranks than processors for them."""
+def _placement(comm: MPI.Intracomm) -> tuple[int, bool]:
+    """The number of nodes, and whether one of them has more ranks than processors for them."""
     affinity = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    crowded = len(node.allreduce(set(affinity(0)), set.union)) < node.size
+    first, crowded = node.rank == 0, len(node.allreduce(set(affinity(0)), set.union)) < node.size
     node.Free()
-    return bool(comm.allreduce(crowded, MPI.LOR))
+    return comm.allreduce(int(first)), bool(comm.allreduce(crowded, MPI.LOR))

@@ -77,7 +77,7 @@ class Checkpoint:
 
     def fields(self, problem: Equations, comm: MPI.Intracomm) -> list[InitialField]:
         """Each component, as initial data for a solver."""
-        extremes = self.record.extremes if problem.is_system else {"u": self.record.extremes}
+        extremes = problem.view.by_field(self.record.extremes)
         file = _LazyFile(self.path, on_this_host(comm))
         return [
             _StoredField(file, name, (member,) if name in problem.families else (), extremes[name])

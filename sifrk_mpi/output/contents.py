@@ -32,7 +32,7 @@ class Contents:
 
     @property
     def version(self) -> int:
-        return 2 if self.problem.is_system or self.formulas else 1
+        return 2 if self.formulas else self.problem.view.format_version
 
     @property
     def region(self) -> Box:

@@ -9,17 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.model.equations import Equations
+from sifrk_mpi.model.view import ScalarView
 from sifrk_mpi.output.atomic import replace_text
 
 _WHEN = ("step", "time", "dt")
-_SCALAR = (*_WHEN, "min", "max", "max_norm", "mean", "energy")
+_SCALAR = ScalarView().history_columns("u", has_energy=True)
 
 
-def history_columns(problem: Equations, has_energy: bool) -> tuple[str, ...]:
-    if not problem.is_system:
-        return _SCALAR
-    figures = (f"{name}_{figure}" for name in problem.fields for figure in ("min", "max", "mean"))
-    return (*_WHEN, "energy", *figures) if has_energy else (*_WHEN, *figures)
+def history_columns(problem: Equations) -> tuple[str, ...]:
+    return problem.view.history_columns(problem.fields, problem.has_energy)
+
+
+def kept_columns(path: Path, columns: tuple[str, ...]) -> tuple[str, ...]:
+    """Those of `columns` that the file was begun with: an earlier version may have had fewer."""
+    with path.open(encoding="utf-8", errors="replace") as file:
+        names = tuple(file.readline().rstrip().split(","))
+    return names if names[:3] == _WHEN and set(names) <= set(columns) else columns
 
 
 def start_history(path: Path, columns: Sequence[str]) -> None:

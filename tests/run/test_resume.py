@@ -280,3 +280,22 @@ def test_a_folder_of_format_1_resumes(out, tmp_path):
     ended(result, 0, "from step 10")
     assert "damaged" not in result.stderr
     assert_same_run(out, tmp_path / "whole")
+
+
+def test_a_history_without_the_energy_goes_on_without_it(out, tmp_path):
+    """As a system of one field was stored before it had an energy."""
+    case, whole = tmp_path / "one.toml", tmp_path / "whole"
+    case.write_text(
+        'grid.points = [6, 5]\ntime = { step = 0.1, end = 1, stop_when = "energy < -9" }\n'
+        'fields.c = { diffusivity = 0.1, reaction = "c - c^3", initial = { random = [0, 1] } }'
+    )
+    ended(here("run", case, "--out", whole), 0)
+    stopped_at(4, "run", case, "--out", out)
+    rows = [line.split(",") for line in (out / "history.csv").read_text().splitlines()]
+    assert rows[0][3] == "energy"
+    (out / "history.csv").write_text("".join(",".join(row[:3] + row[4:]) + "\n" for row in rows))
+    ended(here("resume", out), 0)
+    found, expected = open_results(out).history, open_results(whole).history
+    assert list(found) == ["step", "time", "dt", "c_min", "c_max", "c_mean"]
+    for name, column in found.items():
+        np.testing.assert_allclose(column, expected[name], 1e-12)
