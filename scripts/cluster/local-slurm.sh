@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Start a real SLURM with four CPUs, run a command beside it, and stop it again. Needs root.
 #
-#   scripts/cluster/local-slurm.sh sbatch --wait slurm/run.sbatch
+#   scripts/cluster/local-slurm.sh sbatch --wait --ntasks=4 slurm/run.sbatch
 #   scripts/cluster/local-slurm.sh --nodes 2 bash    # a shell with sbatch, squeue and scancel
 #
 # --nodes is 1, 2 or 4. Each node has its own network, name and /dev/shm, and all share the files.

@@ -21,7 +21,7 @@ def execute(args: Namespace) -> int:
         raise InputError(f"{', '.join(files)} exist already, and init overwrites nothing")
     for name in files:
         print(f"wrote {name}" if name in written else f"kept  {name}, which exists already")
-    print("Next: edit case.toml, then `sifrk-mpi check case.toml` and `sbatch run.sbatch`.")
+    print("Next: edit case.toml, then `sifrk-mpi check case.toml` and `sbatch -n 4 run.sbatch`.")
     return 0
 
 

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from sifrk_mpi.batch import job_scripts, submit
+from sifrk_mpi.batch import filling_options, job_scripts, submit, tasks_per_node
 from sifrk_mpi.case import Case
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.methods import choose_method
@@ -24,19 +24,24 @@ OVERSUBSCRIBE = {
 
 
 def available_ranks() -> int:
-    return int(os.environ.get("SLURM_NTASKS") or os.cpu_count() or 1)
+    return sum(tasks_per_node()) or os.cpu_count() or 1
 
 
 def run_here(
     place: RunFolder, launcher: Sequence[str], case: str, assignments: Sequence[str]
 ) -> bool:
     """Whether the run finished. Its fields are removed: only their writing was of interest."""
-    command = [*launcher, "-n", str(place.ranks), sys.executable, "-m", "sifrk_mpi", "run"]
+    starter, *options = launcher
+    environment = OVERSUBSCRIBE | dict(os.environ)
+    if Path(starter).name == "srun":  # mpirun fills nodes in turn by itself
+        options = [*filling_options(place.ranks), *options]
+        environment.pop("SLURM_NTASKS_PER_NODE", None)  # srun would warn of a smaller run
+    command = [starter, *options, "-n", str(place.ranks), sys.executable, "-m", "sifrk_mpi", "run"]
     command += [f"--out={place.output}", "--overwrite", *set_options(assignments), "--", case]
     with place.log.open("w") as log:
         status = subprocess.call(
             command,
-            env=OVERSUBSCRIBE | dict(os.environ),
+            env=environment,
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=subprocess.STDOUT,

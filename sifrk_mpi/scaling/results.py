@@ -15,7 +15,7 @@ from sifrk_mpi.scaling.study import RunFolder, run_folders
 STEP_PHASES = ("transforms", "transposes", "pointwise", "reductions")
 COLUMNS = (
     *("ranks", "status", "points", "process_grid", "oversubscribed", "seconds_per_step"),
-    *("speedup", "efficiency", *STEP_PHASES, "output"),
+    *("speedup", "efficiency", *STEP_PHASES, "output", "nodes"),
 )
 
 
@@ -33,6 +33,8 @@ class Run:
     """Seconds per step in each of STEP_PHASES."""
     output: float
     """Seconds that the whole run spent writing."""
+    nodes: int | None = None
+    """None if the run did not record them."""
 
     def speedup(self, base: "Run") -> float:
         """Points advanced per second, against `base`; this serves both kinds of study."""
@@ -81,6 +83,7 @@ def _read(place: RunFolder) -> Run | MissingRun:
         seconds_per_step=summary["seconds_per_step"],
         phases={phase: summary["phases"][phase] / steps for phase in STEP_PHASES},
         output=summary["phases"]["output"],
+        nodes=summary.get("nodes"),
     )
 
 
@@ -98,6 +101,7 @@ def write_csv(path: Path, runs: Sequence[Run], missing: Sequence[MissingRun]) ->
             "efficiency": run.efficiency(runs[0]),
             **run.phases,
             "output": run.output,
+            "nodes": run.nodes,
         }
         for run in runs
     ]
@@ -108,10 +112,12 @@ def write_csv(path: Path, runs: Sequence[Run], missing: Sequence[MissingRun]) ->
 
 
 def table(runs: Sequence[Run], missing: Sequence[MissingRun]) -> str:
-    header = ["ranks", "grid", "split", "s/step", "speed-up", "efficiency", *STEP_PHASES, "output"]
+    header = ["ranks", "nodes", "grid", "split", "s/step", "speed-up", "efficiency"]
+    header += [*STEP_PHASES, "output"]
     rows = [
         [
             f"*{run.ranks}" if run.oversubscribed else str(run.ranks),
+            str(run.nodes or "?"),
             shape_text(run.points),
             shape_text(run.process_grid),
             f"{run.seconds_per_step:.3g}",

@@ -6,7 +6,7 @@ import pytest
 from launch import cli, execute
 from runs import ended, here
 
-from sifrk_mpi.batch import job_scripts
+from sifrk_mpi.batch import filling_options, job_scripts
 from sifrk_mpi.case import load_case
 from sifrk_mpi.case.template import FAST
 
@@ -86,3 +86,9 @@ def test_a_job_runs_its_scripts_case_unless_another_is_named(words, name, tmp_pa
     with mock.patch("sifrk_mpi.cli.run.launch", return_value=0) as launch:
         ended(here(*said.splitlines()), 0)
     assert Path(launch.call_args.args[0].case).stem == name
+
+
+@pytest.mark.parametrize(("ranks", "nodes"), [(1, 1), (8, 1), (9, 2), (17, 3), (20, 3), (99, 3)])
+def test_a_run_takes_no_more_nodes_than_it_fills(ranks, nodes, monkeypatch):
+    monkeypatch.setenv("SLURM_TASKS_PER_NODE", "8(x2),4")
+    assert filling_options(ranks) == [f"--nodes={nodes}", "--distribution=plane=8"]

@@ -3,6 +3,7 @@
 import csv
 import os
 import re
+import shlex
 import sys
 from pathlib import Path
 
@@ -51,13 +52,13 @@ def test_job_on_four_ranks_equals_a_plain_run(slurm, folder):
     memory = re.search(r"--mem-per-cpu=\S+", here("check", case, "--ranks=4", "--nodes=2").stdout)[
         0
     ]
-    job = slurm.submit(memory, "run.sbatch", cwd=folder)
+    job = slurm.submit(memory, "--nodes=2", "--ntasks-per-node=2", "run.sbatch", cwd=folder)
     slurm.drain()
 
     assert slurm.job(job)["JobState"] == "COMPLETED", logs(folder)
     assert slurm.job(job)["NodeList"] == "node[1-2]"
     results = open_results(folder / f"runs/job-{job}")
-    assert results.summary["ranks"] == 4
+    assert (results.summary["ranks"], results.summary["nodes"]) == (4, 2)
     assert_equals_plain_run(results, folder, "case.toml")
 
 
@@ -138,3 +139,45 @@ def test_job_that_slurm_refuses_is_named(slurm, tmp_path):
     assert answer.returncode == 1
     assert "invalid partition" in answer.stdout
     assert "failed: the 2-rank run" in cli("scaling", "collect", "study", cwd=tmp_path).stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("script", "per_node", "nodes_by_ranks"),
+    [
+        ("run", 1, {2: 2}),
+        ("long-run", 1, {2: 2}),
+        ("strong-scaling", 2, {1: 1, 2: 1, 4: 2}),
+        ("weak-scaling", 1, {1: 1, 2: 2}),
+    ],
+)
+def test_scripts_obey_nodes_and_keep_modules_and_log(
+    slurm, folder, script, per_node, nodes_by_ranks
+):
+    # This interpreter starts only with what the script's line of modules has set.
+    python, template = folder / "python", folder / f"{script}.sbatch"
+    python.write_text(f'#!/bin/sh\n[ "$LOADED" ] && exec {shlex.quote(sys.executable)} "$@"\n')
+    python.chmod(0o755)
+    modules = f"export LOADED=1 PYTHONPATH={shlex.quote(str(CHECKOUT))} #"
+    text = re.sub("(?m)^python=.*", "python=./python", template.read_text())
+    template.write_text(text.replace("# module load", modules))
+    (folder / "job.log").write_text("an earlier part\n")
+    options = ["--nodes=2", f"--ntasks-per-node={per_node}", "--export=NONE", "--output=job.log"]
+    short = "--steps=2" if "scaling" in script else "--set=time.end=0.1"
+    job = slurm.submit(*options, template.name, *SMALL, short, cwd=folder)
+    slurm.drain()
+
+    assert slurm.job(job)["JobState"] == "COMPLETED", logs(folder)
+    assert logs(folder).startswith("an earlier part")
+    summaries = [open_results(path.parent).summary for path in folder.rglob("summary.json")]
+    assert {each["ranks"]: each["nodes"] for each in summaries} == nodes_by_ranks
+    assert not any("srun:" in path.read_text() for path in folder.rglob("log.txt"))
+
+
+@pytest.mark.slow
+def test_srun_fills_the_first_node_before_the_second(slurm, tmp_path):
+    code = "from sifrk_mpi.batch import filling_options; print(*filling_options(3))"
+    step = f"srun $({shlex.quote(sys.executable)} -c '{code}') -n 3 --label hostname | sort"
+    slurm.submit("--ntasks=4", "--output=job.log", f"--wrap={step}", cwd=tmp_path)
+    slurm.drain()
+    assert logs(tmp_path).split()[1::2] == ["node1", "node1", "node2"]

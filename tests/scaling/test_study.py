@@ -53,7 +53,7 @@ def test_strong_study_with_a_failed_run_is_plotted_and_mended(tmp_path):
     one, two, three = read_rows(study / "scaling.csv")
     assert [row["status"] for row in (one, two, three)] == ["finished", "finished", "failed"]
     summary = json.loads((study / "ranks-2/summary.json").read_text())
-    assert (summary["ranks"], summary["steps"]) == (2, 3)
+    assert (summary["ranks"], summary["steps"], two["nodes"]) == (2, 3, "1")
     speedup = float(one["seconds_per_step"]) / summary["seconds_per_step"]
     assert float(two["speedup"]) == pytest.approx(speedup)
     assert all(float(two[phase]) > 0 for phase in summary["phases"])
@@ -112,7 +112,7 @@ def test_speedup_and_efficiency_of_both_kinds(tmp_path):
     assert [run.speedup(runs[0]) for run in runs] == pytest.approx([1, 2, 6.4])
     assert [run.efficiency(runs[0]) for run in runs] == pytest.approx([1, 0.5, 0.8])
     lines = table(runs, missing).splitlines()
-    assert " ".join(lines[3].split()) == "*32 16x16x16 1x32 1.25 6.40 80% 50% 20% 20% 10% 7.00 s"
+    assert " ".join(lines[3].split()) == "*32 ? 16x16x16 1x32 1.25 6.40 80% 50% 20% 20% 10% 7.00 s"
     assert lines[4].startswith("* oversubscribed")
     assert lines[5].startswith("missing: the 8-rank run")
 
