@@ -1,9 +1,8 @@
-"""The rules for a run's step sizes, derived once from the problem's own rates."""
+"""The rules for a run's step sizes and κ, derived once from the problem's own rates."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,30 +11,39 @@ from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.grid import AXES
 from sifrk_mpi.schemes.plan import StepPlan
+from sifrk_mpi.schemes.registry import SCHEMES
 from sifrk_mpi.schemes.scheme import Scheme
+from sifrk_mpi.stepping.monitors import Monitors, Stiffness, limited_function, monitors
 from sifrk_mpi.stepping.options import DEFAULT_STEP, Options
 from sifrk_mpi.stepping.pulses import Pulses
 
 _LEAST_GROWTH = 1e-3  # or a ramp under a very slow reaction would take millions of steps
-_SEEN_DECAY = 4  # e-foldings between two stages, through which an estimate still sees
+_VISIBLE_DECAY = 4  # An error estimate misses what decays by more e-foldings between two stages.
+_FIRST_STEP = 0.02  # of the reaction's time scale
 
 
 @dataclass(frozen=True)
 class StepControl:
     scheme: Scheme
     kappas: tuple[float, ...]
-    """Those that the scheme uses."""
+    """Those that the scheme uses throughout; 0 where κ follows the state."""
     step: float
     """The usual step; with tolerances, the first."""
     substep: float
     """The longest step within a reaction's flow."""
     longest: float
     """No step may grow beyond it."""
-    ramp: tuple[float, float] | None
+    widths: tuple[float, ...]
+    """Of each component's bounds."""
+    stiffness: tuple[Stiffness, ...]
+    monitors: Monitors
+    limited_function: str | None
+    """A function in the reactions, such as a logarithm, whose domain a step may leave."""
+    ramp: tuple[float, float] | None = None
     """The first step, and the ratio of a later one to its time."""
-    tolerances: tuple[float, ...] | None
-    foresight: Callable[[float, float], float] | None = None
-    """Shortens an adaptive step from a time on, so that it passes over no pulse of a source."""
+    tolerances: tuple[float, ...] | None = None
+    pulses: Pulses | None = None
+    """Adaptive steps must not pass over these."""
 
     def fixed_step(self, time: float) -> float:
         """It depends on the time alone, so a resumed run takes the same steps."""
@@ -44,50 +52,101 @@ class StepControl:
         first, growth = self.ramp
         return min(max(first, growth * time), self.step)
 
-    def plans(self, dt: float) -> list[StepPlan]:
-        estimate = self.tolerances is not None
-        plans = {k: self.scheme.plan(dt, k, estimate, self.substep) for k in set(self.kappas)}
-        return [plans[kappa] for kappa in self.kappas]
+    def kappas_at(self, curvatures: Sequence[float], step: float) -> tuple[float, ...]:
+        """For a state with these largest curvatures, one for each κ that follows the state."""
+        kappas = list(self.kappas)
+        for k, curvature in zip(self.monitors.followed, curvatures, strict=True):
+            kappas[k] = self.stiffness[k].kappa(curvature, step)
+        return tuple(kappas)
+
+    def plans(self, dt: float, kappas: Sequence[float] = ()) -> list[StepPlan]:
+        kappas, estimate = kappas or self.kappas, self.tolerances is not None
+        plans = {k: self.scheme.plan(dt, k, estimate, self.substep) for k in set(kappas)}
+        return [plans[kappa] for kappa in kappas]
 
 
 def step_control(
     components: Sequence[Component],
     stabilization: Stabilization,
     options: Options,
-    kappas: tuple[float, ...],
+    kappas: Sequence[float],
     substep: float,
     limit: float,
 ) -> StepControl:
-    """`limit` is the longest step that keeps a claim of the bound."""
-    scheme, step, rate = options.scheme, options.step, stabilization.rate
-    slowest, fastest = decay_rates(components)
-    if options.tolerance is None:
-        assert step
-        # Rough data decay at rates up to the fastest, and the error is made while they do.
-        growth = max(step * max(rate, slowest), _LEAST_GROWTH)
-        ramp = (growth / fastest, growth) if options.ramp and fastest else None
-        return StepControl(scheme, kappas, step, substep, limit, ramp, None)
+    """`limit` is the longest step for which the bound is guaranteed.
 
-    longest = min(limit, options.max_step or math.inf)
-    if max(kappas) and not scheme.keeps_steady_states:
+    The κ of a conserved field follows the state, unless the user has given it.
+    """
+    scheme, reactions = options.scheme, stabilization.reactions
+    followed = [k for k, each in enumerate(components) if each.mobility and each.kappa is None]
+    limited = limited_function(reactions)
+    proved = scheme.verdict.proved and not stabilization.obstacle(scheme.exact_for_constants)
+    may_retry = options.tolerance is not None and not proved
+    control = StepControl(
+        scheme=scheme,
+        kappas=tuple(0.0 if k in followed else kappa for k, kappa in enumerate(kappas)),
+        step=options.step or DEFAULT_STEP,
+        substep=substep,
+        longest=limit,
+        widths=tuple(each.bounds[1] - each.bounds[0] for each in stabilization.limits),
+        stiffness=tuple(map(Stiffness, components)),
+        monitors=monitors(
+            components, reactions, followed, bool(limited and (followed or may_retry))
+        ),
+        limited_function=limited,
+    )
+    if options.tolerance is not None:
+        tolerances = tuple(_absolute(options.tolerance, width) for width in control.widths)
+        return _adaptive(control, components, stabilization, options, tolerances)
+    slowest, fastest = decay_rates(components)
+    if not (options.ramp and fastest):
+        return control
+    # Rough data decay at rates up to the fastest, and the error is made while they do.
+    growth = max(control.step * max(stabilization.rate, slowest), _LEAST_GROWTH)
+    return replace(control, ramp=(growth / fastest, growth))
+
+
+def unstabilized_control(
+    components: Sequence[Component], stabilization: Stabilization, tolerances: Sequence[float]
+) -> StepControl:
+    """Adaptive ETDRK4 with κ = 0, for a second solution. The tolerances are taken as they are."""
+    options = Options(SCHEMES["etdrk4"], None, min(tolerances))
+    plain = [replace(each, kappa=0.0) for each in components]
+    control = step_control(plain, stabilization, options, [0.0] * len(plain), math.inf, math.inf)
+    return replace(control, tolerances=tuple(tolerances))
+
+
+def _adaptive(
+    control: StepControl,
+    components: Sequence[Component],
+    stabilization: Stabilization,
+    options: Options,
+    tolerances: tuple[float, ...],
+) -> StepControl:
+    """Every time here is one over a rate of the problem, so the steps do not depend on units."""
+    scheme, (slowest, fastest) = control.scheme, decay_rates(components)
+    kappa = max(map(Stiffness.rate, control.stiffness, control.kappas))
+    rate = max(stabilization.rate, kappa)
+    longest = min(control.longest, options.max_step or math.inf)
+    if kappa and not scheme.keeps_steady_states:
         # Beyond this both of the estimate's formulas collapse onto the centre, and agree.
-        longest = min(longest, scheme.stages / max(kappas))
+        longest = min(longest, scheme.stages / kappa)
+
     # No estimate sees what has decayed before its stages, so the first step must be shorter.
-    if options.ramp or not scheme.stabilized:
-        first = 2 / (max(rate, fastest, *kappas) or 2)
-        first = min(first / 8 if step is None or options.ramp else first, step or math.inf)
+    if options.ramp or not scheme.stabilized or any(each.mobility for each in components):
+        first = 2 / (max(rate, fastest) or 2)
+        if options.ramp or options.step is None:
+            first /= 8
     else:
         # What L smooths away matters only where something keeps driving it.
         driven = any(map(_is_driven, components)) and not scheme.exact_for_constants
-        quickest = max(rate, *kappas, fastest / _SEEN_DECAY * driven) / scheme.stages
-        first = min(step or DEFAULT_STEP, 1 / quickest if quickest else math.inf)
-    widths = (high - low for low, high in (each.bounds for each in stabilization.limits))
-    tolerances = tuple(in_units(options.tolerance, width) for width in widths)
-    pulses = Pulses.of(components, stabilization)
-    foresight = partial(pulses.longest_step, negligible=tolerances) if pulses else None
-    return StepControl(
-        scheme, kappas, min(first, longest), substep, longest, None, tolerances, foresight
-    )
+        quickest = max(rate, fastest / _VISIBLE_DECAY if driven else 0)
+        first = scheme.stages / quickest if quickest else math.inf
+        if options.step is None:
+            first = min(first, _FIRST_STEP / (rate or slowest or 2))
+    first = min(first, options.step or math.inf, longest)
+    pulses = Pulses.of(components, stabilization) or None
+    return replace(control, step=first, longest=longest, tolerances=tolerances, pulses=pulses)
 
 
 def _is_driven(component: Component) -> bool:
@@ -95,8 +154,8 @@ def _is_driven(component: Component) -> bool:
     return bool(component.source is not None or component.wall_values or in_space)
 
 
-def in_units(tolerance: float, width: float) -> float:
-    """A tolerance is absolute, unless that would make it no tolerance at all for a field."""
+def _absolute(tolerance: float, width: float) -> float:
+    """A tolerance is absolute. One that is too coarse for a field's width is a share of that."""
     return tolerance if not width or tolerance <= width / 20 else min(tolerance, 1e-3) * width
 
 

@@ -31,15 +31,23 @@ class Timeline:
         reach = min(self.step * (1 + _SLIVER), max(longest, self.step))
         return self.step if remaining > reach else remaining
 
+    def time_after(self, dt: float, until: float) -> float:
+        return until if self._lands(dt, until) else self.anchor + (self.taken + 1) * self.step
+
     def advance(self, dt: float, until: float) -> None:
-        if until - self.time <= dt + _rounding(until):
+        if self._lands(dt, until):
             self.anchor, self.taken = until, 0
         else:
             self.taken += 1
 
+    def _lands(self, dt: float, until: float) -> bool:
+        return until - self.time <= dt + _rounding(until)
+
 
 @dataclass
 class Progress:
+    """How far a run has come. A checkpoint stores these names."""
+
     timeline: Timeline
     step_count: int = 0
     dt: float = 0.0
