@@ -49,7 +49,9 @@ def verdict(case: Case, setup: Setup) -> dict[str, str]:
     texts = {}
     for name in problem.fields:
         kind = " as a working range" if name in _estimated(problem, setup) else ""
-        texts[name] = f"{interval(bounds[name])}{kind}, kappa = {kappas[name]:z.7g}"
+        follows = problem.fields[name][0] in setup.control.monitors.followed
+        kappa = "follows the state" if follows else f"= {kappas[name]:z.7g}"
+        texts[name] = f"{interval(bounds[name])}{kind}, kappa {kappa}"
     lines["bounds"] = by_field(problem, texts)
     if guarantee.step_limit:
         lines["step limit"] = f"{guarantee.step_limit:.6g}, up to which the bound is proved"

@@ -118,7 +118,7 @@ class Summary:
 
     def _by_field(self) -> dict[str, Any]:
         problem = self._solver.problem
-        kappas = self._solver.setup.kappa_by_field(problem)
+        kappas = self._solver.kappa_by_field
         fields: dict[str, dict[str, Any]] = {
             name: {
                 "bounds": [end + 0.0 for end in self._bounds[name]],

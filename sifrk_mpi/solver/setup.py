@@ -19,6 +19,7 @@ from sifrk_mpi.model.bounds.stabilization import Extent, Stabilization, stabiliz
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.stepping.control import StepControl, step_control
 from sifrk_mpi.stepping.guarantee import Guarantee, bound_guarantee, flow_substep
+from sifrk_mpi.stepping.monitors import Monitors
 from sifrk_mpi.stepping.options import Options, checked_options
 from sifrk_mpi.stepping.stepper import Stepper
 from sifrk_mpi.stepping.timeline import Progress, Timeline
@@ -143,7 +144,9 @@ def _set_up(problem: Equations, options: Options, method: Method, edges: Edges) 
 def _staging(setup: Setup, method: Method) -> Staging:
     control, guarantee = setup.control, setup.guarantee
     substeps = control.step / control.substep if control.scheme.splits else 0
-    driver = partial(_Understudy, control)
+    if control.monitors.followed:
+        control = replace(control, kappas=tuple(each.kappa for each in setup.stabilization.limits))
+    driver = partial(_Understudy, replace(control, monitors=Monitors()))
     return Staging(setup.stabilization, driver, method.keeps_zeros, substeps, guarantee.holds)
 
 
@@ -152,7 +155,7 @@ class _Understudy:
 
     def __init__(self, control: StepControl, engine: TinyEngine, time: float) -> None:
         self._timeline = Timeline(control.step, time)
-        self._stepper = Stepper(engine, control, Progress(self._timeline), float)
+        self._stepper = Stepper(engine, control, Progress(self._timeline))
 
     def step(self, until: float) -> float:
         self._stepper.advance(until, measure=False)

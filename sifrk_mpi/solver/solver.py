@@ -5,6 +5,7 @@ import warnings
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from time import perf_counter
@@ -28,7 +29,7 @@ from sifrk_mpi.solver.readout import Readout
 from sifrk_mpi.solver.restart import earlier_alarms, restored, saved
 from sifrk_mpi.solver.setup import Setup, guard_of, prepare
 from sifrk_mpi.solver.start import initial_data
-from sifrk_mpi.solver.state import State, gathered, not_finite
+from sifrk_mpi.solver.state import State, gathered
 from sifrk_mpi.stepping.options import Options, checked_options
 from sifrk_mpi.stepping.stepper import Stepper
 from sifrk_mpi.stepping.timeline import Progress, Timeline
@@ -129,6 +130,7 @@ class Solver:
                 self.setup = prepare(
                     problem, options, self._method, self._extent, (), span, data.warnings
                 )
+                task = replace(task, monitors=self.setup.control.monitors.formulas)
                 engine = self._method.start(task, self.setup.stabilization, comm, self.process_grid)
                 self._engine: Engine = self._resources.enter_context(closing(engine))
                 engine.load(data.readers)
@@ -182,8 +184,13 @@ class Solver:
 
     @property
     def kappa(self) -> Any:
-        """The κ in use; of a system, that of each field by its name."""
-        return self.problem.as_given(self.setup.kappa_by_field(self.problem))
+        """The κ of the next step; of a system, that of each field by its name."""
+        return self.problem.as_given(self.kappa_by_field)
+
+    @property
+    def kappa_by_field(self) -> dict[str, float]:
+        kappas = self._stepper.kappas if "_stepper" in vars(self) else self._last_kappas
+        return {name: max(kappas[k] for k in own) for name, own in self.problem.fields.items()}
 
     @property
     def bound_guaranteed(self) -> bool:
@@ -242,8 +249,8 @@ class Solver:
             sums = self._stepper.advance(until, measure)
         if sums:
             self._state = self._gathered(sums)
-        elif self._largest(not self._engine.looks_finite()):
-            raise not_finite(self._progress)
+        elif self._largest(np.array([not self._engine.looks_finite()], float)).any():
+            raise self._stepper.not_finite()
 
     def local(self) -> Any:
         """A copy of this rank's block of u, the part `box`; of a system, each field's by name."""
@@ -270,6 +277,8 @@ class Solver:
 
     def close(self) -> None:
         self._refusal = ValueError("the solver is closed")
+        if "_stepper" in vars(self):
+            self._last_kappas = self._stepper.kappas
         self._resources.close()
         for holder in ("_engine", "_stepper", "_readout"):
             vars(self).pop(holder, None)
@@ -318,11 +327,13 @@ class Solver:
         start, has_energy = perf_counter(), self.setup.stabilization.potential is not None
         state = gathered(sums, self._progress, self.problem, has_energy, self.comm)
         self.timings["reductions"] += perf_counter() - start
+        if not math.isfinite(state.mean):
+            raise self._stepper.not_finite()
         return state
 
 
-def _largest(comm: MPI.Intracomm, timings: dict[str, float], value: float) -> float:
-    start, values = perf_counter(), np.array([value], float)
+def _largest(comm: MPI.Intracomm, timings: dict[str, float], values: Array) -> Array:
+    start = perf_counter()
     comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
     timings["reductions"] += perf_counter() - start
-    return float(values[0])
+    return values

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from sifrk_mpi.core.errors import SolverError
 from sifrk_mpi.engine.contract import Sums
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.stepping.timeline import Progress
@@ -65,15 +64,8 @@ def gathered(
         return Figures(-max(depths[part]) + 0.0, max(heights[part]), sum(means[part]) / len(places))
 
     low, high, mean = figures(range(len(means)))
-    if not math.isfinite(mean):
-        raise not_finite(progress)
     when = progress.step_count, progress.timeline.time, progress.dt
     whole = (*when, low, high, max(-low, high) + 0.0, mean, energy if has_energy else math.nan)
     if not problem.is_system:
         return State(*whole)
     return SystemState(*whole, {name: figures(places) for name, places in problem.fields.items()})
-
-
-def not_finite(progress: Progress) -> SolverError:
-    step, time = progress.step_count, progress.timeline.time
-    return SolverError(f"the solution is not finite at step {step}, t = {time:g}")
