@@ -6,6 +6,7 @@ import io
 import math
 import os
 import shutil
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,6 +71,8 @@ def write_frame(path: Path, frame: Frame, comm: MPI.Intracomm, hints: Mapping[st
             confirm = _write_collectively(path, frame, comm, io_hints(size, hints))
         else:
             confirm = _write_through_root(path, frame, comm)
+    except WriteError:
+        raise
     except (OSError, RuntimeError) as error:
         raise WriteError(_failure(path, error)) from error
 
@@ -150,7 +153,7 @@ def _write_collectively(
 def _write_through_root(path: Path, frame: Frame, comm: MPI.Intracomm) -> Confirmation:
     if comm.rank > 0:
         for piece in frame.pieces():
-            comm.gather(piece.box)
+            comm.gather((piece.box, zlib.crc32(piece.values.data)))
             comm.Ssend(piece.values, 0)
         return lambda: None
     with _Sink(partial(path), "w+") as sink, h5py.File(sink, "w", libver=_LAYOUT) as file:
@@ -188,12 +191,16 @@ class _Sink(io.FileIO):
 
 
 def _from_each_rank(comm: MPI.Intracomm, own: Piece) -> Iterator[Piece]:
-    boxes = comm.gather(own.box) or []
+    announced = comm.gather(None) or []
     yield own
-    for rank in range(1, comm.size):
-        received = np.empty(box_shape(boxes[rank]), own.values.dtype)
+    for rank, (box, crc) in enumerate(announced[1:], 1):
+        received = np.empty(box_shape(box), own.values.dtype)
         comm.Recv(received, rank)
-        yield Piece(own.dataset, boxes[rank], received)
+        if zlib.crc32(received.data) != crc:
+            raise WriteError(
+                f"MPI delivered wrong data from rank {rank}; use another MPI library or transport"
+            )
+        yield Piece(own.dataset, box, received)
 
 
 def _create(file: h5py.File, frame: Frame, first: bool) -> list[h5py.Dataset]:
