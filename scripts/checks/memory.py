@@ -19,6 +19,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sifrk_mpi.scaling.launch import OVERSUBSCRIBE
 
 MOST = 1.4
@@ -37,7 +39,15 @@ time = { scheme = "strang", step = 0.02, end = 0.04 }
 output = { precision = "float32", snapshots = [] }
 """
 SPLITS = {"one-rank": [1, 1], "slabs": [1, 3], "pencils": [2, 2]}
-LINKS = {"shared": {}, "messages": {"SIFRK_MPI_TRANSPOSE": "messages"}}
+MESSAGES = {"SIFRK_MPI_TRANSPOSE": "messages"}
+# Open MPI's cm layer packs strided messages into buffers of its own. This is over loopback.
+CM = {
+    "OMPI_MCA_pml": "cm",
+    "OMPI_MCA_mtl": "ofi",
+    "OMPI_MCA_mtl_ofi_provider_include": "tcp;ofi_rxm",
+    "FI_TCP_IFACE": "lo",
+}
+LINKS = {"shared": {}, "messages": MESSAGES, "cm": MESSAGES | CM}
 # Each of these is tried by both methods, on every split and link.
 EVERYWHERE: dict[str, dict[str, Any]] = {
     "strang": {},
@@ -69,6 +79,16 @@ ON_PENCILS: dict[str, dict[str, Any]] = {
     "whole-analysis": {"analysis.every": 1},
     "system-analysis": {"analysis.of": "e"},
 }
+# And these on one rank.
+ALONE: dict[str, dict[str, Any]] = {
+    "file": {"initial.file": "start.npy", "grid.points": 400},
+    "conserved-system": {
+        "fields.c.conserved": True,
+        "time.scheme": "etdrk2",
+        "solver.method": "fft",
+    },
+    "grain-system": {"fields.e.count": 12, "fields.e.initial.voronoi": 40, "analysis.of": "e"},
+}
 
 
 class Trial(NamedTuple):
@@ -78,10 +98,15 @@ class Trial(NamedTuple):
 
 
 def trials() -> Iterator[Trial]:
-    rows = [*product(EVERYWHERE, SPLITS, LINKS), *product(ON_PENCILS, ["pencils"], ["shared"])]
+    rows = [
+        *product(EVERYWHERE, SPLITS, ["shared", "messages"]),
+        *product(ON_PENCILS, ["pencils"], ["shared"]),
+        *product(ALONE, ["one-rank"], ["shared"]),
+        *product(["strang"], ["slabs", "pencils"], ["cm"]),
+    ]
     for method, (kind, split, link) in product(("fft", "convolution"), rows):
         settings = {"solver.method": method, "solver.process_grid": SPLITS[split]}
-        settings |= (EVERYWHERE | ON_PENCILS)[kind]
+        settings |= (EVERYWHERE | ON_PENCILS | ALONE)[kind]
         needless = (split, link) == ("one-rank", "messages") or (
             method == "fft" and "kernel" in kind
         )
@@ -94,12 +119,16 @@ def predicted_and_peak(trial: Trial, folder: Path) -> tuple[int, int]:
     ranks = math.prod(trial.settings["solver.process_grid"])
     case = folder / "trial.toml"
     case.write_text(SYSTEM if "system" in trial.name else SCALAR)
+    if name := trial.settings.get("initial.file"):
+        np.save(folder / name, np.full([trial.settings["grid.points"]] * 3, 0.5, np.float32))
     program = [sys.executable, "-m", "sifrk_mpi"]
     words = [str(case), *(f"--set={key}={json.dumps(v)}" for key, v in trial.settings.items())]
 
     def output(*command: str) -> str:
         environment = OVERSUBSCRIBE | dict(os.environ) | trial.environment
-        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
+        done = subprocess.run(
+            command, cwd=folder, env=environment, capture_output=True, text=True, timeout=900
+        )
         if done.returncode:
             raise SystemExit(f"{trial.name}: {done.stdout}{done.stderr}")
         return done.stdout

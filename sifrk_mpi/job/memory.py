@@ -16,7 +16,7 @@ from sifrk_mpi.initial import reading_bytes
 from sifrk_mpi.output.sizes import size_text
 
 PROGRAM_BYTES = 68 * 2**20
-LIBRARY_BYTES = 100 * 2**20  # once for each node
+LIBRARY_BYTES = 125 * 2**20  # once for each node
 _SLAB_BYTES = 8 * 2**20  # read out at a time, unless one plane is larger
 _COPIES_OF_A_SLAB = 2.5  # read out, converted, and in the writer's buffers
 _FORMULA_COPIES = 5  # the parts of an expression that are held while it is evaluated
@@ -88,12 +88,18 @@ def node_limit(root: Path = Path("/")) -> int:
     return min(limits)
 
 
-def peak_bytes() -> int:
-    """This process's peak, counting only its share of the pages that it shares with others."""
+def peak_bytes(ranks_here: int) -> int:
+    """This rank's peak, with its share of the memory and the libraries that its node's ranks share.
+
+    Other programs that have loaded the same libraries take no share.
+    """
     lines = _lines(Path("/proc/self/smaps_rollup")) + _lines(Path("/proc/self/status"))
     sizes = {line.split()[0]: int(line.split()[1]) for line in lines if line.endswith(" kB")}
     if "VmHWM:" in sizes:
-        return 1024 * (sizes["VmHWM:"] - sizes.get("Rss:", 0) + sizes.get("Pss:", 0))
+        peak = sizes["VmHWM:"] - sizes.get("Rss:", 0) + sizes.get("Pss:", 0)
+        if "Pss_File:" in sizes:
+            peak += max(sizes["RssFile:"] // ranks_here - sizes["Pss_File:"], 0)
+        return 1024 * peak
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )

@@ -27,7 +27,7 @@ class Summary:
     ) -> None:
         self._case, self._solver, self._setup_seconds = case, solver, setup_seconds
         self._past_phases = past.phases if past else {}
-        self._nodes, self._oversubscribed = _placement(solver.comm)
+        self._nodes, self._ranks_here, self._oversubscribed = _placement(solver.comm)
         self._versions = solver.comm.bcast(versions() if solver.comm.rank == 0 else None)
         problem = solver.problem
         self._bounds = solver.setup.bounds_by_field(problem)
@@ -73,7 +73,7 @@ class Summary:
             phase: self._past_phases.get(phase, 0.0) + comm.allreduce(own[phase]) / comm.size
             for phase in own
         }
-        self.peak_memory = max(self.peak_memory, comm.allreduce(peak_bytes()))
+        self.peak_memory = max(self.peak_memory, comm.allreduce(peak_bytes(self._ranks_here)))
 
     def table(self, status: str, message: str = "") -> dict[str, Any]:
         case, solver, grid = self._case, self._solver, self._case.problem.grid
@@ -142,10 +142,11 @@ def _bounded_fields(solver: Solver) -> list[str]:
     ]
 
 
-def _placement(comm: MPI.Intracomm) -> tuple[int, bool]:
-    """The number of nodes, and whether one of them has more ranks than processors for them."""
+def _placement(comm: MPI.Intracomm) -> tuple[int, int, bool]:
+    """The number of nodes, the ranks on this one, and whether any has more ranks than cores."""
     affinity = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    first, crowded = node.rank == 0, len(node.allreduce(set(affinity(0)), set.union)) < node.size
+    first, size = node.rank == 0, node.size
+    crowded = len(node.allreduce(set(affinity(0)), set.union)) < size
     node.Free()
-    return comm.allreduce(int(first)), bool(comm.allreduce(crowded, MPI.LOR))
+    return comm.allreduce(int(first)), size, bool(comm.allreduce(crowded, MPI.LOR))

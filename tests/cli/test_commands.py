@@ -14,7 +14,6 @@ from runs import SYSTEM, TINY, ended, here, program, sets
 from sifrk_mpi import open_results
 from sifrk_mpi.case import builtin_cases
 from sifrk_mpi.job import terminal
-from sifrk_mpi.job.memory import LIBRARY_BYTES
 
 UNITS = {"KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40}
 
@@ -108,8 +107,7 @@ def test_check_foretells_memory_and_disk(tmp_path, ranks, settings):
     said = here("check", *settings, "--ranks", ranks).stdout
     ended(cli(*settings, "--out", tmp_path, ranks=ranks), 0)
     peak = open_results(tmp_path).summary["peak_memory_bytes"]
-    # The peak counts only a share of the libraries, if other processes have loaded them too.
-    assert peak <= size_before(" per node", said) <= 1.2 * peak + LIBRARY_BYTES
+    assert peak <= size_before(" per node", said) <= 1.2 * peak
     sizes = [path.stat().st_size for path in tmp_path.rglob("*.h5")]
     two_more_checkpoints = sum(sizes) + 2 * max(sizes)
     assert size_before(": 2 snapshots", said) == pytest.approx(two_more_checkpoints, rel=0.01)
