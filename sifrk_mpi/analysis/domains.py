@@ -1,53 +1,48 @@
 """The sizes of a phase's connected parts.
 
-SciPy labels one tile at a time. A part that touches no other tile is counted and forgotten. The
-others keep a port for each patch of the tile's side through which they go on. Tiles meet side to
-side, so a port has the same number in both. Ranks merge what is still open in pairs, so none holds
-more than the patches of a few cross-sections.
+A part that has no open port is counted and forgotten. Ranks merge the others in pairs, so none
+holds more than the patches of a few cross-sections.
 """
-
-from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from sifrk_mpi.analysis.blocks import Block, part_of, tiles
-from sifrk_mpi.core.arrays import Array, Box
+from sifrk_mpi.analysis.blocks import Block
+from sifrk_mpi.analysis.connected import Parts, joined, labelled_tiles
+from sifrk_mpi.core.arrays import Array
 
-TILE_CELLS = 2**18
 _BYTES_PER_FACE = 32  # of a cross-section through noise: its ports, and the copies that join them
 
 
-class Open(NamedTuple):
-    """Parts that go on elsewhere."""
-
-    cells: Array
-    """How many each part has so far."""
-    ports: Array
-    owners: Array
-    """The part that each port belongs to."""
-
-
 def domain_sizes(padded: Array, block: Block) -> Counter[int]:
-    """How many domains have each number of cells, of those that end on this rank. Collective."""
+    """How many domains have each number of cells, of those that end on this rank. Collective.
+
+    Reals are in the phase where they are positive. Whole numbers name a phase each, except 0.
+    """
     closed: Counter[int] = Counter()
-    pending: list[Open] = []
-    for count, tile in enumerate(tiles(block.shape, TILE_CELLS, block.widest), 1):
-        pending.append(_without_closed(_labelled(padded, tile, block), closed))
+
+    def phase(values: Array) -> Array:
+        return values > 0 if values.dtype.kind == "f" else values
+
+    def merged(groups: Sequence[Parts]) -> Parts:
+        return _without_closed(joined(groups)[0], closed)
+
+    pending: list[Parts] = []
+    for count, (_, parts) in enumerate(labelled_tiles(padded, block, phase), 1):
+        pending.append(_without_closed(parts, closed))
         for _ in range((count & -count).bit_length() - 1):  # as a binary counter carries
-            pending[-2:] = [_joined(pending[-2:], closed)]
-    parts, comm, distance = _joined(pending, closed), block.comm, 1
+            pending[-2:] = [merged(pending[-2:])]
+    parts, comm, distance = merged(pending), block.comm, 1
     del pending
     while distance < comm.size:
         if comm.rank & distance:
             comm.send(parts, comm.rank - distance)
             break
         if comm.rank + distance < comm.size:
-            parts = _joined([parts, comm.recv(source=comm.rank + distance)], closed)
+            parts = merged([parts, comm.recv(source=comm.rank + distance)])
         distance *= 2
     return closed
 
@@ -64,61 +59,10 @@ def merging_bytes(grid_shape: Sequence[int], box: Sequence[int], rank: int) -> i
     return int(_BYTES_PER_FACE * math.prod(region) / across)
 
 
-def _labelled(padded: Array, tile: Box, block: Block) -> Open:
-    from scipy import ndimage
-
-    inside = part_of(padded, tile, halo=1) > 0
-    labels, count = ndimage.label(inside[(slice(1, -1),) * inside.ndim], output=np.intp)
-    ports, owners = [np.empty(0, np.intp)], [np.empty(0, np.intp)]
-    for numbers, found in _ports(inside, labels, tile, block):
-        ports.append(numbers)
-        owners.append(found - 1)
-    cells = np.bincount(labels.ravel(), minlength=count + 1)[1:]
-    return Open(cells, np.concatenate(ports), np.concatenate(owners))
-
-
-def _ports(inside: Array, labels: Array, tile: Box, block: Block) -> Iterator[tuple[Array, Array]]:
-    """For each side of a tile: the number of each patch's first cell face, and its label."""
-    from scipy import ndimage
-
-    shape, ndim = block.grid.shape, labels.ndim
-    corner = [part.start + own.start for part, own in zip(tile, block.box, strict=True)]
-    for axis in range(ndim):
-        for layer, face in ((0, corner[axis]), (-1, corner[axis] + labels.shape[axis])):
-            if face % shape[axis] == 0 and not block.periodic[axis]:
-                continue
-            side = slice(None, 1) if layer == 0 else slice(-1, None)
-            own = labels[(slice(None),) * axis + (side,)]
-            beyond = inside[tuple(side if each == axis else slice(1, -1) for each in range(ndim))]
-            patches, _ = ndimage.label(beyond & (own > 0))
-            names, first = np.unique(patches, return_index=True)
-            at = np.unravel_index(first[names > 0], patches.shape)
-            above = [at[each] + (face if each == axis else corner[each]) for each in range(ndim)]
-            yield np.ravel_multi_index(above, shape, mode="wrap") * ndim + axis, own[at]
-
-
-def _joined(groups: Sequence[Open], closed: Counter[int]) -> Open:
-    from scipy.sparse import coo_array, csgraph
-
-    starts = np.cumsum([0, *(len(group.cells) for group in groups)])
-    cells = np.concatenate([group.cells for group in groups])
-    ports = np.concatenate([group.ports for group in groups])
-    owners = np.concatenate([group.owners + at for group, at in zip(groups, starts, strict=False)])
-    order = np.argsort(ports, kind="stable")  # fast on the sorted runs that it is given
-    ports, owners = ports[order], owners[order]
-    met = np.flatnonzero(ports[:-1] == ports[1:])
-    links = coo_array((np.ones(len(met), bool), (owners[met], owners[met + 1])), (len(cells),) * 2)
-    count, whole = csgraph.connected_components(links, directed=False)
-    waiting = np.ones(len(ports), bool)
-    waiting[met] = waiting[met + 1] = False
-    sums = np.bincount(whole, cells, count).astype(np.intp)
-    return _without_closed(Open(sums, ports[waiting], whole[owners[waiting]]), closed)
-
-
-def _without_closed(parts: Open, closed: Counter[int]) -> Open:
+def _without_closed(parts: Parts, closed: Counter[int]) -> Parts:
     """Moves the parts that have no port into `closed`."""
     is_open = np.zeros(len(parts.cells), bool)
     is_open[parts.owners] = True
     sizes, counts = np.unique(parts.cells[~is_open], return_counts=True)
     closed.update(dict(zip(sizes.tolist(), counts.tolist(), strict=True)))
-    return Open(parts.cells[is_open], parts.ports, np.cumsum(is_open)[parts.owners] - 1)
+    return Parts(parts.cells[is_open], parts.ports, np.cumsum(is_open)[parts.owners] - 1)

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sifrk_mpi.analysis import domains, structure, surface
+from sifrk_mpi.analysis import connected, domains, structure, surface
 from sifrk_mpi.analysis.blocks import Block, moved, padded_shape, part_of
 from sifrk_mpi.analysis.definition import Analysis, Bounds
+from sifrk_mpi.analysis.family import leading_members
 from sifrk_mpi.core.arrays import Array, Box, box_shape, pieces
 from sifrk_mpi.formula.tree import evaluate
 from sifrk_mpi.model.grid import AXES
@@ -113,7 +114,7 @@ def bytes_per_rank(analysis: Analysis, shape: Sequence[int], ranks_per_node: int
         return 0
     grid, cells = analysis.problem.grid, math.prod(shape)
     per_cell = _indicator_type(analysis).itemsize + (3 if analysis.family else 0)
-    tile = 64 * min(cells, domains.TILE_CELLS)
+    tile = 64 * min(cells, connected.TILE_CELLS)
     ranks = range(ranks_per_node) if "domains" in analysis.measures else ()
     ports = sum(domains.merging_bytes(grid.shape, shape, rank) for rank in ranks) // ranks_per_node
     # A whole row with the plan for its transform, of a prime length at worst; the shells' sums.
@@ -166,8 +167,7 @@ class _Sample:
             self.columns[name] += float(total) * problem.grid.cell_volume
         if analysis.formula is None:
             assert analysis.family
-            members = [named[problem.components[k].name] for k in analysis.family]
-            of, leaders = _leading(members)
+            of, leaders = leading_members(values[analysis.family.start : analysis.family.stop])
             indicator = shown = leaders * (of > self._level)
             self.members.update(np.unique(indicator).tolist())
         else:
@@ -187,30 +187,19 @@ class _Sample:
                 self.columns[name] = float(shown[at])
 
 
-def _leading(members: list[Array]) -> tuple[Array, Array]:
-    """The sum of the members' sizes, and the number of the largest one with its sign."""
-    total, best = np.zeros((2, *members[0].shape))
-    leaders = np.zeros(total.shape, np.int16)
-    for number, member in enumerate(members, 1):
-        size = np.abs(member)
-        total += size
-        ahead = size > best
-        leaders[ahead] = np.copysign(number, member[ahead])
-        np.maximum(best, size, out=best)
-    return total, leaders
-
-
 def _add_morphology(
     total: _Morphology, analysis: Analysis, indicator: Array, members: set[int], block: Block
 ) -> None:
     block.fill_halo(indicator)
+    if "domains" in analysis.measures:
+        total.sizes += domains.domain_sizes(indicator, block)
+    if not {"interface", "length"}.intersection(analysis.measures):
+        return
     # Every boundary of a family belongs to two phases: two members, or one and the background.
     sides = 2 if analysis.family else 1
     for counted, phase in _phases(analysis, indicator, members):
         if "interface" in analysis.measures:
             total.area += surface.area(phase, block.grid.spacing[::-1]) / sides
-        if counted and "domains" in analysis.measures:
-            total.sizes += domains.domain_sizes(phase, block)
         if counted and "length" in analysis.measures:
             modes, *power = structure.shell_sums(part_of(phase), block)
             total.shell_sums[0] = modes

@@ -8,7 +8,7 @@ from measures import domain_volumes, length_by_fft, measured
 from mpi4py import MPI
 
 from sifrk_mpi import Grid, InputError, Problem, Random, Solver
-from sifrk_mpi.analysis import Analysis, domains, measure, measuring
+from sifrk_mpi.analysis import Analysis, connected, measure, measuring
 
 CUBE = Grid((44, 44, 44), -22, 22)
 
@@ -62,7 +62,7 @@ def test_planes_are_exact_however_close(points, pattern):
 
 
 def test_a_domain_that_winds_through_many_tiles_is_one(monkeypatch):
-    monkeypatch.setattr(domains, "TILE_CELLS", 30)
+    monkeypatch.setattr(connected, "TILE_CELLS", 30)
     grid = Grid((21, 19), boundary="neumann")
     snake = np.zeros(grid.shape)
     snake[::2] = snake[1::4, -1] = snake[3::4, 0] = 1

@@ -55,7 +55,7 @@ def touching(labels, grid):
 def test_voronoi_equals_brute_force(grid, count):
     field, (expected, _) = VoronoiLabels(count, stream(1), grid), tessellation(grid, count)
     for box in (everywhere(grid.shape), *pieces(grid.shape, 33)):
-        np.testing.assert_array_equal(field.read(box), expected[box])
+        np.testing.assert_array_equal(field.read(box), expected[box] + 1)
 
 
 @pytest.mark.parametrize("grid", GRIDS)

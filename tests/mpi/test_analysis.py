@@ -10,7 +10,7 @@ from mpi4py import MPI
 from scipy import ndimage
 
 from sifrk_mpi import Grid
-from sifrk_mpi.analysis import domains, structure, surface
+from sifrk_mpi.analysis import connected, structure, surface
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
@@ -38,7 +38,7 @@ def test_every_split_gives_the_measures_of_the_whole(grid, monkeypatch):
     u = np.random.default_rng(1).uniform(-1, 0.8, grid.shape)
     keys = {"integrals": {"moment": "x*u"}, "probes": {"corner": grid.upper}}
     alone = measured(grid, u, **keys)
-    monkeypatch.setattr(domains, "TILE_CELLS", 40)
+    monkeypatch.setattr(connected, "TILE_CELLS", 40)
     monkeypatch.setattr(surface, "TILE_CELLS", 50)
     monkeypatch.setattr(structure, "BATCH_CELLS", 60)
     for box in boxes(grid):
@@ -59,7 +59,7 @@ def test_thick_domains_are_joined_through_their_patches(monkeypatch):
     grid = Grid((23, 19, 17), boundary=("periodic", "neumann", "periodic"))
     u = ndimage.gaussian_filter(np.random.default_rng(2).normal(size=grid.shape), 1, mode="wrap")
     volumes = list(domain_volumes(u > 0.1, grid))
-    monkeypatch.setattr(domains, "TILE_CELLS", 400)
+    monkeypatch.setattr(connected, "TILE_CELLS", 400)
     for box in boxes(grid):
         found = measured(grid, u, box, WORLD, level=0.1, measures=["domains"])
         assert np.repeat(found.volumes, found.counts).tolist() == volumes

@@ -25,20 +25,29 @@ class Adjacency:
     """In ascending order."""
     centres: Array
     """[grain, axis], from the box's lower corner, in x, y, z order."""
-    radii: Array
-    """Half the side of a cube of the grain's volume."""
+    volumes: Array
     contacts: Array
     """[pair, 2]: the grains that share a cell's face."""
 
     def only(self, kept: Array) -> "Adjacency":
         contacts = (np.cumsum(kept) - 1)[self.contacts[kept[self.contacts].all(axis=1)]]
-        return Adjacency(self.labels[kept], self.centres[kept], self.radii[kept], contacts)
+        return Adjacency(self.labels[kept], self.centres[kept], self.volumes[kept], contacts)
+
+
+class Runs(NamedTuple):
+    """Runs of equal cells along x. They are far fewer than the cells."""
+
+    firsts: Array
+    """[axis, run]: the first cell's index along z, y and x."""
+    lengths: Array
+    parts: Array
+    """What each run belongs to, from 0."""
 
 
 class _Sums(NamedTuple):
     labels: Array
     sums: Array
-    """[label, column]: the cells, then a cosine and a sine of the position for each axis."""
+    """As `position_sums` gives them."""
     pairs: Array
     """Two labels as one number, which sorts quickly."""
 
@@ -60,17 +69,50 @@ def grain_adjacency(
         if isinstance(share, Exception):
             raise share
     labels, sums, pairs = _merged(shares, most)
-    turns = np.arctan2(sums[:, 2::2], sums[:, 1::2]) / _full_angles(grid)
-    centres = np.minimum(turns % 1, 1 - 1e-9) * np.subtract(grid.upper, grid.lower)
-    radii = (sums[:, 0] * grid.cell_volume) ** (1 / grid.ndim) / 2
+    centres = mean_positions(sums, grid)[:, ::-1] * np.subtract(grid.upper, grid.lower)
     ends = np.stack([pairs.real, pairs.imag], axis=1)
     ends = ends[np.isin(ends, labels).all(axis=1)]  # a sample of the grid may lack a neighbour
-    return Adjacency(labels, centres, radii, np.searchsorted(labels, ends))
+    return Adjacency(labels, centres, sums[:, 0] * grid.cell_volume, np.searchsorted(labels, ends))
+
+
+def run_starts(values: Array) -> Array:
+    """Whether each cell is the first of a run of equal ones along x."""
+    starts = np.ones(values.shape, bool)
+    starts[..., 1:] = values[..., 1:] != values[..., :-1]
+    return starts
+
+
+def label_runs(values: Array, box: Box) -> tuple[Array, Runs]:
+    """The sorted labels in a box, and its runs, whose `parts` are places among those."""
+    flat = np.flatnonzero(run_starts(values))
+    labels, parts = np.unique(values.ravel()[flat], return_inverse=True)
+    firsts = np.array(np.unravel_index(flat, values.shape)) + [[part.start] for part in box]
+    return labels, Runs(firsts, np.diff(flat, append=values.size), parts)
+
+
+def position_sums(runs: Runs, count: int, grid: Grid) -> Array:
+    """[part, column]: the cells, then a cosine and a sine of their position along z, y and x."""
+    columns = [runs.lengths]
+    for axis, (index, angle) in enumerate(zip(runs.firsts, _full_angles(grid), strict=True)):
+        angles = np.arange(0.5, grid.shape[axis]) / grid.shape[axis] * angle
+        for wave in (np.cos, np.sin):
+            ticks = np.rint(wave(angles) * _TICKS)
+            if axis < grid.ndim - 1:
+                columns.append(ticks[index] * runs.lengths)
+            else:
+                running = np.append(0, ticks.cumsum())
+                columns.append(running[index + runs.lengths] - running[index])
+    return np.stack([np.bincount(runs.parts, each, count) for each in columns], 1).astype(np.int64)
+
+
+def mean_positions(sums: Array, grid: Grid) -> Array:
+    """[part, axis], from 0 to 1 along z, y and x. Circular means cross periodic faces."""
+    turns = np.arctan2(sums[:, 2::2], sums[:, 1::2]) / _full_angles(grid)
+    return np.asarray(np.minimum(turns % 1, 1 - 1e-9))
 
 
 def _full_angles(grid: Grid) -> Array:
-    """The angle that each axis spans: centres are circular means, to cross periodic faces."""
-    return np.array([2 * np.pi if kind == "periodic" else 1.0 for kind in grid.boundary])
+    return np.array([2 * np.pi if kind == "periodic" else 1.0 for kind in grid.boundary[::-1]])
 
 
 def _box_sums(read: Callable[[Box], Array], grid: Grid, box: Box) -> _Sums:
@@ -78,24 +120,8 @@ def _box_sums(read: Callable[[Box], Array], grid: Grid, box: Box) -> _Sums:
     if (broken := found != np.rint(found)).any():
         cause = f"needs whole numbers as labels, but {first_cell(broken, box)} holds"
         raise InputError(f"{cause} {found[broken][0]:g}", "initial.grains")
-    # Runs of one label along x are far fewer than cells.
-    starts = np.ones(found.shape, bool)
-    starts[..., 1:] = found[..., 1:] != found[..., :-1]
-    flat = np.flatnonzero(starts)
-    lengths = np.diff(flat, append=found.size)
-    labels, which = np.unique(found.ravel()[flat], return_inverse=True)
-    columns = [lengths]
-    for axis, index in enumerate(np.unravel_index(flat, found.shape)[::-1]):
-        part = box[-1 - axis]
-        angles = np.arange(part.start + 0.5, part.stop) / grid.points[axis]
-        for wave in (np.cos, np.sin):
-            ticks = np.rint(wave(angles * _full_angles(grid)[axis]) * _TICKS).astype(np.int64)
-            running = np.append(0, ticks.cumsum())
-            columns.append(
-                ticks[index] * lengths if axis else running[index + lengths] - running[index]
-            )
-    sums = np.zeros((len(labels), len(columns)), np.int64)
-    np.add.at(sums, which, np.stack(columns, axis=1))
+    labels, runs = label_runs(found, box)
+    sums = position_sums(runs, len(labels), grid)
     pairs = [_touching(*sides) for sides in _faces(found, read, grid, box)]
     return _Sums(labels, sums, np.concatenate(pairs))
 

@@ -21,6 +21,7 @@ def colour(grains: Adjacency, periods: Array, members: int) -> Array:
     ends = np.concatenate([grains.contacts, grains.contacts[:, ::-1]])
     graph = coo_array((np.ones(len(ends), bool), tuple(ends.T)), (count, count)).tocsr()
     neighbours = np.split(graph.indices, graph.indptr[1:-1])
+    radii = grains.volumes ** (1 / len(periods)) / 2
     tree = KDTree(grains.centres, boxsize=periods)
     owners = np.full(count, members)  # one past the last member: not coloured yet
     grains_of = np.bincount(owners)
@@ -28,7 +29,7 @@ def colour(grains: Adjacency, periods: Array, members: int) -> Array:
     # In the tree's order each grain lands beside coloured ones, which packs better than at random.
     for batch in np.array_split(tree.indices, -(-count // _BATCH)) * _ROUNDS:
         distances, others = tree.query(grains.centres[batch], min(count, 2 * members + 1))
-        for grain, gaps, near in zip(batch, distances - grains.radii[others], others, strict=True):
+        for grain, gaps, near in zip(batch, distances - radii[others], others, strict=True):
             grains_of[owners[grain]] -= 1
             owners[grain] = members
             room = np.full(members + 1, np.inf)

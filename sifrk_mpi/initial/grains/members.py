@@ -52,13 +52,33 @@ class Grains:
             self.warnings += self._warnings(grains, colours, not is_grain.all())
         return self._colouring
 
+    @property
+    def colouring(self) -> tuple[Array, Array]:
+        """The sorted labels, and the member of each. Unless prepared, it reads the whole grid."""
+        return self._colouring or self.prepare(
+            list(pieces(self._grid.shape, _PIECE_CELLS)), lambda item: [item]
+        )
+
+    @property
+    def numbers(self) -> Array:
+        """The lasting number of each label: itself, or in a picture with colours 0xRRGGBB."""
+        labels = self.colouring[0].astype(np.int64)
+        if not ((labels <= -(2**16)) & (labels != BACKGROUND)).any():
+            return labels
+        codes = np.where(labels < 0, -labels, labels * (2**32 + 2**16 + 1))
+        channels = codes[:, None] >> [32, 16, 0] & 0xFFFF
+        return labels if channels.max() > 255 else channels @ [2**16, 2**8, 1]
+
+    def recolour(self, places: Array, members: Array) -> None:
+        """Gives other members to the labels at these places among the sorted ones."""
+        self.colouring[1][places] = members
+        self._owners.cache_clear()
+
     def owners(self, box: Box) -> Array:
         return self._owners(tuple((part.start, part.stop) for part in box))
 
     def _read_owners(self, ends: tuple[tuple[int, int], ...]) -> Array:
-        labels, owners = self._colouring or self.prepare(
-            list(pieces(self._grid.shape, _PIECE_CELLS)), lambda item: [item]
-        )
+        labels, owners = self.colouring
         found = self.labels.read(tuple(slice(*pair) for pair in ends))
         return owners[np.searchsorted(labels[:-1], found)]
 
@@ -90,15 +110,15 @@ class _Member(InitialField):
     known_radius = 1.0
 
     def __init__(self, grains: Grains, member: int) -> None:
-        self._grains, self._member = grains, member
+        self.grains, self._member = grains, member
         self.working_bytes = grains.labels.working_bytes + _WORKING_BYTES
 
     def prepare(self, boxes: Sequence[Box], gather: Gather) -> None:
-        self._grains.prepare(boxes, gather)
-        self.warnings = self._grains.warnings
+        self.grains.prepare(boxes, gather)
+        self.warnings = self.grains.warnings
 
     def read(self, box: Box) -> Array:
-        return np.asarray(self._grains.owners(box) == self._member, float)
+        return np.asarray(self.grains.owners(box) == self._member, float)
 
     def close(self) -> None:
-        self._grains.labels.close()
+        self.grains.labels.close()

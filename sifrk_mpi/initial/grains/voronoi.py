@@ -28,7 +28,7 @@ class Voronoi:
 
 
 class VoronoiLabels(InitialField):
-    """The number of the centre that is nearest to each cell, across periodic walls too."""
+    """The number, from 1, of the centre that is nearest to each cell, across periodic faces too."""
 
     def __init__(self, count: int, seeds: np.random.SeedSequence, grid: Grid) -> None:
         from scipy.spatial import KDTree
@@ -55,7 +55,7 @@ class VoronoiLabels(InitialField):
                 found[..., middle] = left = found[..., middle - stride]
                 right = found[..., np.minimum(middle + stride, length - 1)]
                 self._search(found, left != right, middle, box)
-        return (found // 3).astype(float)
+        return (found // 3 + 1).astype(float)
 
     def _search(self, found: Array, wanted: Array, columns: Any, box: Box) -> None:
         """Notes 3 × grain + which of its periodic images along x, since only an image is convex."""
