@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Iterator
 from itertools import product
 from typing import TYPE_CHECKING
@@ -21,11 +22,13 @@ HALO = 2
 class Block:
     """One box of a Cartesian split, none of them empty. Axes are an array's: z, y, x.
 
-    Making it, `fill_halo` and `close` are collective.
+    Making it and all its methods are collective. Messages carry checksums, since some MPI
+    libraries move wrong bytes in silence; `intact` is whether all have matched here.
     """
 
     def __init__(self, grid: Grid, box: Box, comm: MPI.Intracomm) -> None:
         self.grid, self.box, self.comm, self.shape = grid, box, comm, box_shape(box)
+        self.intact = True
         self.periodic = [lower == "periodic" for lower, _ in grid.walls[::-1]]
         corner = [part.start for part in box]
         corners, shapes = map(np.array, zip(*comm.allgather((corner, self.shape)), strict=True))
@@ -43,9 +46,25 @@ class Block:
             for depth, (layers, way) in product(range(HALO), ((upwards, 1), (upwards[::-1], -1))):
                 sent = layers[HALO + depth : HALO + depth + 1].copy()
                 ahead, behind = line.rank + way, line.rank - way
-                line.Sendrecv_replace(sent, behind % line.size, source=ahead % line.size)
+                if line.size > 1:
+                    to, source = behind % line.size, ahead % line.size
+                    checksum = line.sendrecv(zlib.crc32(sent.data), to, source=source)
+                    line.Sendrecv_replace(sent, to, source=source)
+                    self.intact &= zlib.crc32(sent.data) == checksum
                 walled = not (self.periodic[axis] or 0 <= ahead < line.size)
                 layers[depth - HALO] = layers[-HALO - 1 - depth] if walled else sent[0]
+
+    def all_to_all(
+        self, axis: int, source: Array, sent: Array, target: Array, received: Array
+    ) -> None:
+        """Alltoallv along an axis, between contiguous arrays, with the counts for each rank."""
+
+        def checksums(array: Array, counts: Array) -> list[int]:
+            return [zlib.crc32(part.data) for part in np.split(array.ravel(), counts.cumsum()[:-1])]
+
+        self.lines[axis].Alltoallv([source, sent], [target, received])
+        expected = self.lines[axis].alltoall(checksums(source, sent))
+        self.intact &= checksums(target, received) == expected
 
     def close(self) -> None:
         for line in self.lines:

@@ -16,6 +16,7 @@ from sifrk_mpi.analysis.blocks import Block, moved, padded_shape, part_of
 from sifrk_mpi.analysis.definition import Analysis, Bounds
 from sifrk_mpi.analysis.family import leading_members
 from sifrk_mpi.core.arrays import Array, Box, box_shape, pieces
+from sifrk_mpi.engine.exchange_check import require_intact
 from sifrk_mpi.formula.tree import evaluate
 from sifrk_mpi.model.grid import AXES
 
@@ -80,12 +81,14 @@ def measure(
         np.zeros((3, structure.shells(grid)[1] if _needs_indicator(analysis) else 1))
     )
     if sample.indicator is not None and defined:
-        has_cells = all(box_shape(box))
+        has_cells, intact = all(box_shape(box)), True
         group = comm.Split(has_cells)
         if has_cells:
             with closing(Block(grid, box, group)) as block:  # type: ignore[arg-type]
                 _add_morphology(total, analysis, sample.indicator, set().union(*members), block)
+            intact = block.intact
         group.Free()
+        require_intact(intact, "the analysis", comm)
     total = comm.allreduce(total)
     inside, *own = comm.allreduce(np.array([sample.inside, *sample.columns.values()])).tolist()
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from functools import reduce
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,16 +16,13 @@ from sifrk_mpi.analysis.blocks import Block
 from sifrk_mpi.core.arrays import Array, pieces
 from sifrk_mpi.model.grid import Grid
 
-if TYPE_CHECKING:
-    from mpi4py import MPI
-
 BATCH_CELLS = 2**17
 
 
 def shell_sums(values: Array, block: Block) -> Array:
     """This block's part of [modes, Σ power, Σ power × k] in each shell. Overwrites `values`."""
-    for axis, line in enumerate(block.lines):
-        _transform_along(values, axis, line, block.periodic[axis])
+    for axis in range(values.ndim):
+        _transform_along(values, axis, block)
     width, count = shells(block.grid)
     squares = [(k[own] / width) ** 2 for k, own in zip(_waves(block.grid), block.box, strict=True)]
     sums = np.zeros((3, count))
@@ -72,8 +68,9 @@ def _waves(grid: Grid) -> list[Array]:
     ][::-1]
 
 
-def _transform_along(values: Array, axis: int, line: MPI.Intracomm, periodic: bool) -> None:
-    """In batches: transposes among the ranks of `line`, transforms whole rows, transposes back."""
+def _transform_along(values: Array, axis: int, block: Block) -> None:
+    """In batches: transposes along the axis, transforms whole rows, and transposes back."""
+    line, periodic = block.lines[axis], block.periodic[axis]
     rows = np.moveaxis(values, axis, -1)[np.newaxis]
     lengths = np.array(line.allgather(rows.shape[-1]))
     for piece in pieces(rows.shape[:-1], max(BATCH_CELLS // lengths.max(), line.size)):
@@ -87,13 +84,13 @@ def _transform_along(values: Array, axis: int, line: MPI.Intracomm, periodic: bo
         share = shares[line.rank]
         sent, received = shares * own.shape[-1], share * lengths
         transposed = np.empty(received.sum())
-        line.Alltoallv([own, sent], [transposed, received])
+        block.all_to_all(axis, own, sent, transposed, received)
         parts = np.split(transposed, received.cumsum()[:-1])
         parts = [part.reshape(share, n) for part, n in zip(parts, lengths, strict=True)]
         whole = _transformed(np.hstack(parts), periodic)
         for part, new in zip(parts, np.hsplit(whole, lengths.cumsum()[:-1]), strict=True):
             part[...] = new
-        line.Alltoallv([transposed, received], [own, sent])
+        block.all_to_all(axis, transposed, received, own, sent)
         batch[...] = own
 
 

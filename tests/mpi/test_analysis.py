@@ -1,6 +1,7 @@
 """Every measure on every Cartesian split, against one rank and against whole-array references."""
 
 import math
+from contextlib import nullcontext
 from itertools import product
 
 import numpy as np
@@ -9,7 +10,7 @@ from measures import domain_volumes, length_by_fft, measured
 from mpi4py import MPI
 from scipy import ndimage
 
-from sifrk_mpi import Grid
+from sifrk_mpi import Grid, SolverError
 from sifrk_mpi.analysis import connected, structure, surface
 
 pytestmark = pytest.mark.mpi
@@ -63,6 +64,23 @@ def test_thick_domains_are_joined_through_their_patches(monkeypatch):
     for box in boxes(grid):
         found = measured(grid, u, box, WORLD, level=0.1, measures=["domains"])
         assert np.repeat(found.volumes, found.counts).tolist() == volumes
+
+
+@pytest.mark.parametrize("call", ["Sendrecv_replace", "Alltoallv"])
+def test_wrong_data_on_one_rank_stop_all(call):
+    class Faulty(MPI.Intracomm):
+        def Split(self, *args):
+            return Faulty(super().Split(*args))
+
+    def spoiling(self, *buffers, **options):
+        getattr(MPI.Intracomm, call)(self, *buffers, **options)
+        if WORLD.rank == 0:
+            (buffers[1][0] if call == "Alltoallv" else buffers[0]).flat[0] += 1
+
+    setattr(Faulty, call, spoiling)
+    grid = Grid((13, 9))
+    with pytest.raises(SolverError, match="in the analysis") if WORLD.size > 1 else nullcontext():
+        measured(grid, np.cos(np.arange(13 * 9)), next(boxes(grid)), Faulty(WORLD))
 
 
 def test_a_value_that_is_undefined_on_one_rank_is_known_to_all():
