@@ -1,13 +1,8 @@
 # Everything that sifrk-mpi needs, with parallel HDF5 and without root or a compiler.
-# scripts/setup.sh uses this file. By hand: create it, activate it, then `pip install .`
+# scripts/setup.sh uses this file. By hand: create it, activate it, then see docs/install.md.
 name: sifrk-mpi
 channels:
   - conda-forge
-variables:
-  # Only windows in shared memory are used, and UCX prints errors where it finds no device.
-  OMPI_MCA_osc: "^ucx"
-  # Where an interface has both kinds of address, Open MPI 5 takes IPv6 and then finds no route.
-  OMPI_MCA_btl_tcp_disable_family: "6"
 dependencies:
   - python>=3.11,<3.14  # mpi4py-fft has no later build
   - openmpi>=5

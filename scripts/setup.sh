@@ -3,6 +3,7 @@
 #
 #   scripts/setup.sh         what the solver needs
 #   scripts/setup.sh test    the test tools too
+#   scripts/setup.sh openmpi only the settings for Open MPI, in the active conda environment
 #
 # Where system packages may not be installed, .venv becomes a conda-forge environment instead.
 # USE_CONDA=1 asks for that outright, and PYTHON chooses the interpreter otherwise.
@@ -11,7 +12,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 extra=${1:-}
-[[ -z $extra || $extra == test ]] || { echo "usage: $0 [test]" >&2; exit 2; }
+[[ -z $extra || $extra == @(test|openmpi) ]] || { echo "usage: $0 [test|openmpi]" >&2; exit 2; }
 venv_python=$PWD/.venv/bin/python
 
 say() { printf 'set-up: %s\n' "$*" >&2; }
@@ -147,15 +148,18 @@ hash -r
 SCRIPT
 }
 
-# Open MPI's own file gets the variables of environment.yml, so they hold without activation.
+# The settings go into the environment's own file, so that they hold without activation.
 configure_open_mpi() {
-    local file=.venv/etc/openmpi-mca-params.conf mark="# From environment.yml"
-    [[ -f $file ]] || return 0
-    sed -i "/^$mark/,\$d" "$file"  # also unlinks the file from conda's cache of packages
-    {
-        echo "$mark"
-        sed -n 's/^  OMPI_MCA_\(.*\): "\(.*\)"/\1 = \2/p' environment.yml
-    } >>"$file"
+    local file=$1/etc/openmpi-mca-params.conf
+    [[ -f $file ]] || return 1
+    sed -i '/^# sifrk-mpi/,/^# end of sifrk-mpi/d' "$file"  # also unlinks it from conda's cache
+    cat >>"$file" <<'SETTINGS'
+# sifrk-mpi uses only windows in shared memory, and UCX prints errors where it finds no device.
+osc = ^ucx
+# Where an interface has both kinds of address, Open MPI 5 takes IPv6 and then finds no route.
+btl_tcp_disable_family = 6
+# end of sifrk-mpi's settings
+SETTINGS
 }
 
 install_from_conda_forge() {
@@ -177,10 +181,15 @@ install_from_conda_forge() {
             fail "$conda could not install environment.yml"
         cat environment.yml >.venv/environment.yml
     fi
-    configure_open_mpi
+    configure_open_mpi .venv || true
     write_activate >.venv/bin/activate
     pip_install --editable ".${extra:+[$extra]}"
 }
+
+if [[ $extra == openmpi ]]; then
+    [[ -n ${CONDA_PREFIX:-} ]] && configure_open_mpi "$CONDA_PREFIX" && exit 0
+    fail "activate a conda environment with Open MPI first"
+fi
 
 # The stamp is written last, so an interrupted set-up goes on at the next call.
 stamp=.venv/set-up${extra:+-$extra}

@@ -110,7 +110,9 @@ def test_open_mpi_is_configured_once_and_condas_cache_is_left_alone(set_up, tmp_
     cached.write_text("opal_cuda_support = 0\n")
     own.parent.mkdir(parents=True)
     own.hardlink_to(cached)
-    assert set_up(USE_CONDA="1").returncode == set_up("test").returncode == 0
+    assert set_up(USE_CONDA="1").returncode == 0 and "osc = ^ucx" in own.read_text()
+    assert set_up("openmpi", CONDA_PREFIX=str(tmp_path / ".venv")).returncode == 0
+    assert "activate" in set_up("openmpi", CONDA_PREFIX="").stderr
     settings = [line for line in own.read_text().splitlines() if not line.startswith("#")]
     assert settings == ["opal_cuda_support = 0", "osc = ^ucx", "btl_tcp_disable_family = 6"]
     assert cached.read_text() == "opal_cuda_support = 0\n"
