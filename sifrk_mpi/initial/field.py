@@ -32,6 +32,9 @@ class InitialField:
     known_radius: float | None = None
     """Of a family's member: the greatest norm over the members, if known without reading."""
 
+    grains: Any = None
+    """Of a family's member: the labelled grains that it starts from."""
+
     warnings: tuple[str, ...] = ()
     """What the user should know of how the data were read. Complete after `prepare`."""
 

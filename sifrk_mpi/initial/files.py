@@ -16,6 +16,7 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief
 from sifrk_mpi.initial.field import Gather, InitialField, Values, interval
 from sifrk_mpi.initial.formats import open_array
+from sifrk_mpi.initial.formats.data_array import from_data_array
 from sifrk_mpi.initial.formats.slices import names_slices, slice_files
 from sifrk_mpi.initial.formats.stored_array import ReadOptions, StoredArray, file_error, read_errors
 from sifrk_mpi.initial.grains.members import BACKGROUND, Grains
@@ -99,21 +100,35 @@ def file_geometry(
     return counts, tuple(size for size in sizes if size) if all(sizes) else None
 
 
-def open_file(file: File, grid: Grid, field: str, members: int) -> list[InitialField]:
-    """One field, or one for each of a family's `members`. They share the open file."""
+def open_file(file: File, grid: Grid, field: str = "u", members: int = 0) -> list[InitialField]:
+    """One field, or one for each of a family's `members`. They share the open file.
+
+    Without `map`, a field's `read` gives the file's own labels, box by box.
+    """
     with _opened(file, field, grid.shape, members > 0 and not file.grains) as (stored, view):
-        view.warnings += distortion(view.spatial, grid)
-        if view.members not in (None, members):
-            cause = f"holds {view.members} members, but the family has {members}"
-            raise file_error(file.path, cause)
-        if members > 1 and not (view.members or file.grains or file.noise):
-            view.warnings.append(
-                "holds one field, so all members start alike; for labels, add grains = true"
-            )
-        first = FileField(file, stored, view, 0)
-        if file.grains:
-            return Grains(first, grid, members).fields()
-        return [first, *(FileField(file, stored, view, k) for k in range(1, members))]
+        fields = [FileField(file, stored, view, k) for k in _members(file, view, grid, members)]
+        return Grains(fields[0], grid, members).fields() if file.grains else [*fields]
+
+
+def open_data_array(array: Any, grid: Grid, members: int = 0) -> list[InitialField]:
+    """An xarray DataArray, as `open_file` would give its NetCDF file."""
+    file = File("the array")
+    with _in_memory():
+        stored = from_data_array(str(file.path), array)
+        view = GridView(stored, str(file.path), ReadOptions(), grid.shape, members > 0)
+        return [_DataArrayField(file, stored, view, k) for k in _members(file, view, grid, members)]
+
+
+def _members(file: File, view: GridView, grid: Grid, members: int) -> range:
+    """Those to read. Checks the view against the grid and the family, and adds to its warnings."""
+    view.warnings += distortion(view.spatial, grid)
+    if view.members not in (None, members):
+        raise file_error(file.path, f"holds {view.members} members, but the family has {members}")
+    if members > 1 and not (view.members or file.grains or file.noise):
+        view.warnings.append(
+            "holds one field, so all members start alike; for labels, add grains = true"
+        )
+    return range(1 if file.grains else max(1, members))
 
 
 @contextmanager
@@ -177,3 +192,30 @@ class FileField(InitialField):
     def _raw(self, box: Box) -> Any:
         with read_errors(self._file.path):
             return self._view.read(box, self._member)
+
+
+class _DataArrayField(FileField):
+    working_bytes = 0
+
+    def __init__(self, file: File, stored: StoredArray, view: GridView, member: int) -> None:
+        super().__init__(file, stored, view, member)
+        self.warnings = tuple(f"initial: {file.path} {_for_xarray(w)}" for w in view.warnings)
+
+    def read(self, box: Box) -> Values:
+        with _in_memory():
+            return super().read(box)
+
+
+@contextmanager
+def _in_memory() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(_for_xarray(error.cause), "initial") from None
+
+
+def _for_xarray(message: str) -> str:
+    """An array in memory has none of a file's keys, so advice to give them is replaced."""
+    advice = r"[;,] (choose one|say it|or if it is|or give them|if |for labels|did you|a grid has)"
+    message, *dropped = re.split(advice, message, maxsplit=1)
+    return f"{message}; adapt it with xarray's isel, rename or fillna" if dropped else message

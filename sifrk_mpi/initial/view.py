@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sifrk_mpi.core.arrays import Box, box_shape
 from sifrk_mpi.core.text import brief, nearest
 from sifrk_mpi.initial.formats.stored_array import FileAxis, ReadOptions, StoredArray, file_error
+from sifrk_mpi.initial.formats.units import ratio
 from sifrk_mpi.model.grid import Grid
 
 _NOUNS = {"c": "channels", "s": "colour channels", "t": "time frames"}
@@ -164,9 +165,11 @@ class GridView:
 
     def _index(self, axis: FileAxis, key: str, given: int | str | None) -> int:
         colours = ("red", "green", "blue") if axis.length > 2 else ("grey",)
-        names = (*colours, "alpha")[: axis.length] if axis.role == "s" else axis.names
-        if isinstance(given, str) and given in names:
-            return names.index(given)
+        samples = (*colours, "alpha")[: axis.length] if axis.role == "s" else ()
+        for known in (axis.names, samples):
+            if isinstance(given, str) and given in known:
+                return known.index(given)
+        names = [name for name in axis.names or samples if name]
         if isinstance(given, int | np.integer) and -axis.length <= given < axis.length:
             return int(given) % axis.length
         found = f"has {axis.length} {_NOUNS[axis.role]}"
@@ -232,26 +235,21 @@ def _spatial_order(axes: Sequence[FileAxis]) -> list[int]:
     return [named[letter] for letter in "zyx" if letter in named]
 
 
-_METRES = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "pm": 1e-12}
-_METRES |= dict.fromkeys(("µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"), 1e-6)
-_METRES |= {"meter": 1.0, "metre": 1.0, "å": 1e-10, "angstrom": 1e-10}
-
-
 def voxel_size(spatial: Sequence[FileAxis]) -> list[float | None]:
-    """In x, y, z order and in the unit of x; None where it is not recorded."""
-    axes, sizes = spatial[::-1], []
-    units = [axis.unit.lower().partition("_")[0].removesuffix("s") for axis in axes]
-    for axis, unit in zip(axes, units, strict=True):
-        factor = 1.0 if unit == units[0] or not (unit and units[0]) else np.nan
-        if {unit, units[0]} <= set(_METRES):
-            factor = _METRES[unit] / _METRES[units[0]]
-        size = (axis.step or np.nan) * factor
-        sizes.append(float(f"{size:.15g}") if 0 < size < np.inf else None)
-    return sizes
+    """In x, y, z order and in the unit of x; None where it is not known."""
+    axes = spatial[::-1]
+    unit = next((axis.unit for axis in axes if axis.unit), "")
+    sizes = [(axis.step or 0) * (ratio(axis.unit, unit) or 0) for axis in axes]
+    return [float(f"{size:.15g}") if 0 < size < np.inf else None for size in sizes]
 
 
 def distortion(spatial: Sequence[FileAxis], grid: Grid) -> list[str]:
     """A warning if the cells have another shape than the voxels. Their scale is the user's."""
+    long = [axis for axis in spatial[::-1] if axis.length > 1]
+    is_default_box = set(grid.upper) == {1.0}
+    if is_default_box and all(axis.step for axis in long) and not all(voxel_size(long)):
+        units = ", ".join(repr(axis.unit[:30]) for axis in long)
+        return [f"has axes in {units}, which cannot be compared; give its size as grid.upper"]
     along = [axis for axis, count in enumerate(grid.points) if count > 1]
     found = zip(voxel_size(spatial), spatial[::-1], strict=True)
     sizes = dict(zip(along, (size for size, axis in found if axis.length > 1), strict=True))

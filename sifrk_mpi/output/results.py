@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from sifrk_mpi.analysis.stored import StoredAnalysis
+from sifrk_mpi.analysis.store import StoredAnalysis
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, nearest
 from sifrk_mpi.model.grid import AXES, Grid

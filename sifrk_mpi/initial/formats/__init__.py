@@ -28,7 +28,7 @@ _BY_FIRST_BYTES = {
     rb"(?s)\W*<(.*<)?VTKFile": open_vtk_xml,
     rb"(?s)([^\0]*\n)?\s*NDims\s*=": open_metaimage,
 }
-_KNOWN = ".npy, .npz, HDF5, NetCDF, MATLAB 5 or later, TIFF, PNG, .vti, .vtk, .mhd and .mha"
+_KNOWN = ".npy, .npz, HDF5, NetCDF, MATLAB 5 or later, TIFF, PNG, .vti, .vtr, .vtk, .mhd and .mha"
 
 
 def open_array(path: Path, options: ReadOptions) -> StoredArray:

@@ -1,10 +1,10 @@
-"""HDF5, with what NetCDF-4, MATLAB, py-pde, Fiji, ilastik, DREAM.3D and our snapshots note."""
+"""HDF5, with what NetCDF-4, MATLAB, py-pde, Fiji, ilastik, DREAM.3D and our snapshots record."""
 
 import json
 import math
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,16 +12,8 @@ from typing import Any
 import numpy as np
 
 from sifrk_mpi.initial.formats.access import check_size, transposed
-from sifrk_mpi.initial.formats.cf import (
-    ATTRIBUTES,
-    decoded,
-    dimension,
-    helpers,
-    role,
-    text,
-    unclear,
-)
-from sifrk_mpi.initial.formats.matlab import ITEM_BYTES, as_in_matlab
+from sifrk_mpi.initial.formats.cf import Dimension, auxiliary_names, cf_array, numbers, text
+from sifrk_mpi.initial.formats.matlab import ITEM_BYTES, as_in_matlab, not_an_array
 from sifrk_mpi.initial.formats.stored_array import (
     FileAxis,
     ReadOptions,
@@ -51,7 +43,10 @@ def open_hdf5(path: Path, options: ReadOptions) -> StoredArray:
         )
         dataset = file.get(options.dataset or options.field)
         if not isinstance(dataset, h5py.Dataset) or (not options.dataset and dataset.is_scale):
-            dataset = file[options.choose_dataset(path, _arrays(file))]
+            arrays = _arrays(file)
+            shapes = {text(name): shape for name, shape in arrays.items()}
+            chosen = options.choose_dataset(path, shapes)
+            dataset = file[next(name for name in arrays if text(name) == chosen)]
         _check_readable(path, dataset)
         vectors = {name: getattr(dataset.parent.get(name), "shape", ()) for name in "xyzXYZ"}
         stored = replace(with_order_check(_described(path, dataset), vectors), close=file.close)
@@ -59,22 +54,44 @@ def open_hdf5(path: Path, options: ReadOptions) -> StoredArray:
     return stored
 
 
-def _arrays(file: Any) -> dict[str, tuple[int, ...]]:
+def _attributes(item: Any) -> dict[str, Any]:
+    """Without those that are empty, or of a type that h5py cannot give."""
     import h5py
 
-    shapes, aside = {}, set()
+    found = {}
+    for key in item.attrs:
+        with suppress(OSError, TypeError, ValueError, KeyError):
+            if not isinstance(value := item.attrs[key], h5py.Empty):
+                found[text(key)] = value
+    return found
 
-    def note(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and not name.startswith("#"):  # MATLAB's own
-            aside.update(helpers(item.attrs))
-            is_numeric = text(item.attrs.get("MATLAB_class", "double")) in ITEM_BYTES
-            if is_numeric and item.dtype.kind not in "OSU" and not item.is_scale:
-                shapes[name] = item.shape or ()
 
-    file.visititems(note)
+def _arrays(file: Any) -> dict[str | bytes, tuple[int, ...]]:
+    """The shapes of the datasets that may be a field. A name that is no UTF-8 comes as bytes."""
+    import h5py
+
+    shapes, auxiliary = {}, set()
+
+    def visit(name: str | bytes, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and not text(name).startswith("#"):  # MATLAB's own
+            attrs = _attributes(item)
+            auxiliary.update(auxiliary_names(attrs))
+            with suppress(TypeError, ValueError):  # a type that NumPy lacks
+                if item.dtype.kind not in "OSU" and not (item.is_scale or _matlab_object(attrs)):
+                    shapes[name] = item.shape or ()
+
+    file.visititems(visit)
     for name in () if shapes else file:  # it may hold only links to other files
-        note(name, file.get(name))
-    return {name: shape for name, shape in shapes.items() if name not in aside}
+        visit(name, file.get(name))
+    return {name: shape for name, shape in shapes.items() if name not in auxiliary}
+
+
+def _matlab_object(attrs: Mapping[str, Any]) -> str | None:
+    """What a variable of MATLAB is, if it is stored as numbers but is no array of them."""
+    kind = text(attrs.get("MATLAB_class", "double"))
+    if "MATLAB_empty" in attrs and np.any(attrs["MATLAB_empty"]):
+        return f"{kind} without elements"
+    return None if kind in ITEM_BYTES else kind
 
 
 def _check_readable(path: Path, dataset: Any) -> None:
@@ -82,6 +99,8 @@ def _check_readable(path: Path, dataset: Any) -> None:
 
     if "MATLAB_sparse" in dataset.parent.attrs:
         raise file_error(path, "holds a sparse matrix; save its full() instead")
+    if kind := _matlab_object(_attributes(dataset)):
+        raise not_an_array(path, dataset.name.lstrip("/"), kind)
     properties = dataset.id.get_create_plist()
     for code, *_, name in map(properties.get_filter, range(properties.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
@@ -91,39 +110,38 @@ def _check_readable(path: Path, dataset: Any) -> None:
             raise file_error(path, f"{cause}; rewrite it with `h5repack -f GZIP=1`")
         check_size(path, math.prod(dataset.chunks) * dataset.dtype.itemsize, "a compressed chunk")
     # HDF5 would give the fill value for whatever it cannot find.
-    for source in dataset.virtual_sources() if dataset.is_virtual else ():
-        places = (Path(dataset.file.filename).parent / source.file_name, Path(source.file_name))
-        if source.file_name != "." and not any(place.exists() for place in places):
-            raise file_error(
-                path, f"takes part of its data from {source.file_name}, which is missing"
-            )
+    for name in (
+        (each.file_name for each in dataset.virtual_sources()) if dataset.is_virtual else ()
+    ):
+        places = (Path(dataset.file.filename).parent / name, Path(name))
+        if name != "." and not any(place.exists() for place in places):
+            raise file_error(path, f"takes part of its data from {name}, which is missing")
+    for name, *_ in dataset.external or ():
+        if not Path(name).exists():
+            raise file_error(path, f"has its data in {name}, which is not in the working folder")
 
 
 def _described(path: Path, dataset: Any) -> StoredArray:
-    attrs = {key: dataset.attrs[key] for key in ATTRIBUTES if key in dataset.attrs}
-    is_netcdf = "_NCProperties" in dataset.file.attrs or "_Netcdf4Coordinates" in dataset.attrs
-    read = decoded(dataset.__getitem__, dataset.dtype, attrs, is_netcdf)
-    shape = dataset.shape or ()
-    if "MATLAB_class" in dataset.attrs:
-        return as_in_matlab(shape[::-1], transposed(read))
-    for writer in (_snapshot, _py_pde, _dream3d):
-        if axes := writer(path, dataset):
-            return StoredArray(axes, read)
-    names = _axis_names(dataset)
-    found = [_dimension(path, dataset, *each) for each in enumerate(names)]
-    axes = _with_steps(tuple(axis for axis, _ in found), dataset.attrs.get("element_size_um", ()))
-    warnings = (
-        *(each for _, warnings in found for each in warnings),
-        *_ignored_attributes(dataset, is_netcdf),
+    attrs, root = _attributes(dataset), _attributes(dataset.file)
+    is_netcdf = "_NCProperties" in root or "_Netcdf4Coordinates" in attrs
+    dimensions = _dimensions(dataset, attrs)
+    stored = cf_array(path, dataset.__getitem__, dataset.dtype, attrs, dimensions, is_netcdf)
+    if "MATLAB_class" in attrs:
+        return as_in_matlab(stored.shape[::-1], transposed(stored.read))
+    if axes := _snapshot(dataset, root) or _py_pde(path, dataset, attrs, root) or _dream3d(dataset):
+        return StoredArray(axes, stored.read)
+    return replace(
+        stored,
+        axes=_with_steps(stored.axes, attrs.get("element_size_um")),
+        warnings=(*stored.warnings, *_ignored_attributes(dataset, attrs, is_netcdf)),
     )
-    return StoredArray(axes, read, warnings=warnings, order_warning=unclear(names, axes))
 
 
-def _ignored_attributes(dataset: Any, is_netcdf: bool) -> Iterator[str]:
+def _ignored_attributes(dataset: Any, attrs: Mapping[str, Any], is_netcdf: bool) -> Iterator[str]:
     """Warnings of attributes that may change what the values mean, but follow no convention."""
-    for key in dataset.attrs:
+    for key in attrs:
         if re.fullmatch("scale|slope|offset|intercept|spacing|resolution|voxel_?size", key.lower()):
-            value = np.ravel(dataset.attrs[key])
+            value = np.ravel(attrs[key])
             if value.dtype.kind not in "iuf" or value.size == 0:
                 continue
             neutral = {"scale": 1, "slope": 1, "offset": 0, "intercept": 0}.get(key.lower())
@@ -136,33 +154,42 @@ def _ignored_attributes(dataset: Any, is_netcdf: bool) -> Iterator[str]:
         yield f"has parts that were never written, which hold its fill value {fill:g}"
 
 
-def _axis_names(dataset: Any) -> list[str]:
-    attrs, names = dataset.attrs, [dim.label for dim in dataset.dims]
-    if "axistags" in attrs:
-        names = [axis["key"] for axis in json.loads(text(attrs["axistags"]))["axes"]]
-    lists = [(attrs, key) for key in attrs if re.fullmatch(_AXIS_LISTS, key.lower())]
-    for source, key in (*lists, (dataset.parent.attrs, "axes")):
-        if key in source and not any(names):
-            names = re.findall(r"\w+|\.", " ".join(map(text, np.ravel(source[key]))))
-            names = list(names[0]) if len(names) == 1 < dataset.ndim else names
-    names = names if len(names) == dataset.ndim else [""] * dataset.ndim
-    scales = [dim[0].name.rpartition("/")[2] if len(dim) else "" for dim in dataset.dims]
-    return [name or scale for name, scale in zip(names, scales, strict=True)]
+def _dimensions(dataset: Any, attrs: Mapping[str, Any]) -> list[Dimension]:
+    """Named by a label or an attribute, or else by the scale that holds the coordinates."""
+    shape = dataset.shape or ()
+    names = [text(each) for each in np.ravel(attrs.get("DIMENSION_LABELS", ()))]
+    with suppress(TypeError, KeyError):  # ilastik's
+        names = [str(axis["key"]) for axis in _json(attrs.get("axistags"))["axes"]]
+    lists = [attrs[key] for key in attrs if re.fullmatch(_AXIS_LISTS, key.lower())]
+    for listed in (*lists, _attributes(dataset.parent).get("axes", ())):
+        if not any(names):
+            names = re.findall(r"\w+|\.", " ".join(map(text, np.ravel(listed))))
+            names = list(names[0]) if len(names) == 1 < len(shape) else names
+    names = names if len(names) == len(shape) else [""] * len(shape)
+    dimensions = list(map(Dimension, names, shape))
+    for place, (name, length, *_) in enumerate(dimensions):
+        # A dataset that was copied without its scales still refers to them.
+        with suppress(RuntimeError, LookupError, ValueError):
+            scale = dataset.dims[place][0]
+            own = _attributes(scale)
+            is_blank = text(own.get("NAME")).startswith("This is a netCDF dimension but not")
+            name = name or text(scale.name or "").rpartition("/")[2]
+            values = None if is_blank else np.asarray(scale[()])
+            dimensions[place] = Dimension(name, length, values, own)
+    return dimensions
 
 
-def _dimension(path: Path, dataset: Any, place: int, name: str) -> tuple[FileAxis, tuple[str, ...]]:
-    length, scales = dataset.shape[place], dataset.dims[place]
-    if not len(scales):
-        return FileAxis(length, role(name)), ()
-    scale = scales[0]
-    is_blank = text(scale.attrs.get("NAME", "")).startswith("This is a netCDF dimension but not")
-    attrs = {key: scale.attrs[key] for key in ATTRIBUTES if key in scale.attrs}
-    return dimension(path, name, length, None if is_blank else scale[()], attrs)
+def _json(value: Any) -> Any:
+    """None unless the attribute is JSON: other programs may use the same names for other things."""
+    try:
+        return json.loads(text(value))
+    except ValueError:
+        return None
 
 
 def _with_steps(axes: tuple[FileAxis, ...], zyx: Any) -> tuple[FileAxis, ...]:
     """With sizes that are given in z, y, x order."""
-    sizes = [float(str(size)) for size in np.ravel(zyx)][::-1]
+    sizes = [float(str(size)) for size in numbers(zyx)][::-1]
     spatial = [place for place, axis in enumerate(axes) if axis.role in "xyz?"][::-1]
     steps = {
         place: sizes[index]
@@ -177,32 +204,30 @@ def _named(shape: tuple[int, ...], roles: str) -> tuple[FileAxis, ...]:
     return tuple(map(FileAxis, shape, roles)) if len(roles) == len(shape) else ()
 
 
-def _snapshot(path: Path, dataset: Any) -> tuple[FileAxis, ...]:
-    attrs = dataset.file.attrs
-    if not {"format_version", "points", "spacing"} <= set(attrs):
+def _snapshot(dataset: Any, root: Mapping[str, Any]) -> tuple[FileAxis, ...]:
+    points, shape = tuple(numbers(root.get("points"))), dataset.shape or ()
+    if not {"format_version", "spacing"} <= set(root) or shape[-len(points) :] != points[::-1]:
         return ()
-    points = tuple(np.ravel(attrs["points"]))
-    if dataset.shape[-len(points) :] != points[::-1]:
-        return ()
-    roles = "c" * (dataset.ndim > len(points)) + "zyx"[-len(points) :]
-    return _with_steps(_named(dataset.shape, roles), attrs["spacing"][::-1])
+    roles = "zyx"[-len(points) :]
+    roles = f"c{roles}" if len(shape) > len(points) else roles
+    return _with_steps(_named(shape, roles), numbers(root["spacing"])[::-1])
 
 
-def _dream3d(path: Path, dataset: Any) -> tuple[FileAxis, ...]:
+def _dream3d(dataset: Any) -> tuple[FileAxis, ...]:
     spacing = dataset.parent.parent.get("_SIMPL_GEOMETRY/SPACING")
     return () if spacing is None else _with_steps(_named(dataset.shape, "zyxc"), spacing[()][::-1])
 
 
-def _py_pde(path: Path, dataset: Any) -> tuple[FileAxis, ...]:
+def _py_pde(
+    path: Path, dataset: Any, attrs: Mapping[str, Any], root: Mapping[str, Any]
+) -> tuple[FileAxis, ...]:
     """A field's own file, or a FileStorage, whose first axis is the time."""
-    attrs: Mapping[str, Any] = dataset.attrs
-    is_series = "field_attributes" in dataset.file.attrs and dataset.name == "/data"
-    if is_series:
-        attrs = json.loads(text(dataset.file.attrs["field_attributes"]))
-    members = json.loads(text(attrs["fields"])) if is_series and "fields" in attrs else [attrs]
-    if not {"grid", "class"} <= set(members[0]):
+    storage = _json(root.get("field_attributes"))
+    is_series = isinstance(storage, dict) and dataset.name == "/data"
+    members = (_json(storage.get("fields")) or [storage]) if is_series else [attrs]
+    grid = _json(members[0].get("grid"))
+    if not ("class" in members[0] and isinstance(grid, dict) and {"class", "shape"} <= set(grid)):
         return ()
-    grid = json.loads(text(members[0]["grid"]))
     if grid.get("class") not in ("CartesianGrid", "UnitGrid"):
         raise file_error(path, f"is on py-pde's {grid.get('class')}, not on a Cartesian grid")
     sides = grid.get("bounds") or [(0, length) for length in grid["shape"]]
@@ -213,10 +238,8 @@ def _py_pde(path: Path, dataset: Any) -> tuple[FileAxis, ...]:
     leading = list(unnamed(dataset.shape[: -len(spatial)]))
     if len(leading) > is_series + 1:
         raise file_error(path, "holds a tensor field; save one of its components")
-    names = tuple(str(json.loads(text(each.get("label", "null")))) for each in members)
-    for place, axis in enumerate(leading):
+    names = tuple(str(_json(each.get("label"))) for each in members)
+    for place, (axis, letter) in enumerate(zip(leading, "tc" if is_series else "c", strict=False)):
         is_named = len(names) == axis.length and "None" not in names
-        leading[place] = FileAxis(
-            axis.length, "tc"[place + (not is_series)], names=names if is_named else ()
-        )
+        leading[place] = FileAxis(axis.length, letter, names=names if is_named else ())
     return (*leading, *spatial)

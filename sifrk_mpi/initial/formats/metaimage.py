@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sifrk_mpi.core.arrays import Reader
 from sifrk_mpi.initial.formats.access import mapped, stacked, unpacked_whole
-from sifrk_mpi.initial.formats.cf import decoded
+from sifrk_mpi.initial.formats.cf import decoded, numbers
 from sifrk_mpi.initial.formats.stored_array import (
     FileAxis,
     ReadOptions,
@@ -41,7 +41,9 @@ class _Header(dict[str, str]):
                 raise file_error(path, f"is a MetaImage header without {key}")
 
     def numbers(self, *keys: str) -> list[float]:
-        return [float(word) for word in next((self[k] for k in keys if k in self), "").split()]
+        """Of the first key that has any. A program's own entries may use these names for text."""
+        found = (numbers(self.get(key)) for key in keys)
+        return next(([*map(float, each)] for each in found if each.size), [])
 
     def says(self, key: str, default: str = "false") -> bool:
         return self.get(key, default).lower().startswith(("t", "1"))
@@ -70,9 +72,11 @@ def open_metaimage(path: Path, options: ReadOptions) -> StoredArray:
         "scale_factor": header.get("elementtointensityfunctionslope", 1),
         "add_offset": header.get("elementtointensityfunctionoffset", 0),
     }
-    stored = StoredArray(tuple(axes), decoded(read, dtype, scaling, False))
+    stored = StoredArray(tuple(axes), decoded(path, read, dtype, scaling))
     turn = header.numbers("transformmatrix", "orientation", "rotation")
-    return oriented(stored, np.reshape(turn, (len(lengths), -1))[:3, :3]) if any(turn) else stored
+    if len(turn) != len(lengths) ** 2 or not any(turn):
+        return stored
+    return oriented(stored, np.reshape(turn, (len(lengths), -1))[:3, :3])
 
 
 def _data(path: Path, header: _Header, dtype: np.dtype[Any], shape: Sequence[int]) -> Reader:

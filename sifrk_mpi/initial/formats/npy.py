@@ -37,7 +37,7 @@ def open_npz(path: Path, options: ReadOptions) -> StoredArray:
     with zipfile.ZipFile(path) as archive:
         headers = {}
         for name in archive.namelist():
-            if name.endswith(".npy"):
+            if name.endswith(".npy") and not name.startswith("__MACOSX/"):
                 with archive.open(name) as member:
                     headers[name.removesuffix(".npy")] = _header(member)
         if not headers:
@@ -64,9 +64,8 @@ def open_npz(path: Path, options: ReadOptions) -> StoredArray:
 
 def _header(file: IO[bytes]) -> _Header:
     is_first = npy.read_magic(file) == (1, 0)
-    shape, order, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
-        file
-    )
+    read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+    shape, order, dtype = read_header(file, max_header_size=2**17)  # a table's lists its columns
     return _Header(shape or (1,), order, dtype, file.tell())
 
 

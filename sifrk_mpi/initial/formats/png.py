@@ -1,14 +1,19 @@
 """PNG images: grey, colour or palette, of any depth."""
 
+import io
 import math
+import os
+import struct
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box
+from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.initial.formats.access import unpacked_whole
 from sifrk_mpi.initial.formats.stored_array import (
     ORIENTATIONS,
@@ -25,14 +30,12 @@ _ORIENTATION_TAG = 274
 
 
 def open_png(path: Path, options: ReadOptions) -> StoredArray:
-    # Image.open would apply a size limit of its own.
     from PIL.Image import Exif
-    from PIL.PngImagePlugin import PngImageFile
 
     options.refuse_dataset(path)
     with path.open("rb") as file:
         bits, colour_type = file.read(26)[24:]
-    with PngImageFile(path) as image:
+    with _opened(_image_chunks(path, with_pixels=False)) as image:
         (width, height), frames, info = image.size, image.n_frames, image.info
         palette = bytes(image.palette.palette) if image.mode == "P" and image.palette else b""
     across, down = info.get("dpi") or info.get("aspect") or (1, 1)
@@ -46,36 +49,64 @@ def open_png(path: Path, options: ReadOptions) -> StoredArray:
     axes = tuple(axis for axis in every if axis.length > 1 or axis in plane)
     shape = tuple(axis.length for axis in axes)
 
-    def unpack() -> NDArray[Any]:
-        with PngImageFile(path) as image:
+    # Pillow stretches greys of 2 and 4 bits to 0..255. A case may name them so, or by colours.
+    levels = range(2**bits)
+    is_label = all(each in levels for each in options.labels)
+    stretch = 255 // levels[-1] if colour_type == 0 and bits in (2, 4) else 1
+
+    def unpack() -> Array:
+        data = _image_chunks(path)
+        with _opened(data) as image:
             image.verify()
         if bits == 16 and samples > 1:  # Pillow would drop the lower byte
             import imagecodecs
 
-            found = np.asarray(imagecodecs.png_decode(path.read_bytes()))
-            return found[..., :samples].reshape(shape)
-        with PngImageFile(path) as image:
-            return np.stack([_frame(image, index) for index in range(frames)]).reshape(shape)
+            return np.asarray(imagecodecs.png_decode(data))[..., :samples].reshape(shape)
+        with _opened(data) as image:
+            values = np.stack([_frame(image, index) for index in range(frames)]).reshape(shape)
+        return values // stretch if is_label and stretch > 1 else values
 
-    size = math.prod(shape) * math.ceil(bits / 8)
-    stored = StoredArray(
-        axes, unpacked_whole(path, size, "a PNG image", unpack, 5), palette=palette
-    )
-    exif = Exif()
-    exif.load(info.get("exif", b""))
-    if directions := ORIENTATIONS.get(exif.get(_ORIENTATION_TAG, 1)):
-        stored = oriented(stored, np.array(directions))
+    read = unpacked_whole(path, math.prod(shape) * math.ceil(bits / 8), "a PNG image", unpack, 5)
+    stored = StoredArray(axes, read, palette=palette)
+    with catch_warnings(action="ignore"), suppress(SyntaxError, struct.error):  # unreadable EXIF
+        exif = Exif()
+        exif.load(info.get("exif", b""))
+        if directions := ORIENTATIONS.get(exif.get(_ORIENTATION_TAG, 1)):
+            stored = oriented(stored, np.array(directions))
     if palette:
         return _with_palette(stored, options, info.get("transparency"))
-    return (
-        _with_transparency(stored, info["transparency"], bits) if "transparency" in info else stored
-    )
+    if (clear := info.get("transparency")) is None:
+        return stored
+    clear = clear > 0 if bits == 1 else np.multiply(clear, 1 if is_label else stretch)
+    return _with_transparency(stored, clear)
 
 
-def _with_transparency(stored: StoredArray, colour: Any, bits: int) -> StoredArray:
+def _image_chunks(path: Path, with_pixels: bool = True) -> bytes:
+    """The file without its texts and colour profile.
+
+    Pillow refuses long ones, and files a text under its keyword, which may be "dpi" or "exif".
+    """
+    with path.open("rb") as file:
+        kept = [file.read(8)]
+        while len(head := file.read(8)) == 8:
+            length, kind = struct.unpack(">I4s", head)
+            if kind in (b"tEXt", b"zTXt", b"iTXt", b"iCCP"):
+                file.seek(length + 4, os.SEEK_CUR)
+            elif kind == b"IDAT" and not with_pixels:
+                return b"".join([*kept, head])
+            else:
+                kept += [head, file.read(min(length + 4, path.stat().st_size))]
+    return b"".join(kept)
+
+
+def _opened(data: bytes) -> Any:
+    from PIL.PngImagePlugin import PngImageFile  # Image.open would apply a size limit of its own
+
+    return PngImageFile(io.BytesIO(data))
+
+
+def _with_transparency(stored: StoredArray, clear: Any) -> StoredArray:
     """A PNG with no alpha may name one grey or colour as transparent."""
-    # Pillow stretches 2 and 4 bits to 8, but not this colour.
-    clear = colour > 0 if bits == 1 else np.multiply(colour, 255 // (2**bits - 1) or 1)
 
     def read(box: Box) -> NDArray[Any]:
         values = stored.read(box)

@@ -1,6 +1,7 @@
 """What every reader returns, and how it picks one of a file's arrays."""
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Reader
+from sifrk_mpi.core.arrays import Array, Reader
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, nearest, plain
 
@@ -112,9 +113,34 @@ def read_errors(path: object) -> Iterator[None]:
         package = (error.name or "imagecodecs").partition(".")[0].replace("PIL", "pillow")
         cause = f"needs a library that is missing ({error}): pip install --upgrade {package}"
         raise file_error(path, cause) from None
-    except Exception as error:  # each format and each codec has its own errors for a damaged file
-        cause = getattr(error, "strerror", None) or f"it seems damaged or cut short ({error})"
-        raise file_error(path, f"cannot be read: {cause[:300]}") from None
+    except Exception as error:
+        raise file_error(path, f"cannot be read: {_diagnosis(error)[:300]}") from None
+
+
+def _diagnosis(error: Exception) -> str:
+    """Each library and codec has its own errors for bad bytes, so the other errors are listed."""
+    if cause := getattr(error, "strerror", None):
+        return str(cause)
+    if "already open for write" in str(error):
+        return "a program is still writing it, or ended without closing it (see `h5clear -s`)"
+    is_unexpected = isinstance(
+        error, LookupError | TypeError | AttributeError | NotImplementedError
+    )
+    if is_unexpected or re.search("(not |un)supported|requires the", str(error)):
+        return (
+            "it uses a part of its format that is not supported, unless it is cut short; save it"
+            f" as .npy or plain HDF5 ({error})"
+        )
+    return f"it seems damaged or cut short ({error})"
+
+
+def even_step(coordinates: Array, rounding: float = 0.0) -> float | None:
+    """The signed step, if all are equal to 1%, or to the `rounding` of the coordinates."""
+    steps = np.diff(coordinates.astype(float))
+    if coordinates.dtype.kind == "f":
+        rounding = max(rounding, float(np.spacing(np.abs(coordinates).max())))
+    step = float(steps.mean())
+    return step if step and np.ptp(steps) <= 0.01 * abs(step) + 2 * rounding else None
 
 
 def unnamed(shape: Sequence[int]) -> tuple[FileAxis, ...]:

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sifrk_mpi.core.arrays import Box, box_shape
+from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial.formats.access import check_size, mapped, stacked, unpacked_whole
 from sifrk_mpi.initial.formats.stored_array import (
     FileAxis,
@@ -27,6 +28,37 @@ from sifrk_mpi.initial.formats.tiff_metadata import with_metadata
 
 
 def open_tiff(path: Path, options: ReadOptions) -> StoredArray:
+    """Programs that crop a stack, or save one plane of it, may keep its old description."""
+    import tifffile
+
+    try:
+        return _open_described(path, options)
+    except (InputError, MemoryError, ImportError):
+        raise
+    except Exception as error:
+        undescribed = {"is_imagej": False, "is_shaped": False, "is_ome": False}
+        with _damage_raised(), tifffile.TiffFile(path, **undescribed) as tiff:  # type: ignore[arg-type]
+            if _has_unlisted_planes(tiff):
+                raise
+            options.refuse_dataset(path)
+            stored = with_metadata(_in_file_order(path, tiff), tiff, 0, options)
+        reason = str(error).replace(" or corrupted file", "")[:100]
+        warning = (
+            f"has a description that does not fit its pages, and is read without it ({reason})"
+        )
+        return replace(stored, warnings=(*stored.warnings, warning))
+
+
+def _has_unlisted_planes(tiff: Any) -> bool:
+    """A stack may list only its first page, and store all planes after it."""
+    if len(tiff.pages) != 1:
+        return False
+    page = tiff.pages.first
+    end = page.dataoffsets[-1] + page.databytecounts[-1]
+    return bool(page.is_final and tiff.filehandle.size > end + 16 and page.offset < end)
+
+
+def _open_described(path: Path, options: ReadOptions) -> StoredArray:
     with _damage_raised() as warnings, _opened(path) as tiff:
         every = tiff.series
         if every[0].kind == "ome" and len(every) > 1:
@@ -101,6 +133,10 @@ def _in_file_order(path: Path, tiff: Any) -> StoredArray:
 
 def _as_described(path: Path, series: Any) -> StoredArray:
     first, letters = series.keyframe, series.axes
+    if series.kind in ("imagej", "shaped") and not _has_unlisted_planes(series.parent):
+        planes, count = series.size // first.size, len(series.parent.pages)
+        if planes > count:
+            raise ValueError(f"it describes {planes} pages and has {count}")
     if series.kind == "shaped" and "axes" not in series.parent.shaped_metadata[0]:
         letters = re.sub("[XYZ]", "Q", letters)  # only tifffile's guess
     axes = _axes(series.shape, letters, first)

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from sifrk_mpi.initial.formats.cf import decoded
+from sifrk_mpi.initial.formats.cf import decoded, numbers
 from sifrk_mpi.initial.formats.stored_array import (
     ORIENTATIONS,
     FileAxis,
@@ -75,7 +75,7 @@ def _like_imagej(tiff: Any) -> dict[str, Any]:
 
 
 def _resolution(page: Any, imagej: dict[str, Any]) -> Sizes:
-    if scale := page.tags.valueof("ModelPixelScaleTag"):  # GeoTIFF
+    if len(scale := numbers(page.tags.valueof("ModelPixelScaleTag"))) > 1:  # GeoTIFF
         return {"x": (scale[0], ""), "y": (scale[1], "")}
     across, down = page.resolution
     if not (across and down):
@@ -106,7 +106,10 @@ def _calibrated(stored: StoredArray, page: Any, imagej: dict[str, Any]) -> Store
         attrs["scale_factor" if name == "scale" else "add_offset"] = number
     if (nodata := page.tags.valueof("GDAL_NODATA")) is not None:
         attrs["_FillValue"] = nodata
-    return replace(stored, read=decoded(stored.read, page.dtype, attrs, False)) if attrs else stored
+    if not attrs:
+        return stored
+    path = page.parent.filehandle.path
+    return replace(stored, read=decoded(path, stored.read, page.dtype, attrs))
 
 
 def _with_colours(stored: StoredArray, page: Any, kind: str, options: ReadOptions) -> StoredArray:
@@ -117,11 +120,15 @@ def _with_colours(stored: StoredArray, page: Any, kind: str, options: ReadOption
         return (
             coloured(stored, table) if options.colours else replace(stored, palette=table.tobytes())
         )
-    if page.photometric != 0 or page.dtype.kind not in "bu" or page.bitspersample > 16:
+    if page.photometric not in (0, 1) or page.dtype.kind not in "bu" or page.bitspersample > 16:
         return stored
-    if options.colours:
-        greys = np.rint(np.linspace(65535, 0, 2**page.bitspersample)).astype(np.uint16)
-        return coloured(stored, greys[:, np.newaxis])
+    is_inverted = page.photometric == 0
+    is_shallow = page.samplesperpixel == 1 and page.bitspersample in (2, 4)
+    if options.colours and (is_inverted or is_shallow):
+        greys = np.rint(np.linspace(0, 65535, 2**page.bitspersample)).astype(np.uint16)
+        return coloured(stored, greys[:: -1 if is_inverted else 1, np.newaxis])
+    if not is_inverted:
+        return stored
     warning = (
         "shows 0 as white, and its stored numbers are taken as they are; to go by what it shows,"
         " use map with the labels black and white"

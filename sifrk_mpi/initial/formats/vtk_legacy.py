@@ -1,124 +1,177 @@
-"""VTK's legacy files of STRUCTURED_POINTS, as text or binary."""
+"""VTK's legacy files of STRUCTURED_POINTS or an even RECTILINEAR_GRID, as text or binary."""
 
 import math
+import mmap
+import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 from urllib.parse import unquote
 
 import numpy as np
 
 from sifrk_mpi.core.arrays import Reader
-from sifrk_mpi.initial.formats.access import check_size, mapped
+from sifrk_mpi.initial.formats.access import check_size, mapped, unpacked_whole
 from sifrk_mpi.initial.formats.stored_array import ReadOptions, StoredArray, file_error
-from sifrk_mpi.initial.formats.vtk_image import NO_IMAGE, VtkArray, image
+from sifrk_mpi.initial.formats.vtk_image import NO_IMAGE, VtkArray, image, rectilinear_step
 
-_TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i8"}
+_TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i8", "long_long": "i8"}
 _TYPES |= {f"unsigned_{name}": f"u{code[1]}" for name, code in _TYPES.items()}
 _TYPES |= {"signed_char": "i1", "float": "f4", "double": "f8", "vtkidtype": "i4"}
-_TYPES |= {"vtktypeint64": "i8", "vtktypeuint64": "u8"}
-_COMPONENTS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6, "GLOBAL_IDS": 1}
+_TYPES |= {"bit": "u1", "colour": "u1"}
+_TYPES |= {f"vtktype{u}int{8 * n}": f"{u or 'i'}{n}" for u in ("", "u") for n in (1, 2, 4, 8)}
+_TYPES |= {"vtktypefloat32": "f4", "vtktypefloat64": "f8"}
+# How many numbers follow each keyword of the grid, and how many components each attribute has.
+_GEOMETRY = dict.fromkeys(("DIMENSIONS", "ORIGIN", "SPACING", "ASPECT_RATIO"), 3)
+_GEOMETRY |= {"EXTENT": 6, "DIRECTION": 9}
+_COMPONENTS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6}
+_COMPONENTS |= dict.fromkeys(("GLOBAL_IDS", "PEDIGREE_IDS", "EDGE_FLAGS"), 1)
 
 
 def open_vtk_legacy(path: Path, options: ReadOptions) -> StoredArray:
-    with path.open("rb") as file:
-        while not file.readline(2**16).strip():
-            pass
-        file.readline(2**16)  # the title
-        parser = _Parser(path, file)
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as contents:
+        parser = _Parser(path, file, contents)
         arrays = list(parser.arrays())
-    lattice = parser.lattice
-    if "EXTENT" in lattice:
-        lattice["DIMENSIONS"] = list(np.diff(lattice["EXTENT"])[::2] + 1)
-    points = [int(n) for n in lattice["DIMENSIONS"]]
-    spacing = lattice.get("SPACING") or lattice.get("ASPECT_RATIO") or [0.0] * 3
-    return image(path, options, arrays, points, spacing, lattice.get("DIRECTION", ()))
+    geometry = parser.geometry
+    if "EXTENT" in geometry:
+        geometry["DIMENSIONS"] = list(np.diff(geometry["EXTENT"])[::2] + 1)
+    points = [int(n) for n in geometry["DIMENSIONS"]]
+    spacing = geometry.get("SPACING") or geometry.get("ASPECT_RATIO") or [0.0] * 3
+    if parser.is_rectilinear:
+        digits = 6 if parser.is_text else None  # of a float, as VTK prints it
+        axes = zip("xyz", points, strict=True)
+        spacing = [rectilinear_step(path, x, parser.coordinates[x], n, digits) for x, n in axes]
+    return image(path, options, arrays, points, spacing, geometry.get("DIRECTION", ()))
 
 
 class _Parser:
-    def __init__(self, path: Path, file: BinaryIO) -> None:
-        self._path, self._file = path, file
-        self.lattice: dict[str, list[float]] = {}
-        self._is_text = self._words()[0].upper() == "ASCII"
-        self._on_cells, self._count = False, 0
-        if (kind := self._words()[-1].upper()) != "STRUCTURED_POINTS":
+    """Goes word by word, as VTK does: only the title, strings and METADATA are bound to lines."""
+
+    def __init__(self, path: Path, file: BinaryIO, contents: mmap.mmap) -> None:
+        self._path, self._file, self._contents, self._at = path, file, contents, 0
+        self.geometry: dict[str, list[float]] = {}
+        self.coordinates: dict[str, VtkArray] = {}
+        self._on_cells = False
+        self._count: int | None = None  # of the points or cells whose arrays follow
+        self._take(rb"\s*.*\n.*\n")  # the version and the title
+        self.is_text = self._word().upper() == "ASCII"
+        self._take(rb"\s*DATASET\b")
+        if (kind := self._word().upper()) not in ("STRUCTURED_POINTS", "RECTILINEAR_GRID"):
             raise file_error(path, f"holds a {kind[:30]}, {NO_IMAGE}")
-        if self._is_text:
-            check_size(path, path.stat().st_size, "a .vtk file in text form", 8)
+        self.is_rectilinear = kind == "RECTILINEAR_GRID"
+        if self.is_text:
+            check_size(path, len(contents), "a .vtk file in text form", 8)
 
     def arrays(self) -> Iterator[VtkArray]:
-        while words := self._words():
-            word, *rest = words
-            word = word.upper()
-            if word in ("DIMENSIONS", "EXTENT", "ORIGIN", "SPACING", "ASPECT_RATIO", "DIRECTION"):
-                self.lattice[word] = [float(each) for each in rest]
-            elif word in ("POINT_DATA", "CELL_DATA"):
-                self._on_cells, self._count = word == "CELL_DATA", int(rest[0])
-            elif word == "SCALARS":
-                start = self._file.tell()
-                if self._file.readline(2**10).split()[:1] not in (
-                    [b"LOOKUP_TABLE"],
-                    [b"lookup_table"],
-                ):
-                    self._file.seek(start)
-                yield self._array(rest[0], rest[1], int(rest[2]) if rest[2:] else 1, self._count)
-            elif word == "COLOR_SCALARS":
-                yield self._array(rest[0], "colour", int(rest[1]), self._count)
-            elif word in _COMPONENTS:
-                yield self._array(rest[0], rest[1], _COMPONENTS[word], self._count)
-            elif word == "LOOKUP_TABLE":
-                self._array(rest[0], "colour", 4, int(rest[1]))
-            elif word == "FIELD":
-                for _ in range(int(rest[1])):
-                    name, components, count, kind = self._words()
-                    if kind.lower() == "string":
-                        self._skip_strings(int(components) * int(count))
-                        continue
-                    array = self._array(name, kind, int(components), int(count))
-                    if self._count:  # before that they belong to no point or cell
-                        yield array
+        """Those of numbers that have an entry for each point or cell."""
+        while keyword := self._take(rb"[\s\0]*([^\s\0]{1,1024})").upper():
+            if keyword in _GEOMETRY:
+                self.geometry[keyword] = [float(self._word()) for _ in range(_GEOMETRY[keyword])]
+            elif keyword in ("X_COORDINATES", "Y_COORDINATES", "Z_COORDINATES"):
+                count, kind = int(self._word()), self._word()
+                for array in self._array(keyword, kind, 1, count):
+                    self.coordinates[keyword[0].lower()] = array
+            elif keyword in ("POINT_DATA", "CELL_DATA"):
+                self._on_cells, self._count = keyword == "CELL_DATA", int(self._word())
+            elif keyword == "LOOKUP_TABLE":
+                self._array(self._word(), "colour", 4, int(self._word()))
+            elif keyword == "FIELD":
+                yield from self._field()
             else:
-                raise ValueError(f"{word[:30]!r} stands where a keyword should")
+                yield from self._attribute(keyword)
 
-    def _words(self) -> list[str]:
-        """Those of the next line that has any, past blocks of METADATA."""
-        in_notes = False
-        while line := self._file.readline(2**16):
-            words = line.decode(errors="replace").split()
-            in_notes = words == ["METADATA"] or (in_notes and bool(words))
-            if words and not in_notes:
-                return words
-        return []
-
-    def _skip_strings(self, count: int) -> None:
-        for _ in range(count):
-            if self._is_text:
-                self._file.readline()
-                continue
-            first = self._file.read(1)[0]  # its top two bits give the width of the string's length
-            length = bytes([first & 63]) + self._file.read((8 >> (first >> 6)) - 1)
-            self._file.seek(int.from_bytes(length), 1)
-
-    def _array(self, name: str, kind: str, components: int, count: int) -> VtkArray:
-        """Reads or skips the values that follow."""
-        is_colour, size, start = kind == "colour", components * count, self._file.tell()
-        if not is_colour and kind.lower() not in _TYPES:
-            raise file_error(self._path, f"holds {name} as {kind[:30]}; save it as .vti instead")
-        dtype = np.dtype("u1" if is_colour else ">" + _TYPES[kind.lower()])
-        values: Any = None
-        if self._is_text:
-            values = np.fromfile(self._file, sep=" ", count=min(size, self._path.stat().st_size))
-            values = np.rint(values * 255).astype(dtype) if is_colour else values
-            values = values.astype(dtype) if dtype.kind == "f" else values
+    def _attribute(self, keyword: str) -> list[VtkArray]:
+        name = self._word()
+        if keyword == "SCALARS":
+            kind, components = self._word(), int(self._take(rb"[ \t]+(\d+)") or 1)
+            self._take(rb"\s*(\d+\s+)?LOOKUP_TABLE\s+\S+")
+        elif keyword == "COLOR_SCALARS":
+            kind, components = "colour", int(self._word())
+        elif keyword == "TEXTURE_COORDINATES":
+            components, kind = int(self._word()), self._word()
+        elif keyword in _COMPONENTS:
+            kind, components = self._word(), _COMPONENTS[keyword]
         else:
-            self._file.seek(start + size * dtype.itemsize)
+            raise ValueError(f"{keyword[:30]!r} stands where a keyword should")
+        return self._array(name, kind, components, self._count or 0)
+
+    def _field(self) -> Iterator[VtkArray]:
+        self._word()  # its name
+        for _ in range(int(self._word())):
+            if (name := self._word()) != "NULL_ARRAY":
+                components, count = int(self._word()), int(self._word())
+                arrays = self._array(name, self._word(), components, count)
+                yield from arrays if count == self._count else ()
+
+    def _array(self, name: str, kind: str, components: int, count: int) -> list[VtkArray]:
+        """Moves past the values that follow. Gives their array, unless they are strings."""
+        kind, size = kind.lower(), components * count
+        if not self.is_text or kind not in _TYPES:
+            self._line()
+        if kind in ("string", "utf8_string", "variant"):
+            for _ in range(min(size, len(self._contents))):
+                self._skip_string(is_line=self.is_text or kind == "variant")
+            self._component_names(components)
+            return []
+        if kind not in _TYPES:
+            raise file_error(self._path, f"holds {name} as {kind[:30]}; save it as .vti instead")
+        dtype, start, values = np.dtype(">" + _TYPES[kind]), self._at, None
+        if self.is_text:
+            self._file.seek(start)
+            values = np.fromfile(self._file, sep=" ", count=min(size, len(self._contents)))
+            values = np.rint(values * 255).astype(dtype) if kind == "colour" else values
+            values = values.astype(dtype) if dtype.kind == "f" else values
+            self._at = self._file.tell()
+        else:
+            self._at += math.ceil(size / 8) if kind == "bit" else size * dtype.itemsize
+        path, stop = self._path, self._at
 
         def open_array(shape: tuple[int, ...]) -> Reader:
             if math.prod(shape) != size:
                 raise ValueError(f"{name} has {size:,} values for the shape {shape}")
-            if values is None:
-                return mapped(self._path, dtype, shape, start)
-            read: Reader = values.reshape(shape).__getitem__
-            return read
+            if values is not None:
+                read: Reader = values.reshape(shape).__getitem__
+                return read
+            if kind != "bit":
+                return mapped(path, dtype, shape, start)
+            packed = np.memmap(path, "u1", "r", start, stop - start)
+            return unpacked_whole(
+                path, size, "an array of bits", lambda: np.unpackbits(packed)[:size].reshape(shape)
+            )
 
-        return VtkArray(unquote(name), self._on_cells, components, open_array, is_colour)
+        names = self._component_names(components)
+        is_colour = kind == "colour"
+        return [VtkArray(unquote(name), self._on_cells, components, open_array, is_colour, names)]
+
+    def _skip_string(self, is_line: bool) -> None:
+        if is_line:
+            self._line()
+            return
+        width = 8 >> (self._contents[self._at] >> 6)  # of its length, from that length's top bits
+        length = int.from_bytes(self._contents[self._at : self._at + width])
+        self._at += width + length % 2 ** (8 * width - 2)
+
+    def _component_names(self, components: int) -> tuple[str, ...]:
+        """Moves past any METADATA. A blank line ends it, but is also a component without a name."""
+        names: tuple[str, ...] = ()
+        if self._take(rb"\s*(METADATA)[ \t\r]*\n"):
+            while line := self._line():
+                if line.upper() == "COMPONENT_NAMES":
+                    names = tuple(unquote(self._line()) for _ in range(components))
+        return names
+
+    def _take(self, pattern: bytes) -> str:
+        """Moves past the pattern if it comes next, and gives its group."""
+        match = re.compile(pattern, re.IGNORECASE).match(self._contents, self._at)
+        if not match:
+            return ""
+        self._at = match.end()
+        return match[1].decode(errors="replace") if match.lastindex else ""
+
+    def _word(self) -> str:
+        if word := self._take(rb"\s*(\S{1,1024})"):
+            return word
+        raise EOFError("it ends where a word should follow")
+
+    def _line(self) -> str:
+        return self._take(rb"(.*)\n?").strip()

@@ -1,4 +1,4 @@
-"""VTK's XML image data: text, base64 or appended, with or without compression."""
+"""VTK's .vti and .vtr files: text, base64 or appended, with or without compression."""
 
 import base64
 import lzma
@@ -17,7 +17,7 @@ from sifrk_mpi.core.arrays import Reader
 from sifrk_mpi.initial.formats import access
 from sifrk_mpi.initial.formats.access import Bytes, check_size, ranged
 from sifrk_mpi.initial.formats.stored_array import ReadOptions, StoredArray, file_error
-from sifrk_mpi.initial.formats.vtk_image import NO_IMAGE, VtkArray, image
+from sifrk_mpi.initial.formats.vtk_image import NO_IMAGE, VtkArray, image, rectilinear_step
 
 _TYPES = {f"{kind}{bits}" for kind in ("Int", "UInt", "Float") for bits in (8, 16, 32, 64)}
 
@@ -37,29 +37,28 @@ _UNPACKERS: dict[str, Callable[[bytes, int], bytes]] = {
 
 def open_vtk_xml(path: Path, options: ReadOptions) -> StoredArray:
     file = _File(path)
-    lattice = file.root.find("ImageData")
-    if file.root.get("type") == "PImageData":
-        raise file_error(
-            path, "lists an image's pieces; open it in ParaView and save it as one .vti"
-        )
+    kind = file.root.get("type", "ImageData")
+    if kind in ("PImageData", "PRectilinearGrid"):
+        raise file_error(path, "lists a grid's pieces; open it in ParaView and save it as one file")
+    lattice = file.root.find(kind) if kind in ("ImageData", "RectilinearGrid") else None
     if lattice is None:
-        raise file_error(path, f"holds a {file.root.get('type', '')[:30]}, {NO_IMAGE}")
+        raise file_error(path, f"holds a {kind[:30]}, {NO_IMAGE}")
     extent, pieces = _numbers(lattice, "WholeExtent"), lattice.findall("Piece")
     if len(pieces) != 1 or _numbers(pieces[0], "Extent") != extent:
         raise file_error(path, "holds an image in pieces, or one piece of it; save it as one piece")
     if len(_numbers(lattice, "TimeValues")) > 1:
         raise file_error(path, "holds several times; save one of them")
-    arrays = []
-    for place in ("PointData", "CellData"):
-        for each in pieces[0].findall(f"{place}/DataArray"):
-            if each.get("type") in _TYPES:
-                count = int(each.get("NumberOfComponents", 1))
-                is_colour = each.get("type") == "UInt8" and count in (3, 4)
-                opener = partial(file.open, each)
-                name = each.get("Name", "")
-                arrays.append(VtkArray(name, place == "CellData", count, opener, is_colour))
+    arrays = [
+        file.array(each, place == "CellData")
+        for place in ("PointData", "CellData")
+        for each in pieces[0].findall(f"{place}/DataArray")
+        if each.get("type") in _TYPES
+    ]
     points = [int(high - low) + 1 for low, high in zip(extent[::2], extent[1::2], strict=True)]
     spacing = _numbers(lattice, "Spacing") or [0.0] * 3
+    if kind == "RectilinearGrid":
+        axes = zip("xyz", pieces[0].findall("Coordinates/DataArray"), points, strict=True)
+        spacing = [rectilinear_step(path, x, file.array(each), n) for x, each, n in axes]
     return image(path, options, arrays, points, spacing, _numbers(lattice, "Direction"))
 
 
@@ -74,14 +73,21 @@ class _File:
             # Appended data are no XML, so the document is closed before them.
             cut = text.find(b"<AppendedData", 0, access.WHOLE_BYTES)
             if cut < 0:
-                check_size(path, len(text), "a .vti file whose data are not appended", 8)
+                check_size(path, len(text), "a VTK file whose data are not appended", 8)
             self.root = fromstring(text[:cut] + b"</VTKFile>" if cut >= 0 else text[:])
             self._appended = text.find(b"_", text.find(b">", cut)) + 1 if cut >= 0 else 0
             self._is_raw = cut >= 0 and b"base64" not in text[cut : self._appended]
         self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
-        self._count = self._dtype(self.root.get("header_type", "UInt32"))
+        self._header_type = self._dtype(self.root.get("header_type", "UInt32"))
 
-    def open(self, array: Element, shape: tuple[int, ...]) -> Reader:
+    def array(self, element: Element, on_cells: bool = False) -> VtkArray:
+        count = int(element.get("NumberOfComponents", 1))
+        is_colour = element.get("type") == "UInt8" and count in (3, 4)
+        names = tuple(element.get(f"ComponentName{k}", "") for k in range(min(count, 2**12)))
+        opener = partial(self._open, element)
+        return VtkArray(element.get("Name", ""), on_cells, count, opener, is_colour, names)
+
+    def _open(self, array: Element, shape: tuple[int, ...]) -> Reader:
         dtype, form = self._dtype(array.attrib["type"]), array.get("format", "ascii")
         text = "".join([array.text or "", *(child.tail or "" for child in array)])
         if form == "ascii":
@@ -97,12 +103,15 @@ class _File:
 
     def _payload(self, source: Bytes, is_raw: bool, size: int) -> Bytes:
         """An array's bytes, which follow a header of counts."""
-        plain, width = source if is_raw else partial(_from_base64, source), self._count.itemsize
+        plain, width = (
+            source if is_raw else partial(_from_base64, source),
+            self._header_type.itemsize,
+        )
         compressor = self.root.get("compressor")
-        first = int(np.frombuffer(plain(0, width), self._count)[0])
+        first = int(np.frombuffer(plain(0, width), self._header_type)[0])
         length = (3 + first) * width if compressor else width
         check_size(self._path, length, "a table of blocks")
-        counts = np.frombuffer(plain(0, length), self._count).astype(np.int64)
+        counts = np.frombuffer(plain(0, length), self._header_type).astype(np.int64)
         data, letters = _shifted(plain, length), 4 * math.ceil(length / 3)
         if not is_raw and source(letters - 1, letters) == b"=":  # the header was encoded apart
             data = partial(_from_base64, _shifted(source, letters))
