@@ -7,9 +7,9 @@ import SimpleITK
 import tifffile
 from PIL import Image
 from vtkmodules.util.numpy_support import numpy_to_vtk
-from vtkmodules.vtkCommonDataModel import vtkImageData
-from vtkmodules.vtkIOLegacy import vtkStructuredPointsWriter
-from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
+from vtkmodules.vtkCommonDataModel import vtkImageData, vtkRectilinearGrid
+from vtkmodules.vtkIOLegacy import vtkDataSetWriter
+from vtkmodules.vtkIOXML import vtkXMLImageDataWriter, vtkXMLRectilinearGridWriter
 
 
 def npy(path, data):
@@ -75,12 +75,24 @@ def vtk_image(arrays, on_cells=False, spacing=(1, 1, 1)):
     return image
 
 
+def vtk_rectilinear(data, coordinates):
+    """On the points or the cells, whichever fit the coordinates along x, y and z."""
+    grid = vtkRectilinearGrid()
+    grid.SetDimensions([len(each) for each in coordinates])
+    for letter, each in zip("XYZ", coordinates, strict=True):
+        getattr(grid, f"Set{letter}Coordinates")(numpy_to_vtk(each, deep=True))
+    place = grid.GetPointData() if data.size == grid.GetNumberOfPoints() else grid.GetCellData()
+    place.SetScalars(numpy_to_vtk(data.ravel(), deep=True))
+    return grid
+
+
 def vtk(path, image, *settings):
     """`settings` name the writer's methods to call, without their Set."""
-    writer = vtkXMLImageDataWriter() if path.suffix == ".vti" else vtkStructuredPointsWriter()
+    xml = {".vti": vtkXMLImageDataWriter, ".vtr": vtkXMLRectilinearGridWriter}
+    writer = xml.get(path.suffix, vtkDataSetWriter)()
     writer.SetInputData(image)
     writer.SetFileName(str(path))
-    if path.suffix == ".vti":
+    if path.suffix in xml:
         writer.SetBlockSize(1000)
     for setting in settings:
         (getattr(writer, f"Set{setting}", None) or getattr(writer, setting))()

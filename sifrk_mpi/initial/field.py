@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box, box_shape
+from sifrk_mpi.core.arrays import Array, Box, box_shape
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief
 
@@ -66,7 +66,7 @@ def keyed(key: str) -> Iterator[None]:
         raise InputError(error.cause, key + str(error.key).removeprefix("initial")) from None
 
 
-def finite(values: NDArray[Any], box: Box, origin: str, key: str) -> Values:
+def finite(values: Array, box: Box, origin: str, key: str) -> Values:
     """`values` as a new float64 array of the box's shape, or an error that says where not."""
     if values.dtype.kind not in "biuf":
         raise InputError(f"{origin} holds {values.dtype} values, not real numbers", key)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box
+from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief
 from sifrk_mpi.initial.field import Values, finite, first_cell
@@ -61,7 +61,7 @@ class Labels:
         self._table = {each: value for each, value in table.items() if each != MISSING}
         self._fill = table.get(MISSING)
 
-    def values(self, stored: NDArray[Any], box: Box) -> Values:
+    def values(self, stored: Array, box: Box) -> Values:
         is_picture, dtype = stored.ndim > len(box), stored.dtype
         if dtype.kind not in "biuf":
             raise file_error(self._name, f"holds {str(dtype)[:70]} values, not real numbers")
@@ -89,7 +89,7 @@ class Labels:
             values[missing] = self._fill
         return values
 
-    def _pixels(self, samples: NDArray[Any], missing: NDArray[np.bool_], box: Box) -> NDArray[Any]:
+    def _pixels(self, samples: Array, missing: NDArray[np.bool_], box: Box) -> Array:
         if samples.shape[-1] < 3:
             return samples[..., 0]
         red, green, blue = np.moveaxis(samples[..., :3], -1, 0)
@@ -138,12 +138,12 @@ def white(dtype: np.dtype[Any]) -> int:
     return {"b": 1, "f": 1, "u": 65535 if dtype.itemsize == 2 else 255}.get(dtype.kind, 255)
 
 
-def _code(red: Any, green: Any, blue: Any) -> NDArray[Any]:
+def _code(red: Any, green: Any, blue: Any) -> Array:
     is_grey = (red == green) & (red == blue)
     return np.asarray(np.where(is_grey, red, -(red << 32 | green << 16 | blue)))
 
 
-def _listed(numbers: NDArray[Any], dtype: np.dtype[Any], as_colours: bool) -> str:
+def _listed(numbers: Array, dtype: np.dtype[Any], as_colours: bool) -> str:
     def shown(number: float) -> str:
         if not as_colours or dtype.kind not in "bu":
             return f"{number:.10g}"

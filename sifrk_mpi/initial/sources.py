@@ -9,19 +9,19 @@ from pathlib import PurePath
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box, box_shape
+from sifrk_mpi.core.arrays import Array, Box, box_shape
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, nearest
 from sifrk_mpi.formula.expression import cautions, parse
 from sifrk_mpi.formula.foreign import as_text
 from sifrk_mpi.formula.tree import evaluate
 from sifrk_mpi.initial.field import Gather, InitialField, Values, finite, keyed
-from sifrk_mpi.initial.files import File, open_file
+from sifrk_mpi.initial.files import File, open_data_array, open_file
+from sifrk_mpi.initial.formats.data_array import is_data_array
 from sifrk_mpi.initial.grains.members import Grains
 from sifrk_mpi.initial.grains.voronoi import Voronoi, VoronoiLabels
-from sifrk_mpi.initial.kinds import Initial, Noisy, from_keys
+from sifrk_mpi.initial.kinds import Noisy, from_keys
 from sifrk_mpi.initial.random import Random, RandomField, stream
 from sifrk_mpi.initial.view import fits
 from sifrk_mpi.model.equations import Equations
@@ -39,12 +39,11 @@ def open_components(initial: Any, problem: Equations) -> list[InitialField]:
         and all(isinstance(each, InitialField) for each in initial)
     ):
         return initial
-    if not problem.is_system:
-        return [open_initial(initial, problem)]
-    if not isinstance(initial, Mapping | None):
+    by_field = {} if initial is None else problem.view.by_field(initial)
+    if not isinstance(by_field, Mapping):
         example = f"{{{next(iter(problem.fields))!r}: ...}}"
         raise InputError(f"a system needs its data by field name, as {example}", "initial")
-    given = {**getattr(problem, "initial", {}), **(initial or {})}
+    given = {**problem.initial, **by_field}
     for name in given:
         if name not in problem.fields:
             hint = nearest(str(name), problem.fields)
@@ -52,21 +51,16 @@ def open_components(initial: Any, problem: Equations) -> list[InitialField]:
     fields: list[InitialField] = []
     with ExitStack() as on_failure:
         for name, places in problem.fields.items():
-            key = f"fields.{name}.initial"
+            key = problem.view.key(name, "initial")
             if given.get(name) is None:
                 raise InputError("is missing; give, say, { random = [0, 1] }", key)
             members = range(1, len(places) + 1) if name in problem.families else range(1)
             with keyed(key):
                 for field in _open(given[name], problem, name, members):
                     on_failure.callback(field.close)
-                    fields.append(_OfSystem(field, key))
+                    fields.append(_KeyedField(field, key))
         on_failure.pop_all()
     return fields
-
-
-def open_initial(initial: Initial, problem: Equations) -> InitialField:
-    """The field for noise, a file, an expression, a number, a function or a whole array."""
-    return _open(initial, problem, "", range(1))[0]
 
 
 def _open(initial: Any, problem: Equations, name: str, members: range) -> list[InitialField]:
@@ -75,24 +69,28 @@ def _open(initial: Any, problem: Equations, name: str, members: range) -> list[I
         initial = from_keys(initial)
     if isinstance(initial, PurePath):
         initial = File(initial)
-    grid = problem.grid
+    grid, count = problem.grid, len(members) if members.start else 0
+
+    def seeds(member: int = 0) -> np.random.SeedSequence:
+        return stream(initial.seed, problem.view.noise_name(name) if name else "", member)
 
     def uniform(low: float, high: float) -> list[InitialField]:
-        return [RandomField(low, high, stream(initial.seed, name, i), grid.shape) for i in members]
+        return [RandomField(low, high, seeds(i), grid.shape) for i in members]
 
     if isinstance(initial, Random):
         return uniform(initial.low, initial.high)
     if isinstance(initial, Voronoi):
         _need_family(members, "initial.voronoi")
-        labels = VoronoiLabels(initial.count, stream(initial.seed, name), grid)
+        labels = VoronoiLabels(initial.count, seeds(), grid)
         return Grains(labels, grid, len(members)).fields()
     if isinstance(initial, File):
         if initial.grains:
             _need_family(members, "initial.grains")
-        fields = open_file(initial, grid, name or "u", len(members) if members.start else 0)
+        fields = open_file(initial, grid, name or "u", count)
+    elif is_data_array(given := initial.expression if isinstance(initial, Noisy) else initial):
+        fields = open_data_array(given, grid, count)
     else:
-        given = initial.expression if isinstance(initial, Noisy) else initial
-        fields = [_plain(given, problem, member, members) for member in members]
+        fields = [_member_field(given, problem, member, members) for member in members]
     if isinstance(initial, File | Noisy) and initial.noise:
         for field, noise in zip(fields, uniform(-initial.noise, initial.noise), strict=True):
             field.noise = noise
@@ -101,11 +99,11 @@ def _open(initial: Any, problem: Equations, name: str, members: range) -> list[I
 
 def _need_family(members: range, key: str) -> None:
     if not members.start:
-        cause = "deals grains out to the members of a family, so it needs a field with a count"
+        cause = "gives each grain to a member of a family, so it needs a field with a count"
         raise InputError(f"{cause}, such as count = 24 under [fields.eta]", key)
 
 
-def _plain(initial: Any, problem: Equations, member: int, members: range) -> InitialField:
+def _member_field(initial: Any, problem: Equations, member: int, members: range) -> InitialField:
     grid = problem.grid
     if isinstance(initial, InitialField):
         return initial
@@ -120,9 +118,6 @@ def _plain(initial: Any, problem: Equations, member: int, members: range) -> Ini
         return FunctionField(initial, grid, "the function's result", "initial")
     if member and isinstance(initial, list | tuple) and len(initial) == len(members):
         return _open(initial[member - 1], problem, "", range(member, member + 1))[0]
-    if set(AXES[: grid.ndim]) <= set(getattr(initial, "dims", ())):  # from xarray
-        names = [axis for axis in AXES[::-1] if axis in initial.dims]
-        initial = initial.transpose(..., *names).sortby([n for n in names if n in initial.coords])
     array = np.ma.asanyarray(initial)
     if array.dtype.kind in "OUS":
         raise InputError(
@@ -175,27 +170,28 @@ class FunctionField(InitialField):
 class ArrayField(InitialField):
     """A whole array, indexed [z, y, x]."""
 
-    def __init__(self, array: NDArray[Any], grid: Grid) -> None:
+    def __init__(self, array: Array, grid: Grid) -> None:
         found, shape = array.shape, grid.shape
         if found != shape and (len(found) == len(shape) or not fits(found, shape)):
             axes = ", ".join("zyx"[-len(shape) :])
             cause = f"the array has the shape {found}, but the grid has [{axes}] = {shape}"
-            advice = f"; to use it, set grid.points = {list(found[::-1])}"
-            raise InputError(cause + advice * (1 <= len(found) <= 3), "initial")
+            if 1 <= len(found) <= 3:
+                cause += f"; to use it, set grid.points = {list(found[::-1])}"
+            raise InputError(cause, "initial")
         self._array = array.reshape(grid.shape)
 
     def read(self, box: Box) -> Values:
         return finite(self._array[box], box, "the array", "initial")
 
 
-class _OfSystem(InitialField):
-    """A field's data, whose errors and warnings say which field it is."""
+class _KeyedField(InitialField):
+    """A field's data, whose errors and warnings name its key in the case."""
 
     def __init__(self, field: InitialField, key: str) -> None:
         self._field, self.key = field, key
         self.known_range, self.known_radius = field.known_range, field.known_radius
         self.rescale, self.noise = field.rescale, field.noise
-        self.working_bytes = field.working_bytes
+        self.working_bytes, self.grains = field.working_bytes, field.grains
         self._take_warnings()
 
     def prepare(self, boxes: Sequence[Box], gather: Gather) -> None:

@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from itertools import permutations
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box, box_shape
+from sifrk_mpi.core.arrays import Array, Box, box_shape
 from sifrk_mpi.core.text import brief, nearest
 from sifrk_mpi.initial.formats.stored_array import FileAxis, ReadOptions, StoredArray, file_error
 from sifrk_mpi.initial.formats.units import ratio
@@ -63,7 +61,7 @@ class GridView:
         place = self._place("s")
         return 0 if place is None or place in self._fixed else self._axes[place].length
 
-    def read(self, box: Box, member: int) -> NDArray[Any]:
+    def read(self, box: Box, member: int) -> Array:
         """The box of the grid, with any `samples` as one more axis. Members count from 0."""
         picked = self._fixed | ({} if self._members is None else {self._members: member})
         parts = [

@@ -1,6 +1,6 @@
 """A series of stored fields as an xarray Dataset, whose values stay on disk until they are used."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +11,24 @@ from xarray.core import indexing
 
 from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.model.grid import AXES, Grid
-from sifrk_mpi.output.results import Snapshot
 
 
 def open_series(
-    folder: Path, frames: Sequence[Snapshot], grid: Grid, **options: Any
+    folder: Path,
+    series: Mapping[str, Sequence[Any]],
+    times: Sequence[float],
+    grid: Grid,
+    plane: tuple[int, float] | None,
+    version: object,
+    **options: Any,
 ) -> xarray.Dataset:
-    """A resume may have changed what is stored: the newest frame's plane and fields count."""
-    newest = frames[-1]
-    frames = [frame for frame in frames if frame.plane == newest.plane]
+    """`series` has, for each field and time, something to index like an array, or None.
+
+    `plane` is the axis that slices cut, and where. `version` changes whenever the values do.
+    """
     centres = (each.ravel() for each in grid.coordinates())
-    coordinates = {
-        "time": [frame.time for frame in frames],
-        **dict(zip(AXES, centres, strict=False)),
-    }
-    arrays = {name: _Series(frames, name) for name in newest.fields}
+    coordinates = {"time": times, **dict(zip(AXES, centres, strict=False))}
+    arrays = {name: _Series(frames) for name, frames in series.items()}
     counts = {name: each.shape[1] for name, each in arrays.items() if each.ndim > grid.ndim + 1}
     variables = {}
     for name, array in arrays.items():
@@ -36,39 +39,36 @@ def open_series(
         variables[name] = xarray.Variable(dimensions, indexing.LazilyIndexedArray(array))
     for name in variables.keys() & coordinates.keys():
         variables[f"{name} field"] = variables.pop(name)
-    if newest.plane:
-        cut = AXES[newest.plane[0]]
-        coordinates[cut] = [newest.plane[1]]
+    if plane:
+        coordinates[AXES[plane[0]]] = [plane[1]]
     dataset = xarray.Dataset(variables, coordinates)
-    dataset = dataset.squeeze(cut) if newest.plane else dataset
-    # Dask names an array by its file and options, so these must tell different series apart.
-    version = [(str(frame.path), frame.path.stat().st_mtime_ns) for frame in frames]
+    dataset = dataset.squeeze(AXES[plane[0]]) if plane else dataset
     return xarray.open_dataset(
-        folder, engine=_Ready, ready=lambda: dataset, version=version, **options
+        folder, engine=_Backend, dataset=lambda: dataset, version=version, **options
     )
 
 
-class _Ready(BackendEntrypoint):
-    """Lets xarray add its own caching and chunking."""
+class _Backend(BackendEntrypoint):
+    """Lets xarray add its own caching and chunking. Nothing is encoded, so decoders do nothing."""
 
-    def open_dataset(
-        self,
-        filename_or_obj: Any,
-        *,
-        drop_variables: Any = None,
-        ready: Any = None,
-        version: Any = None,
-    ) -> Any:
-        return ready().drop_vars(drop_variables or [])
+    open_dataset_parameters = (
+        *("mask_and_scale", "decode_times", "decode_timedelta", "use_cftime"),
+        *("concat_characters", "decode_coords", "drop_variables", "dataset", "version"),
+    )
+
+    def open_dataset(self, filename_or_obj: Any, **options: Any) -> Any:
+        if unknown := sorted(set(options) - set(self.open_dataset_parameters)):
+            raise TypeError(f"to_xarray() got an unexpected keyword argument {unknown[0]!r}")
+        return options["dataset"]().drop_vars(options["drop_variables"] or [], errors="ignore")
 
 
 class _Series(BackendArray):
     """[time, ...] of one field; NaN at times when it was not stored."""
 
-    def __init__(self, frames: Sequence[Snapshot], name: str) -> None:
-        self._frames, self._name = frames, name
-        self.shape = (len(frames), *frames[-1][name].shape)
-        self.dtype = np.result_type(*{frame.dtype for frame in frames})
+    def __init__(self, frames: Sequence[Any]) -> None:
+        self._frames = frames
+        self.shape = (len(frames), *frames[-1].shape)
+        self.dtype = np.result_type(*{frame.dtype for frame in frames if frame is not None})
 
     def __getitem__(self, key: Any) -> Any:
         basic = indexing.IndexingSupport.BASIC
@@ -78,6 +78,6 @@ class _Series(BackendArray):
         values = np.full(np.broadcast_to(0, self.shape)[key].shape, np.nan, self.dtype)
         wanted = np.arange(len(self._frames))[key[0]]
         for place, index in np.ndenumerate(wanted):
-            if self._name in self._frames[index].fields:
-                values[place] = self._frames[index][self._name][key[1:]]
+            if self._frames[index] is not None:
+                values[place] = self._frames[index][key[1:]]
         return values

@@ -130,7 +130,17 @@ class Results:
         frames = self.slices if slices else [Snapshot(path) for path in self._paths]
         if not frames:
             raise InputError(f"{self.folder} holds no {'slices' if slices else 'snapshots'}")
-        return open_series(self.folder, frames, self.grid, **options)
+        # A resume may have changed what is stored: the newest frame's plane and fields count.
+        newest = frames[-1]
+        frames = [frame for frame in frames if frame.plane == newest.plane]
+        series = {
+            name: [frame[name] if name in frame.fields else None for frame in frames]
+            for name in newest.fields
+        }
+        times = [frame.time for frame in frames]
+        # Dask names an array by its file and options, so these must tell different series apart.
+        version = [(str(frame.path), frame.path.stat().st_mtime_ns) for frame in frames]
+        return open_series(self.folder, series, times, self.grid, newest.plane, version, **options)
 
     def __repr__(self) -> str:
         state = f"{self.summary['status']} at t = {self.summary['time']:g}"

@@ -18,7 +18,7 @@ from PIL import Image
 from writers import hdf5, itk, netcdf, npy, npz, page_by_page, pillow, vtk, vtk_image
 
 from sifrk_mpi.core.errors import InputError
-from sifrk_mpi.initial import File, file_geometry, open_initial, reading_bytes
+from sifrk_mpi.initial import File, file_geometry, open_components, reading_bytes
 from sifrk_mpi.initial.formats import access
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.problem.scalar import Problem
@@ -259,7 +259,7 @@ def spoilt_slices(path):
 @pytest.mark.parametrize("write", [spoilt_tiff, spoilt_vti, spoilt_slices])
 def test_what_lies_outside_the_box_is_not_read(tmp_path, write):
     write(tmp_path / "a.vti")
-    field = open_initial(File(tmp_path / "a.vti"), Problem(Grid(SHAPE[::-1])))
+    (field,) = open_components(File(tmp_path / "a.vti"), Problem(Grid(SHAPE[::-1])))
     box = np.s_[1:4, 15:34, 17:41]
     np.testing.assert_array_equal(field.read(box), DATA[box])
     with pytest.raises(InputError, match="damaged"):

@@ -8,7 +8,7 @@ from initial_data import DATA, SHAPE, start, surveyed
 from scipy import stats
 
 from sifrk_mpi.core.errors import InputError
-from sifrk_mpi.initial import File, Random, open_initial
+from sifrk_mpi.initial import File, Random, open_components
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.problem.scalar import Problem
 from sifrk_mpi.problem.system import System
@@ -22,7 +22,7 @@ BOXES = [
 
 
 def field_of(initial, shape=SHAPE):
-    return open_initial(initial, Problem(Grid(shape[::-1]), parameters={"a": 10}))
+    return open_components(initial, Problem(Grid(shape[::-1]), parameters={"a": 10}))[0]
 
 
 def whole(initial, shape=SHAPE):
@@ -161,7 +161,8 @@ def test_a_systems_errors_name_the_field(initial, message):
         (lambda: "log(x - 0.5)", "NaN in the cell"),
         (lambda: lambda x, y, z: np.zeros(7), "piece by piece"),
         (lambda: DATA[0], r"shape \(37, 43\)"),
-        (lambda: None, "not initial data"),
+        (lambda: None, "initial: is missing"),
+        (object, "not initial data"),
         (lambda: Random(0, np.inf), "finite"),
         (lambda: Random(0, 1, seed=-1), "initial.seed"),
         (lambda: File("a", map={0: 1}, rescale=(0, 1)), "not both"),

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box, Reader, box_shape
+from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.initial.formats.stored_array import file_error
 
 MAPPED_BYTES = 16 * 2**20
@@ -30,7 +29,7 @@ def mapped(path: Path, dtype: np.dtype[Any], shape: Sequence[int], offset: int) 
     if lacking := max(0, offset + dtype.itemsize * math.prod(shape) - path.stat().st_size):
         raise file_error(path, f"is cut short: it lacks {lacking:,} bytes")
 
-    def read(box: Box) -> NDArray[Any]:
+    def read(box: Box) -> Array:
         planes, *within = box
         values = np.empty(box_shape(box), dtype)
         # Mapped pages count as this process's memory, so each window is let go after its copy.
@@ -48,7 +47,7 @@ def ranged(source: Bytes, dtype: np.dtype[Any], shape: Sequence[int]) -> Reader:
     """Values [z, y, ...] one after another in some encoding, of which whole rows are decoded."""
     row_bytes = dtype.itemsize * math.prod(shape[2:])
 
-    def plane(z: int, box: Box) -> NDArray[Any]:
+    def plane(z: int, box: Box) -> Array:
         start, stop = ((z * shape[1] + y) * row_bytes for y in (box[0].start, box[0].stop))
         rows = np.frombuffer(source(start, stop), dtype)
         return rows.reshape(box[0].stop - box[0].start, *shape[2:])[:, *box[1:]]
@@ -57,11 +56,11 @@ def ranged(source: Bytes, dtype: np.dtype[Any], shape: Sequence[int]) -> Reader:
 
 
 def stacked(
-    part: Callable[[int, Box], NDArray[Any]], leading: Sequence[int], dtype: np.dtype[Any]
+    part: Callable[[int, Box], Array], leading: Sequence[int], dtype: np.dtype[Any]
 ) -> Reader:
     """An array whose `leading` axes run over numbered parts, such as pages or files."""
 
-    def read(box: Box) -> NDArray[Any]:
+    def read(box: Box) -> Array:
         outer, within = box[: len(leading)], box[len(leading) :]
         values = np.empty(box_shape(box), dtype)
         places = product(*(range(each.start, each.stop) for each in outer))
@@ -73,7 +72,7 @@ def stacked(
 
 
 def unpacked_whole(
-    path: Path, size: int, what: str, unpack: Callable[[], NDArray[Any]], copies: int = 3
+    path: Path, size: int, what: str, unpack: Callable[[], Array], copies: int = 3
 ) -> Reader:
     """An array of `size` bytes that cannot be read in parts. It is unpacked at the first read."""
     check_size(path, size, what, copies)

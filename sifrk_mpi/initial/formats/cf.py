@@ -72,7 +72,7 @@ def numbers(value: Any) -> Array:
         return found
     try:
         words = re.findall(r"[^\s,;()[\]]+", " ".join(map(text, found)))
-        return np.array([float(re.sub(r"(?<=[\d.])[fFdD]$", "", word)) for word in words])
+        return np.array([float(re.sub(r"(?<=[\d.])[fF]$", "", word)) for word in words])
     except ValueError:
         return np.empty(0)
 

@@ -11,7 +11,7 @@ from sifrk_mpi.initial.formats.stored_array import StoredArray
 
 def is_data_array(given: Any) -> bool:
     """Without importing xarray, which is optional."""
-    return all(hasattr(given, name) for name in ("dims", "attrs", "encoding", "values"))
+    return all(hasattr(given, name) for name in ("dims", "attrs", "encoding", "dtype"))
 
 
 def from_data_array(name: str, array: Any) -> StoredArray:

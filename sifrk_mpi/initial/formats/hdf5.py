@@ -41,17 +41,23 @@ def open_hdf5(path: Path, options: ReadOptions) -> StoredArray:
         file = on_failure.enter_context(
             h5py.File(path, "r", locking=False, rdcc_nbytes=CACHE_BYTES)
         )
-        dataset = file.get(options.dataset or options.field)
+        dataset = _get(file, options.dataset or options.field)
         if not isinstance(dataset, h5py.Dataset) or (not options.dataset and dataset.is_scale):
             arrays = _arrays(file)
             shapes = {text(name): shape for name, shape in arrays.items()}
             chosen = options.choose_dataset(path, shapes)
             dataset = file[next(name for name in arrays if text(name) == chosen)]
         _check_readable(path, dataset)
-        vectors = {name: getattr(dataset.parent.get(name), "shape", ()) for name in "xyzXYZ"}
+        vectors = {name: getattr(_get(dataset.parent, name), "shape", ()) for name in "xyzXYZ"}
         stored = replace(with_order_check(_described(path, dataset), vectors), close=file.close)
         on_failure.pop_all()
     return stored
+
+
+def _get(group: Any, name: str) -> Any:
+    """None also for a link that leads nowhere, or in a circle."""
+    with suppress(RuntimeError):
+        return group.get(name)
 
 
 def _attributes(item: Any) -> dict[str, Any]:
@@ -82,7 +88,7 @@ def _arrays(file: Any) -> dict[str | bytes, tuple[int, ...]]:
 
     file.visititems(visit)
     for name in () if shapes else file:  # it may hold only links to other files
-        visit(name, file.get(name))
+        visit(name, _get(file, name))
     return {name: shape for name, shape in shapes.items() if name not in auxiliary}
 
 

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Reader
+from sifrk_mpi.core.arrays import Array, Reader
 from sifrk_mpi.initial.formats.access import mapped, stacked, unpacked_whole
 from sifrk_mpi.initial.formats.cf import decoded, numbers
 from sifrk_mpi.initial.formats.stored_array import (
@@ -117,14 +116,14 @@ def _one_file(
         skipped = found - (int(header.get("compresseddatasize", found)) if is_packed else size)
     start = max(start, skipped)
 
-    def inflate() -> NDArray[Any]:
+    def inflate() -> Array:
         stream = zlib.decompressobj(zlib.MAX_WBITS + 32)
         data = stream.decompress(np.memmap(path, offset=start, mode="r").data, size + 1)
         if len(data) != size or not stream.eof:
             raise ValueError(f"it does not unpack to the {size:,} bytes that the header describes")
         return np.frombuffer(data, dtype).reshape(shape)
 
-    def parse() -> NDArray[Any]:
+    def parse() -> Array:
         return np.fromstring(path.read_bytes()[start:], sep=" ").reshape(shape)
 
     if is_packed:

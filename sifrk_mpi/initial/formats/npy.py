@@ -8,8 +8,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy
-from numpy.typing import NDArray
 
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.initial.formats.access import mapped, transposed, unpacked_whole
 from sifrk_mpi.initial.formats.stored_array import (
     ReadOptions,
@@ -53,7 +53,7 @@ def open_npz(path: Path, options: ReadOptions) -> StoredArray:
             start = entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
         return with_order_check(_in_place(path, header, start), shapes)
 
-    def unpack() -> NDArray[Any]:
+    def unpack() -> Array:
         with np.load(path) as arrays:
             return np.asarray(arrays[name])
 

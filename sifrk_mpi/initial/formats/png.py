@@ -11,7 +11,6 @@ from typing import Any
 from warnings import catch_warnings
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.initial.formats.access import unpacked_whole
@@ -108,7 +107,7 @@ def _opened(data: bytes) -> Any:
 def _with_transparency(stored: StoredArray, clear: Any) -> StoredArray:
     """A PNG with no alpha may name one grey or colour as transparent."""
 
-    def read(box: Box) -> NDArray[Any]:
+    def read(box: Box) -> Array:
         values = stored.read(box)
         if np.ndim(clear):
             hidden = (stored.read((*box[:-1], slice(0, 3))) == clear).all(-1, keepdims=True)
@@ -119,7 +118,7 @@ def _with_transparency(stored: StoredArray, clear: Any) -> StoredArray:
     return replace(stored, read=read)
 
 
-def _frame(image: Any, index: int) -> NDArray[Any]:
+def _frame(image: Any, index: int) -> Array:
     image.seek(index)
     values = np.asarray(image)
     return values.view(np.uint8) > 0 if values.dtype == bool else values

@@ -6,12 +6,10 @@ from collections.abc import Callable
 from contextlib import closing
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box
+from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial.formats.cf import role
 from sifrk_mpi.initial.formats.stored_array import FileAxis, StoredArray, file_error, read_errors
@@ -61,7 +59,7 @@ def open_slices(path: Path, open_one: Callable[[Path], StoredArray]) -> StoredAr
     axes = tuple(FileAxis(1) if axis is own else axis for axis in first.axes)
     layout, palette = _layout(first), first.palette
 
-    def read_slice(file: Path, box: Box) -> NDArray[Any]:
+    def read_slice(file: Path, box: Box) -> Array:
         with read_errors(file), closing(open_one(file)) as stored:
             if _layout(stored) != layout:
                 cause = f"has the shape {stored.shape}, but {model.name} has {first.shape}"
@@ -77,9 +75,9 @@ def open_slices(path: Path, open_one: Callable[[Path], StoredArray]) -> StoredAr
             raise file_error(file, f"holds {values.dtype}, but {model.name} holds {dtype}")
         return values
 
-    def read(box: Box) -> NDArray[Any]:
+    def read(box: Box) -> Array:
         planes = [read_slice(file, box[1:]) for file in files[box[0]]]
-        values: NDArray[Any] = np.ma.stack(planes)
+        values: Array = np.ma.stack(planes)
         return values
 
     along = FileAxis(len(files), "?", own.step, own.unit)
@@ -148,7 +146,7 @@ def _series(
     return files, _gaps(files, steps[place]), order_warning if role(word) in "tc" else None
 
 
-def _gaps(files: list[Path], steps: NDArray[Any]) -> tuple[str, ...]:
+def _gaps(files: list[Path], steps: Array) -> tuple[str, ...]:
     gaps = np.flatnonzero(steps > steps.min())
     if not gaps.size:
         return ()

@@ -7,10 +7,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import permutations
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sifrk_mpi.core.arrays import Array, Reader
 from sifrk_mpi.core.errors import InputError
@@ -163,7 +162,7 @@ def with_order_check(stored: StoredArray, shapes: Mapping[str, Sequence[int]]) -
     return replace(stored, order_warning=warning)
 
 
-def coloured(stored: StoredArray, table: NDArray[Any]) -> StoredArray:
+def coloured(stored: StoredArray, table: Array) -> StoredArray:
     """A palette image as the colours that it shows. `table` is [index, sample]."""
     return replace(
         stored,
@@ -173,7 +172,7 @@ def coloured(stored: StoredArray, table: NDArray[Any]) -> StoredArray:
     )
 
 
-def oriented(stored: StoredArray, directions: NDArray[Any]) -> StoredArray:
+def oriented(stored: StoredArray, directions: Array) -> StoredArray:
     """Turned as a file asks: row k of `directions` is where its x, y or z points in space."""
     size = len(directions)
     if np.allclose(directions, np.eye(size), atol=1e-4):

@@ -11,14 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box, box_shape
+from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial.formats.access import check_size, mapped, stacked, unpacked_whole
 from sifrk_mpi.initial.formats.stored_array import (
     FileAxis,
-    Reader,
     ReadOptions,
     StoredArray,
     file_error,
@@ -197,7 +195,7 @@ def _page_reader(path: Path, pages: Sequence[Any], leading: Sequence[int]) -> Re
     if not first.is_final:
         check_size(path, math.prod(first.chunks) * first.dtype.itemsize, "a TIFF's strip or tile")
 
-    def read_page(index: int, box: Box) -> NDArray[Any]:
+    def read_page(index: int, box: Box) -> Array:
         parts = iter(box)
         # tifffile's form of any page: [separate samples, depth, y, x, interleaved samples]
         full = tuple(next(parts) if length > 1 else slice(0, 1) for length in first.shaped)
@@ -206,7 +204,7 @@ def _page_reader(path: Path, pages: Sequence[Any], leading: Sequence[int]) -> Re
     return stacked(read_page, leading, first.dtype)
 
 
-def _page_box(page: Any, box: Box) -> NDArray[Any]:
+def _page_box(page: Any, box: Box) -> Array:
     layout, path = page.keyframe, Path(page.parent.filehandle.path)  # maybe a companion file
     if layout.is_final and page.is_contiguous:
         dtype = layout.dtype.newbyteorder(page.parent.byteorder)

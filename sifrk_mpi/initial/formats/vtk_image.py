@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box, Reader
+from sifrk_mpi.core.arrays import Array, Box, Reader
 from sifrk_mpi.initial.formats.stored_array import (
     FileAxis,
     ReadOptions,
@@ -60,7 +59,7 @@ def image(
         if each.name in (_VALID, _GHOSTS) and each.on_cells == array.on_cells
     }
 
-    def read(box: Box) -> NDArray[Any]:
+    def read(box: Box) -> Array:
         box = box if array.components > 1 else (*box, slice(0, 1))
         found = values(box)
         for name, mask in masks.items():

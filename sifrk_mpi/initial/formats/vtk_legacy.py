@@ -152,12 +152,14 @@ class _Parser:
         self._at += width + length % 2 ** (8 * width - 2)
 
     def _component_names(self, components: int) -> tuple[str, ...]:
-        """Moves past any METADATA. A blank line ends it, but is also a component without a name."""
+        """Moves past any METADATA. A blank line ends it, unless it is an empty name or string."""
         names: tuple[str, ...] = ()
         if self._take(rb"\s*(METADATA)[ \t\r]*\n"):
             while line := self._line():
                 if line.upper() == "COMPONENT_NAMES":
                     names = tuple(unquote(self._line()) for _ in range(components))
+                elif count := re.fullmatch(r"DATA (\d{1,6})", line):  # may count lines of strings
+                    self._take(rb"(?:\S*\r?\n){%d}(?=NAME |\r?\n)" % int(count[1]))
         return names
 
     def _take(self, pattern: bytes) -> str:
