@@ -40,6 +40,8 @@ class Analysis:
         self.of = next(iter(problem.fields)) if of is None else of
         self.family: range | None = None
         self.formula: Node | None = None
+        name = str(self.of).replace(" ", "")
+        self.of = next((each for each in problem.families if name == f"grain({each})"), self.of)
         if isinstance(self.of, str) and self.of.strip() in problem.families:
             self.family = problem.fields[self.of.strip()]
         else:
@@ -71,6 +73,17 @@ class Analysis:
         """The places of the components whose values are needed."""
         return self._places(self.formula, *self.integrals.values())
 
+    @property
+    def formulas(self) -> dict[str, Node]:
+        """By their keys."""
+        found = {f"analysis.integrals.{name}": tree for name, tree in self.integrals.items()}
+        return found | {"analysis.of": self.formula} if self.formula else found
+
+    @property
+    def grains(self) -> str | None:
+        """The variable whose grains are listed, if the run has numbered them."""
+        return f"grain({self.of.strip()})" if self.family and "domains" in self.measures else None
+
     def level_within(self, bounds: Bounds) -> float:
         """`level`, or else the middle of what `of` takes as the fields cross their `bounds`."""
         if self.level is not None:
@@ -84,6 +97,7 @@ class Analysis:
             for k in places
         }
         samples |= zip(AXES, np.add(grid.lower, grid.upper) / 2, strict=False)
+        samples |= {f"grain({name})": np.arange(1025.0) for name in problem.families}
         values = evaluate(self.formula, samples | {"t": np.float64(0)})
         values = values[np.isfinite(values)]
         return float(values.min() / 2 + values.max() / 2) if values.size else 0.0

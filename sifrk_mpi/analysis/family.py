@@ -1,6 +1,6 @@
 """Measures of a family: the member that leads in each cell, and a table of numbered grains."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,9 @@ class GrainTable(NamedTuple):
     volume: Array
     neighbours: Array
 
-
-NO_GRAINS = GrainTable(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
+    def __getitem__(self, key: Any) -> Any:
+        """By name too, as the analysis' columns are."""
+        return getattr(self, key) if isinstance(key, str) else tuple.__getitem__(self, key)
 
 
 def leading_members(members: Array) -> tuple[Array, Array]:
@@ -29,18 +30,18 @@ def leading_members(members: Array) -> tuple[Array, Array]:
     members = np.ascontiguousarray(members)
     total, leaders = np.empty((2, *members.shape[1:]), members.dtype)
     arrays = {"members": members, "total": total, "leaders": leaders}
-    bind(_leading, **arrays, cells=total.size, end=members.size)()
+    bind(_leading, **arrays, cells=total.size, count=len(members))()
     return total, leaders.astype(np.int16)
 
 
 def _leading(
-    code: Code, members: Pointer, total: Pointer, leaders: Pointer, cells: Value, end: Value
+    code: Code, members: Pointer, total: Pointer, leaders: Pointer, cells: Value, count: Value
 ) -> None:
     for cell, lanes in code.vectors(0, cells, members.width):
         zero = members.load(cell, lanes).constant(0)
         number, leader, largest, summed = (Variable(zero) for _ in range(4))
-        for at in code.range(cell, end, cells):  # type: ignore[arg-type]
-            value = members.load(at, lanes)
+        for member in code.range(0, count):
+            value = members.load(member * cells + cell, lanes)
             number.value += 1
             ahead = abs(value) > largest.value
             leader.value = where(ahead, where(value < 0, -number.value, number.value), leader.value)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -14,8 +14,8 @@ import numpy as np
 from sifrk_mpi.analysis import connected, domains, structure, surface
 from sifrk_mpi.analysis.blocks import Block, moved, padded_shape, part_of
 from sifrk_mpi.analysis.definition import Analysis, Bounds
-from sifrk_mpi.analysis.family import leading_members
-from sifrk_mpi.core.arrays import Array, Box, box_shape, pieces
+from sifrk_mpi.analysis.family import GrainTable, grain_table, leading_members
+from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape, pieces
 from sifrk_mpi.engine.exchange_check import require_intact
 from sifrk_mpi.formula.tree import evaluate
 from sifrk_mpi.model.grid import AXES
@@ -42,6 +42,7 @@ class Measured:
     counts: Array
     """How many domains have each of them."""
     warnings: tuple[str, ...]
+    grains: GrainTable | None = None
 
 
 @dataclass
@@ -51,10 +52,13 @@ class _Morphology:
     shell_sums: Array
     area: float = 0.0
     sizes: Counter[int] = field(default_factory=Counter)
+    grains: GrainTable | None = None
+    """The same on all ranks that have cells."""
 
     def __add__(self, other: _Morphology) -> _Morphology:
         sums = self.shell_sums + other.shell_sums
-        return _Morphology(sums, self.area + other.area, self.sizes + other.sizes)
+        grains = self.grains or other.grains
+        return _Morphology(sums, self.area + other.area, self.sizes + other.sizes, grains)
 
 
 def measure(
@@ -64,13 +68,16 @@ def measure(
     time: float,
     bounds_by_field: Bounds,
     comm: MPI.Intracomm,
+    grain_numbers: Mapping[str, Reader] | None = None,
 ) -> Measured:
     """Collective. `chunks` cover this rank's `box` with values[component, ...].
 
-    The boxes are any Cartesian split of the grid, and some may be empty.
+    The boxes are any Cartesian split of the grid, and some may be empty. `grain_numbers` gives
+    variables such as grain(eta) in any part of `box`.
     """
     grid, level = analysis.problem.grid, analysis.level_within(bounds_by_field)
-    sample = _Sample(analysis, box, time, level)
+    numbers = grain_numbers or {}
+    sample = _Sample(analysis, box, time, level, numbers)
     for part, values in chunks:
         sample.add(part, values)
     found = comm.allgather((sample.low, sample.high, sample.members))
@@ -86,6 +93,8 @@ def measure(
         if has_cells:
             with closing(Block(grid, box, group)) as block:  # type: ignore[arg-type]
                 _add_morphology(total, analysis, sample.indicator, set().union(*members), block)
+                if analysis.grains in numbers:
+                    total.grains = grain_table(numbers[analysis.grains], block)
             intact = block.intact
         group.Free()
         require_intact(intact, "the analysis", comm)
@@ -108,7 +117,7 @@ def measure(
     row |= {"time": float(time), **dict(zip(sample.columns, own, strict=True))}
     row = {name: row[name] for name in analysis.columns}
     warnings = tuple(_warnings(analysis, row, defined))
-    return Measured(row, level, wavenumbers, factor, volumes, counts, warnings)
+    return Measured(row, level, wavenumbers, factor, volumes, counts, warnings, total.grains)
 
 
 def bytes_per_rank(analysis: Analysis, shape: Sequence[int], ranks_per_node: int = 1) -> int:
@@ -117,6 +126,8 @@ def bytes_per_rank(analysis: Analysis, shape: Sequence[int], ranks_per_node: int
         return 0
     grid, cells = analysis.problem.grid, math.prod(shape)
     per_cell = _indicator_type(analysis).itemsize + (3 if analysis.family else 0)
+    if analysis.grains:
+        per_cell = max(per_cell, 2 + 8)  # the members, and the grains' numbers
     tile = 64 * min(cells, connected.TILE_CELLS)
     ranks = range(ranks_per_node) if "domains" in analysis.measures else ()
     ports = sum(domains.merging_bytes(grid.shape, shape, rank) for rank in ranks) // ranks_per_node
@@ -141,7 +152,11 @@ class _Sample:
     `indicator` is `of` - level; for a family, each cell's leading member with its sign, or 0.
     """
 
-    def __init__(self, analysis: Analysis, box: Box, time: float, level: float) -> None:
+    def __init__(
+        self, analysis: Analysis, box: Box, time: float, level: float, numbers: Mapping[str, Reader]
+    ) -> None:
+        used = {name for tree in analysis.formulas.values() for name in tree.names}
+        self._numbers = {name: numbers[name] for name in used.intersection(numbers)}
         self._analysis, self._box, self._time, self._level = analysis, box, time, level
         self._used = analysis.components
         self.indicator: Array | None = None
@@ -164,6 +179,7 @@ class _Sample:
         analysis, problem, shape = self._analysis, self._analysis.problem, box_shape(box)
         named = {problem.components[k].name: np.asarray(values[k], float) for k in self._used}
         named |= zip(AXES, problem.grid.coordinates(box), strict=False)
+        named |= {name: read(box) for name, read in self._numbers.items()}
         named["t"] = np.asarray(self._time, float)
         for name, integrand in analysis.integrals.items():
             total = np.broadcast_to(evaluate(integrand, named), shape).sum(dtype=float)

@@ -19,6 +19,7 @@ import h5py
 import numpy as np
 
 from sifrk_mpi.analysis.definition import Analysis
+from sifrk_mpi.analysis.family import GrainTable
 from sifrk_mpi.analysis.measuring import Measured
 from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.core.errors import InputError
@@ -27,6 +28,7 @@ FORMAT_VERSION = 1
 STEM = "analysis"
 _OWN = "analysis-of-run"  # the run's own files, while those from `analyze` have their names
 _FORMULA_STARTS = tuple("=+-@' ")
+_GRAIN_COLUMNS = {"grain_number": np.int64, "grain_volume": float, "grain_neighbours": np.int64}
 _WAIT_PER_WRITE = 50  # so rewriting the HDF5 file takes at most 2% of the time
 
 
@@ -148,10 +150,17 @@ class StoredAnalysis(dict[str, Array]):
         """Each domain's volume at the time of one row, falling."""
         return np.repeat(*self.distinct_volumes(index))
 
+    def grains(self, row: int) -> GrainTable:
+        """Each grain's lasting number, volume and count of neighbours at the time of one row."""
+        if "grain_ends" not in self.arrays:
+            cause = "measure the domains of a family that starts from voronoi or grains"
+            raise InputError(f"{self._path} holds no grains; {cause}")
+        rows = _rows(self.arrays["grain_ends"], row)
+        return GrainTable(*(self.arrays[name][rows] for name in _GRAIN_COLUMNS))
+
     def distinct_volumes(self, index: int) -> tuple[Array, Array]:
         """The same as the distinct volumes, and how many domains have each."""
-        ends = self.arrays["ends"]
-        rows = slice(np.append(0, ends[:-1])[index], ends[index])
+        rows = _rows(self.arrays["ends"], index)
         return self.arrays["volumes"][rows], self.arrays["counts"][rows]
 
 
@@ -181,6 +190,10 @@ def open_arrays(path: Path) -> h5py.File:
         cause = f"this program reads up to format {FORMAT_VERSION}; upgrade it"
         raise InputError(f"{path} has format {version}, but {cause}")
     return file
+
+
+def _rows(ends: Array, index: int) -> slice:
+    return slice(np.append(0, ends[:-1])[index], ends[index])
 
 
 def _paths(folder: Path, stem: str) -> tuple[Path, Path]:
@@ -223,7 +236,11 @@ def _create(file: h5py.File, analysis: Analysis, made_by: str) -> None:
     )
     for names, kind in (("time level wavenumber volumes", float), ("counts ends", np.int64)):
         for name in names.split():
-            file.create_dataset(name, (0,), kind, maxshape=(None,), chunks=(256,))
+            _create_list(file, name, kind)
+
+
+def _create_list(file: h5py.File, name: str, kind: Any, length: int = 0) -> None:
+    file.create_dataset(name, (length,), kind, maxshape=(None,), chunks=(256,))
 
 
 def _shorten(file: h5py.File, keep: int) -> None:
@@ -231,6 +248,10 @@ def _shorten(file: h5py.File, keep: int) -> None:
         file[name].resize(file["ends"][keep - 1], 0)
     for name in ("time", "level", "table", "structure_factor", "ends"):
         file[name].resize(keep, 0)
+    if "grain_ends" in file:
+        file["grain_ends"].resize(keep, 0)
+        for name in _GRAIN_COLUMNS:
+            file[name].resize(file["grain_ends"][-1], 0)
 
 
 def _extend(file: h5py.File, measured: Measured) -> None:
@@ -244,6 +265,14 @@ def _extend(file: h5py.File, measured: Measured) -> None:
     if len(measured.wavenumbers) > len(file["wavenumber"]):
         add("wavenumber", measured.wavenumbers)
         file["structure_factor"].resize(len(measured.wavenumbers), 1)
+    if measured.grains and "grain_ends" not in file:
+        _create_list(file, "grain_ends", np.int64, len(file["time"]))
+        for name, kind in _GRAIN_COLUMNS.items():
+            _create_list(file, name, kind)
+    if "grain_ends" in file:
+        for name, column in zip(_GRAIN_COLUMNS, measured.grains or (), strict=False):
+            add(name, column)
+        add("grain_ends", [len(file["grain_number"])])
     unknown = np.full(len(file["wavenumber"]), np.nan)
     add("structure_factor", [measured.structure_factor if measured.wavenumbers.size else unknown])
     add("time", [measured.row["time"]])
