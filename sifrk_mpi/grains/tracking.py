@@ -82,12 +82,16 @@ class GrainTracking:
     def warnings(self) -> list[str]:
         return [text for family in self._families.values() for text in family.warnings.values()]
 
-    def after_step(self, blocks: Blocks, time: float, landed: bool) -> Swaps | None:
-        """Grains move at set times. Where a step has `landed` on a time, they are only found."""
+    @property
+    def variables(self) -> list[str]:
+        return [f"grain({name})" for name in self._families]
+
+    def after_step(self, blocks: Blocks, time: float, is_last: bool) -> Swaps | None:
+        """Grains move only at set times. After the last step, mergers are still looked for."""
         moves = []
         for family in self._families.values():
             is_due = family.is_due(time)
-            if is_due or landed:
+            if is_due or is_last:
                 family.look(blocks, time)
             if is_due and family.remaps:
                 moves += family.remap(time)
@@ -95,9 +99,8 @@ class GrainTracking:
 
     def numbers(self, blocks: Blocks, time: float) -> dict[str, Reader]:
         """grain(NAME) in any part of this rank's box, by that name. The readers are local."""
-        return {
-            f"grain({name})": each.numbers(blocks, time) for name, each in self._families.items()
-        }
+        readers = (family.numbers(blocks, time) for family in self._families.values())
+        return dict(zip(self.variables, readers, strict=True))
 
     def restart_state(self) -> dict[str, Any]:
         return {name: family.restart_state() for name, family in self._families.items()}

@@ -33,6 +33,8 @@ class Grains:
         self.labels, self.warnings = labels, labels.warnings
         self._grid, self._members = grid, members
         self._colouring: tuple[Array, Array] | None = None
+        self.clashes = 0
+        """The pairs of neighbours that had to share a member."""
         self._owners = lru_cache(maxsize=1)(self._read_owners)
 
     def fields(self) -> list[InitialField]:
@@ -85,7 +87,8 @@ class Grains:
     def _warnings(self, grains: Adjacency, owners: Array, has_background: bool) -> tuple[str, ...]:
         found, count = [], len(grains.labels)
         first, second = grains.contacts.T
-        if clashes := np.count_nonzero(owners[first] == owners[second]):
+        self.clashes = clashes = np.count_nonzero(owners[first] == owners[second])
+        if clashes:
             found.append(
                 f"{self._members} members are too few to keep {count:,} grains apart: {clashes:,}"
                 " pairs of neighbours share a member, and so start as one grain; raise count"
