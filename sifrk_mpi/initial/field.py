@@ -24,10 +24,10 @@ class InitialField:
     """Limits of the values, if they are known without reading."""
 
     rescale: tuple[float, float] | None = None
-    """The interval onto which the reader is to stretch the values' global range."""
+    """The interval onto which `survey` stretches the values' global range."""
 
     noise: "InitialField | None" = None
-    """What the reader is to add after that."""
+    """What `survey` adds after that."""
 
     known_radius: float | None = None
     """Of a family's member: the greatest norm over the members, if known without reading."""

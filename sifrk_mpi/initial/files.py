@@ -18,7 +18,7 @@ from sifrk_mpi.initial.field import Gather, InitialField, Values, interval
 from sifrk_mpi.initial.formats import open_array
 from sifrk_mpi.initial.formats.data_array import from_data_array
 from sifrk_mpi.initial.formats.slices import names_slices, slice_files
-from sifrk_mpi.initial.formats.stored_array import ReadOptions, StoredArray, file_error, read_errors
+from sifrk_mpi.initial.formats.stored_array import ReadOptions, file_error, read_errors
 from sifrk_mpi.initial.grains.members import BACKGROUND, Grains
 from sifrk_mpi.initial.labels import MISSING, Labels, checked_map, label, number_of, white
 from sifrk_mpi.initial.random import check_noise
@@ -93,8 +93,8 @@ def file_geometry(
 
     `field` names the dataset to take by default.
     """
-    with _opened(file, field, None, family and not file.grains) as (stored, view):
-        stored.close()
+    with _opened(file, field, None, family and not file.grains) as view:
+        view.close()
     counts = points(view.spatial)
     sizes = voxel_size(view.spatial)[: len(counts)]
     return counts, tuple(size for size in sizes if size) if all(sizes) else None
@@ -105,18 +105,18 @@ def open_file(file: File, grid: Grid, field: str = "u", members: int = 0) -> lis
 
     Without `map`, a field's `read` gives the file's own labels, box by box.
     """
-    with _opened(file, field, grid.shape, members > 0 and not file.grains) as (stored, view):
-        fields = [FileField(file, stored, view, k) for k in _members(file, view, grid, members)]
+    with _opened(file, field, grid.shape, members > 0 and not file.grains) as view:
+        fields = [FileField(file, view, k) for k in _members(file, view, grid, members)]
         return Grains(fields[0], grid, members).fields() if file.grains else [*fields]
 
 
-def open_data_array(array: Any, grid: Grid, members: int = 0) -> list[InitialField]:
+def open_data_array(array: Any, grid: Grid, members: int, noise: float) -> list[InitialField]:
     """An xarray DataArray, as `open_file` would give its NetCDF file."""
-    file = File("the array")
+    file = File("the array", noise=noise)
     with _in_memory():
         stored = from_data_array(str(file.path), array)
         view = GridView(stored, str(file.path), ReadOptions(), grid.shape, members > 0)
-        return [_DataArrayField(file, stored, view, k) for k in _members(file, view, grid, members)]
+        return [_DataArrayField(file, view, k) for k in _members(file, view, grid, members)]
 
 
 def _members(file: File, view: GridView, grid: Grid, members: int) -> range:
@@ -134,7 +134,7 @@ def _members(file: File, view: GridView, grid: Grid, members: int) -> range:
 @contextmanager
 def _opened(
     file: File, field: str, shape: tuple[int, ...] | None, family: bool
-) -> Iterator[tuple[StoredArray, GridView]]:
+) -> Iterator[GridView]:
     """The file stays open, unless something fails."""
     given = [*(file.map or ()), *([] if file.background is None else [file.background])]
     labels = tuple(each for each in (label(g, "initial.map") for g in given) if each != MISSING)
@@ -145,31 +145,30 @@ def _opened(
         with read_errors(file.path):
             stored = open_array(Path(file.path), options)
         on_failure.callback(stored.close)
-        yield stored, GridView(stored, str(file.path), options, shape, family)
+        yield GridView(stored, str(file.path), options, shape, family)
         on_failure.pop_all()
 
 
 class FileField(InitialField):
     working_bytes = 72 * 2**20  # a format's libraries, its cache or mapped window, and the labels
 
-    def __init__(self, file: File, stored: StoredArray, view: GridView, member: int) -> None:
+    def __init__(self, file: File, view: GridView, member: int) -> None:
         self.rescale = file.rescale
         self.warnings = tuple(f"initial.file: {file.path} {each}" for each in view.warnings)
-        self._file, self._stored, self._view, self._member = file, stored, view, member
-        self._labels = Labels(
-            str(file.path), checked_map(file.map) if file.map else {}, file.grains
-        )
+        self._file, self._view, self._member = file, view, member
+        table = checked_map(file.map) if file.map else {}
         self._background = None
         if file.background is not None:
             self._background = label(file.background, "initial.background")
-            self._labels = Labels(str(file.path), {MISSING: BACKGROUND}, True)
+            table = {MISSING: BACKGROUND}
+        self._labels = Labels(str(file.path), table, file.grains)
 
     def prepare(self, boxes: Sequence[Box], gather: Gather) -> None:
         if self._view.samples not in (2, 4):
             return
         is_translucent = False
         with suppress(InputError):  # it comes up again when the values are read
-            for alpha in (self._raw(box)[..., -1] for box in boxes):
+            for alpha in (self._view.read(box, self._member)[..., -1] for box in boxes):
                 is_translucent |= bool(((alpha > 0) & (alpha < white(alpha.dtype))).any())
         if any(gather(is_translucent)):
             self.warnings += (
@@ -180,25 +179,21 @@ class FileField(InitialField):
     def read(self, box: Box) -> Values:
         if 0 in box_shape(box):
             return np.empty(box_shape(box))
-        stored = self._raw(box)
+        stored = self._view.read(box, self._member)
         values = self._labels.values(stored, box)
         if self._background is not None and self._background != MISSING:
             values[values == number_of(self._background, stored.dtype)] = BACKGROUND
         return values
 
     def close(self) -> None:
-        self._stored.close()
-
-    def _raw(self, box: Box) -> Any:
-        with read_errors(self._file.path):
-            return self._view.read(box, self._member)
+        self._view.close()
 
 
 class _DataArrayField(FileField):
     working_bytes = 0
 
-    def __init__(self, file: File, stored: StoredArray, view: GridView, member: int) -> None:
-        super().__init__(file, stored, view, member)
+    def __init__(self, file: File, view: GridView, member: int) -> None:
+        super().__init__(file, view, member)
         self.warnings = tuple(f"initial: {file.path} {_for_xarray(w)}" for w in view.warnings)
 
     def read(self, box: Box) -> Values:

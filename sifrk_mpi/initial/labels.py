@@ -56,8 +56,8 @@ class Labels:
     A pixel becomes one number first: its grey level, or for a colour -(r 2³² + g 2¹⁶ + b).
     """
 
-    def __init__(self, name: str, table: Mapping[Label, float], any_colour: bool) -> None:
-        self._name, self._any_colour = name, any_colour
+    def __init__(self, name: str, table: Mapping[Label, float], are_grains: bool) -> None:
+        self._name, self._are_grains = name, are_grains
         self._table = {each: value for each, value in table.items() if each != MISSING}
         self._fill = table.get(MISSING)
 
@@ -78,7 +78,7 @@ class Labels:
         if is_missing := missing.any():
             if self._fill is None:
                 advice = f", or give them a value, as map = {{ {MISSING} = 0 }}"
-                if self._any_colour:
+                if self._are_grains:
                     advice = f', or leave them to no grain, with background = "{MISSING}"'
                 raise file_error(self._name, cause.format(first_cell(missing, box)) + advice)
             found = np.where(missing, 0, found)
@@ -98,7 +98,7 @@ class Labels:
             return np.asarray(red)
         has_codes = samples.dtype.kind == "u" and samples.itemsize <= 2
         codes = _code(*(part.astype(np.int64) for part in (red, green, blue))) if has_codes else red
-        if has_codes and (self._table or self._any_colour):
+        if has_codes and (self._table or self._are_grains):
             return codes
         cause = f"is a colour image, first in {first_cell(is_colour, box)}; choose a channel"
         if has_codes:

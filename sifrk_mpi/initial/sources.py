@@ -88,12 +88,13 @@ def _open(initial: Any, problem: Equations, name: str, members: range) -> list[I
             _need_family(members, "initial.grains")
         fields = open_file(initial, grid, name or "u", count)
     elif is_data_array(given := initial.expression if isinstance(initial, Noisy) else initial):
-        fields = open_data_array(given, grid, count)
+        noise = initial.noise if isinstance(initial, Noisy) else 0
+        fields = open_data_array(given, grid, count, noise)
     else:
         fields = [_member_field(given, problem, member, members) for member in members]
     if isinstance(initial, File | Noisy) and initial.noise:
-        for field, noise in zip(fields, uniform(-initial.noise, initial.noise), strict=True):
-            field.noise = noise
+        for field, added in zip(fields, uniform(-initial.noise, initial.noise), strict=True):
+            field.noise = added
     return fields
 
 

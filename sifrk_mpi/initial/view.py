@@ -7,7 +7,13 @@ import numpy as np
 
 from sifrk_mpi.core.arrays import Array, Box, box_shape
 from sifrk_mpi.core.text import brief, nearest
-from sifrk_mpi.initial.formats.stored_array import FileAxis, ReadOptions, StoredArray, file_error
+from sifrk_mpi.initial.formats.stored_array import (
+    FileAxis,
+    ReadOptions,
+    StoredArray,
+    file_error,
+    read_errors,
+)
 from sifrk_mpi.initial.formats.units import ratio
 from sifrk_mpi.model.grid import Grid
 
@@ -31,6 +37,7 @@ class GridView:
         family: bool,
     ) -> None:
         self._stored, self._name, self._shape = stored, name, shape
+        self.close = stored.close
         self.warnings = list(stored.warnings)
         if 0 in stored.shape or not stored.shape:
             raise file_error(name, f"holds no array of values; its shape is {stored.shape}")
@@ -75,7 +82,8 @@ class GridView:
         for place, part in zip(long, wanted, strict=True):
             end = self._axes[place].length
             parts[place] = slice(end - part.stop, end - part.start) if place in falling else part
-        values = np.flip(self._stored.read(tuple(parts)), tuple(falling))
+        with read_errors(self._name):
+            values = np.flip(self._stored.read(tuple(parts)), tuple(falling))
         values = values.transpose(*long, *(k for k in range(len(parts)) if k not in long))
         return values.reshape((*box_shape(box), self.samples) if self.samples else box_shape(box))
 

@@ -19,6 +19,7 @@ from sifrk_mpi.initial.formats.stored_array import (
     StoredArray,
     file_error,
     oriented,
+    spaced,
 )
 
 _TYPES = {"CHAR": "i1", "SHORT": "i2", "INT": "i4", "LONG": "i4", "LONG_LONG": "i8"}
@@ -59,11 +60,7 @@ def open_metaimage(path: Path, options: ReadOptions) -> StoredArray:
         raise file_error(path, f"holds {header['elementtype']}, not real numbers")
     is_big = header.says("binarydatabyteordermsb") or header.says("elementbyteordermsb")
     dtype = np.dtype(code).newbyteorder(">" if is_big else "<")
-    steps = [*header.numbers("elementspacing", "elementsize"), *[0.0] * 4]
-    axes = [
-        FileAxis(length, letter, abs(step) or None, descending=step < 0)
-        for length, letter, step in zip(lengths, "xyzt", steps, strict=False)
-    ][::-1]
+    axes = spaced(lengths, header.numbers("elementspacing", "elementsize"))
     if (channels := int(header.get("elementnumberofchannels", 1))) > 1:
         axes.append(FileAxis(channels, "s" if code == "u1" and channels in (3, 4) else "c"))
     read = _data(path, header, dtype, [axis.length for axis in axes])

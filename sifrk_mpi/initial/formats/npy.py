@@ -65,7 +65,7 @@ def open_npz(path: Path, options: ReadOptions) -> StoredArray:
 def _header(file: IO[bytes]) -> _Header:
     is_first = npy.read_magic(file) == (1, 0)
     read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
-    shape, order, dtype = read_header(file, max_header_size=2**17)  # a table's lists its columns
+    shape, order, dtype = read_header(file, max_header_size=2**17)  # it lists a table's columns
     return _Header(shape or (1,), order, dtype, file.tell())
 
 

@@ -87,7 +87,9 @@ class ReadOptions:
         wanted = self.dataset or self.field
         if wanted in shapes:
             return wanted
-        for least in () if self.dataset else (2, 1, 0):
+        for least in (
+            () if self.dataset else (2, 1, 0)
+        ):  # images come before vectors, and scalars last
             likely = [name for name in shapes if sum(n > 1 for n in shapes[name]) >= least]
             if len(likely) == 1:
                 return likely[0]
@@ -117,7 +119,7 @@ def read_errors(path: object) -> Iterator[None]:
 
 
 def _diagnosis(error: Exception) -> str:
-    """Each library and codec has its own errors for bad bytes, so the other errors are listed."""
+    """Each library and codec has its own errors for bad bytes, so those are what is left over."""
     if cause := getattr(error, "strerror", None):
         return str(cause)
     if "already open for write" in str(error):
@@ -144,6 +146,14 @@ def even_step(coordinates: Array, rounding: float = 0.0) -> float | None:
 
 def unnamed(shape: Sequence[int]) -> tuple[FileAxis, ...]:
     return tuple(FileAxis(int(length)) for length in shape)
+
+
+def spaced(lengths: Sequence[int], steps: Sequence[float]) -> list[FileAxis]:
+    """The axes [t, z, y, x], from lengths and signed steps in x, y, z order. 0 is no step."""
+    axes = zip(lengths, "xyzt", [*steps, 0, 0, 0, 0], strict=False)
+    return [FileAxis(n, role, abs(step) or None, descending=step < 0) for n, role, step in axes][
+        ::-1
+    ]
 
 
 def with_order_check(stored: StoredArray, shapes: Mapping[str, Sequence[int]]) -> StoredArray:

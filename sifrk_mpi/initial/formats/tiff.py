@@ -53,6 +53,7 @@ def _has_unlisted_planes(tiff: Any) -> bool:
         return False
     page = tiff.pages.first
     end = page.dataoffsets[-1] + page.databytecounts[-1]
+    # Writers may pad the file by a few bytes, or put the page's tags after its data.
     return bool(page.is_final and tiff.filehandle.size > end + 16 and page.offset < end)
 
 
@@ -68,10 +69,10 @@ def _open_described(path: Path, options: ReadOptions) -> StoredArray:
             options.refuse_dataset(path)
             number = 0
         series = every[number]
-        is_loose = series.kind in ("generic", "uniform") or (
+        is_undescribed = series.kind in ("generic", "uniform") or (
             series.kind == "shaped" and len(every) > 1
         )
-        stored = _in_file_order(path, tiff) if is_loose else _as_described(path, series)
+        stored = _in_file_order(path, tiff) if is_undescribed else _as_described(path, series)
         stored = with_metadata(stored, tiff, number, options)
     return replace(stored, warnings=(*stored.warnings, *warnings))
 

@@ -14,6 +14,7 @@ from sifrk_mpi.initial.formats.stored_array import (
     even_step,
     file_error,
     oriented,
+    spaced,
 )
 
 NO_IMAGE = "not an even grid; in ParaView, apply Resample To Image and save that as .vti"
@@ -69,10 +70,7 @@ def image(
             found = np.ma.array(found, mask=np.broadcast_to(hidden, found.shape))
         return found if array.components > 1 else found[..., 0]
 
-    axes = [
-        FileAxis(length, letter, abs(step) or None, descending=step < 0)
-        for length, letter, step in zip(shape, "zyx", spacing[::-1], strict=False)
-    ]
+    axes = spaced(shape[2::-1], spacing)
     if array.components > 1:
         role = "s" if array.is_colour else "c"
         names = array.component_names if any(array.component_names) else ()

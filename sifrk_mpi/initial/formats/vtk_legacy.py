@@ -36,7 +36,7 @@ def open_vtk_legacy(path: Path, options: ReadOptions) -> StoredArray:
     if "EXTENT" in geometry:
         geometry["DIMENSIONS"] = list(np.diff(geometry["EXTENT"])[::2] + 1)
     points = [int(n) for n in geometry["DIMENSIONS"]]
-    spacing = geometry.get("SPACING") or geometry.get("ASPECT_RATIO") or [0.0] * 3
+    spacing = geometry.get("SPACING") or geometry.get("ASPECT_RATIO") or []
     if parser.is_rectilinear:
         digits = 6 if parser.is_text else None  # of a float, as VTK prints it
         axes = zip("xyz", points, strict=True)

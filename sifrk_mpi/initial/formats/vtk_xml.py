@@ -55,7 +55,7 @@ def open_vtk_xml(path: Path, options: ReadOptions) -> StoredArray:
         if each.get("type") in _TYPES
     ]
     points = [int(high - low) + 1 for low, high in zip(extent[::2], extent[1::2], strict=True)]
-    spacing = _numbers(lattice, "Spacing") or [0.0] * 3
+    spacing = _numbers(lattice, "Spacing")
     if kind == "RectilinearGrid":
         axes = zip("xyz", pieces[0].findall("Coordinates/DataArray"), points, strict=True)
         spacing = [rectilinear_step(path, x, file.array(each), n) for x, each, n in axes]
