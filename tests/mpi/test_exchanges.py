@@ -7,7 +7,7 @@ from mpi4py_fft.pencil import Transfer
 from runs import TINY, here
 
 from sifrk_mpi import Grid, Problem, Random, Solver, SolverError
-from sifrk_mpi.engine.convolution.axis import Axis
+from sifrk_mpi.engine.convolution.axis_convolution import AxisConvolution
 from sifrk_mpi.engine.convolution.halos import Halos
 from sifrk_mpi.engine.fourier import decomposition
 from sifrk_mpi.engine.fourier.transpose import messages, shared_memory
@@ -28,19 +28,19 @@ def flipping_one_bit(self, source, target, forward=Transfer.forward):
     target.reshape(-1).view(np.uint8)[-1] ^= 1
 
 
-def losing_the_way_back(self, to_rows=messages.Messages.to_rows):
+def losing_the_way_back(self, to_rows=messages.Pipelined.to_rows):
     before = self.by_rows.copy()
     to_rows(self)
     self.by_rows[...] = before
 
 
-def swapping_two_rows(self, rounds, trade=messages.Messages._trade):
+def swapping_two_rows(self, rounds, send=messages.Pipelined._send_and_wait):
     """On the way out and again on the way back, so that a plain round trip would look right."""
     if rounds is self._back:
-        self._theirs[:, :2] = self._theirs[:, 1::-1].copy()
-    trade(self, rounds)
+        self._other_rows[:, :2] = self._other_rows[:, 1::-1].copy()
+    send(self, rounds)
     if rounds is self._out:
-        self._theirs[:, :2] = self._theirs[:, 1::-1].copy()
+        self._other_rows[:, :2] = self._other_rows[:, 1::-1].copy()
 
 
 def not_shared(raw, shape, dtype):
@@ -51,21 +51,28 @@ def rows_reversed(self, chunk, layers=Halos._layers):
     return layers(self, chunk)[:, :, ::-1]
 
 
-def face_reversed(self, top, face_below=Axis.face_below):
+def face_reversed(self, top, face_below=AxisConvolution.face_below):
     return face_below(self, top[:, ::-1].copy())
 
 
 FAULTS = {
     "slabs": ("fft", ALONG_Z, "messages", messages, "_tile", without_offset),
-    "slabs, back": ("fft", ALONG_Z, "messages", messages.Messages, "to_rows", losing_the_way_back),
-    "both ways": ("fft", ALONG_Z, "messages", messages.Messages, "_trade", swapping_two_rows),
+    "slabs, back": ("fft", ALONG_Z, "messages", messages.Pipelined, "to_rows", losing_the_way_back),
+    "both ways": (
+        "fft",
+        ALONG_Z,
+        "messages",
+        messages.Pipelined,
+        "_send_and_wait",
+        swapping_two_rows,
+    ),
     "pencils": ("fft", ALONG_Y, "messages", Transfer, "forward", flipping_one_bit),
     "pencils, back": ("fft", ALONG_Y, "messages", messages, "_tile", without_offset),
     "window": ("fft", ALONG_Z, "shared", shared_memory, "aligned_view", not_shared),
     "halos along z": ("convolution", ALONG_Z, "messages", Halos, "_layers", rows_reversed),
     "halos along y": ("convolution", ALONG_Y, "shared", Halos, "_layers", rows_reversed),
     "halos along x": ("convolution", [*ALONG_Y, 1], "messages", Halos, "_layers", rows_reversed),
-    "faces": ("convolution", ALONG_Z, "messages", Axis, "face_below", face_reversed),
+    "faces": ("convolution", ALONG_Z, "messages", AxisConvolution, "face_below", face_reversed),
 }
 
 

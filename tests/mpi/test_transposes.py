@@ -9,10 +9,9 @@ from transform_reference import assert_solver_agrees
 
 from sifrk_mpi import Grid, InputError, Problem, Random, Solver
 from sifrk_mpi.engine import sharing
-from sifrk_mpi.engine.fourier import cost as needs
-from sifrk_mpi.engine.fourier import decomposition, fftw
+from sifrk_mpi.engine.fourier import cost, decomposition, fftw
 from sifrk_mpi.engine.fourier.method import Fourier
-from sifrk_mpi.engine.fourier.transpose import request_queue as post
+from sifrk_mpi.engine.fourier.transpose import messages
 from sifrk_mpi.engine.fourier.transpose import shared_memory as window
 
 WORLD = MPI.COMM_WORLD
@@ -88,7 +87,7 @@ def test_a_sweep_that_is_broken_off_spoils_no_other_solver(monkeypatch):
 
 
 def test_the_predicted_traffic_is_sent(monkeypatch):
-    sent, send = [], post.Post.send
+    sent, send = [], messages.RequestQueue.send
 
     def recorded(self, each):
         sent.append(each)
@@ -99,7 +98,7 @@ def test_the_predicted_traffic_is_sent(monkeypatch):
     problem = Problem(Grid((22, 48, 24)))
     with Solver(problem, Random(-1, 1), step=1e-4, process_grid=SLABS) as solver:
         solver.advance(1)
-        monkeypatch.setattr(post.Post, "send", recorded)
+        monkeypatch.setattr(messages.RequestQueue, "send", recorded)
         solver.advance(1)
     traffic = Fourier().traffic(solver.options.task(problem), SLABS, ranks_per_node=1)
     assert sum(len(each.sends) for each in sent) == traffic.messages * traffic.exchanges
@@ -114,7 +113,7 @@ def test_the_predicted_traffic_is_sent(monkeypatch):
 )
 def test_the_predicted_memory_holds_all_arrays(points, reaction, monkeypatch):
     monkeypatch.setenv("SIFRK_MPI_TRANSPOSE", "messages")
-    monkeypatch.setattr(needs, "_KERNEL_BYTES", 0)
+    monkeypatch.setattr(cost, "_KERNEL_BYTES", 0)
     problem, method = Problem(Grid(points, boundary="neumann"), 1e-9, reaction), Fourier()
     with Solver(problem, "x*y - z/2", "strang", 0.1, process_grid=PENCILS) as solver:
         solver.advance(1)  # Compiles the kernels.

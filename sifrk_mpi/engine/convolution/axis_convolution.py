@@ -10,9 +10,8 @@ from mpi4py import MPI
 from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution import taps
-from sifrk_mpi.engine.convolution.halo_map import Reach
-from sifrk_mpi.engine.convolution.halos import Halos, Layers
-from sifrk_mpi.engine.convolution.layout import BlockLayout, X, Y, edges
+from sifrk_mpi.engine.convolution.halos import HaloMap, Halos, Layers
+from sifrk_mpi.engine.convolution.layout import Block, BlockLayout, X, Y, edges
 from sifrk_mpi.engine.convolution.needs import (
     buffer_pitch,
     halo_bytes,
@@ -20,7 +19,6 @@ from sifrk_mpi.engine.convolution.needs import (
     mirrors_suffice,
     most_layers,
 )
-from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.convolution.weights import image_offset
 from sifrk_mpi.engine.exchange_check import take_pattern, write_pattern
 from sifrk_mpi.engine.memory import aligned
@@ -28,24 +26,25 @@ from sifrk_mpi.jit import bind
 from sifrk_mpi.jit.compiler import vector_lanes
 from sifrk_mpi.model.grid import AXES
 
-_TURNS = range(-2, 3)  # A wrapped kernel reaches two lengths of the axis at most.
-_KEPT_SPANS = 6  # A step's stages take turns among a few.
+_IMAGES = range(-2, 3)  # A wrapped kernel reaches at most two images of the axis away.
+_KEPT_SPANS = 6  # The stages of a step use only a few.
 
 
 class Stencil(NamedTuple):
     """exp(span L) along an axis, for each component."""
 
     radii: list[int]
-    reach: Reach
-    """Of the widest."""
+    halo_map: HaloMap
+    """Of the widest kernel."""
     offsets: Array
+    """[component, place beyond the ends]: what Dirichlet values add to the mirror images."""
     words: list[tuple[int, ...]]
-    """The part of a `Job` from `radius` to `weights`."""
+    """The part of `taps.Arguments` from `radius` to `weights`."""
     tables: list[tuple[Array, ...]]
-    """The memory behind those words."""
+    """The arrays that those words point to."""
 
 
-class Axis:
+class AxisConvolution:
     """`comm` holds the ranks along it, and `largest` is the layout of the fullest of all ranks."""
 
     def __init__(
@@ -68,33 +67,35 @@ class Axis:
         self._images = self._image_offsets(centres)
         self._stencils: dict[float, Stencil] = {}
         self._margin = -1  # of the buffers
-        self._job = np.zeros(len(taps.Job._fields), np.int64)
-        given = {"words": self._job, "dtype": task.dtype}
+        self._arguments = np.zeros(len(taps.Arguments._fields), np.int64)
+        given = {"words": self._arguments, "dtype": task.dtype}
         if index == X:
             self._routine = bind(taps.along_rows, **given)
         else:
             self._routine = bind(taps.across_rows, **given, pitch=self._pitch)
 
     def prepare(self, span: float, walls: Array | float) -> None:
-        """For exp(span L), between walls that hold `walls[component]` times their values."""
+        """For exp(span L), with the Dirichlet values multiplied by `walls[component]`."""
         if span not in self._stencils:
             if len(self._stencils) == _KEPT_SPANS:
                 self._stencils.clear()
             self._stencils[span] = self._stencil(span)
         self.stencil = self._stencils[span]
-        self.reach = self.stencil.reach
-        self.trades = bool(self.halos and self.reach.radius)
-        if self.reach.radius > self._margin:
-            self._make_buffers(self.reach.radius)
+        self.halo_map = self.stencil.halo_map
+        self.uses_halos = bool(self.halos and self.halo_map.radius)
+        if self.halo_map.radius > self._margin:
+            self._make_buffers(self.halo_map.radius)
         if self._images is not None:
-            self.stencil.offsets.T[...] = self._images[self.reach.turns - _TURNS.start] * walls
+            self.stencil.offsets.T[...] = (
+                self._images[self.halo_map.image_numbers - _IMAGES.start] * walls
+            )
 
     @property
-    def room(self) -> float:
-        """For the halos of how many lines."""
-        if not self.trades:
+    def lines_in_pool(self) -> float:
+        """How many lines along this axis can have their halos in the pool at once."""
+        if not self.uses_halos:
             return math.inf
-        layers = most_layers(self._edges[-1], self.reach.radius)
+        layers = most_layers(self._edges[-1], self.halo_map.radius)
         return self._halo_bytes // (layers * self._layout.components * self._task.dtype.itemsize)
 
     def chunks(self, whole_rows: bool) -> list[Box]:
@@ -102,11 +103,11 @@ class Axis:
         layout, axes = self._layout, (self.index, X) if whole_rows else (self.index,)
         row = layout.strides[Y] if whole_rows else 1
         lines = max(layout.chunk_cells // self._largest.shape[self.index], layout.panel)
-        return layout.chunks(axes, int(min(lines, self.room)) // row)
+        return layout.chunks(axes, int(min(lines, self.lines_in_pool)) // row)
 
     def sends_from(self, chunk: Box) -> bool:
         part = chunk[self.index]
-        runs = (run for runs in self.reach.sends.values() for run in runs)
+        runs = (run for runs in self.halo_map.sends.values() for run in runs)
         return any(run.start < part.stop and part.start < run.stop for run in runs)
 
     def convolve(self, source: Block, target: Block, chunk: Box, halo: Layers | None) -> None:
@@ -123,7 +124,7 @@ class Axis:
                 layers, (_, rows, columns) = halo
                 beyond = layers.buffer_info()[0], k * rows * columns, columns
             places = source.address + offset + k * step, target.address + offset + k * step
-            self._job[:] = (*places, *lines, *beyond, *words, *self._buffer_addresses)
+            self._arguments[:] = (*places, *lines, *beyond, *words, *self._buffer_addresses)
             self._routine()
 
     def face_below(self, top: Array) -> Array | None:
@@ -150,19 +151,19 @@ class Axis:
         self.comm.Free()
 
     def _image_offsets(self, centres: Sequence[float]) -> Array | None:
-        """[turn, component], unless all are 0."""
-        images = np.zeros((len(_TURNS), len(centres)))
+        """What Dirichlet values add to each image, as [image, component]; None if all are 0."""
+        images = np.zeros((len(_IMAGES), len(centres)))
         for k, component in enumerate(self._task.components):
             values = component.grid.boundary_values.get(AXES[X - self.index])
             if values and mirrors_suffice(component):
-                held = [value - centres[k] for value in values]
-                images[:, k] = [image_offset(turn, self.walls, held) for turn in _TURNS]
+                centred = [value - centres[k] for value in values]
+                images[:, k] = [image_offset(n, self.walls, centred) for n in _IMAGES]
         return images if images.any() else None
 
     def _stencil(self, span: float) -> Stencil:
         dtype, each = self._task.dtype, kernels(self._task, self.index, span)
         radii = [len(weights) - 1 for weights in each]
-        widest = Reach(max(radii), self._edges, self.comm.rank, self.walls, dtype)
+        widest = HaloMap(max(radii), self._edges, self.comm.rank, self.walls, dtype)
         stencil = Stencil(radii, widest, np.zeros((len(each), 2 * widest.radius), dtype), [], [])
         apart = vector_lanes(dtype) if self.index == X else 1
         for weights, radius, offsets in zip(each, radii, stencil.offsets, strict=True):

@@ -7,13 +7,13 @@ import numpy as np
 
 from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.engine.contract import Task
-from sifrk_mpi.engine.convolution.factor import Factor
+from sifrk_mpi.engine.convolution.integrating_factor import IntegratingFactor
 from sifrk_mpi.engine.convolution.layout import X, Y, Z, as_zyx
 from sifrk_mpi.jit import Code, Given, Pointer, Reduction, Value, bind, where
 
 
 class GradientEnergy:
-    def __init__(self, task: Task, centres: Sequence[float], factor: Factor) -> None:
+    def __init__(self, task: Task, centres: Sequence[float], factor: IntegratingFactor) -> None:
         self._task, self._centres, self._factor = task, centres, factor
         grid, layout = task.grid, factor.layout
         rates = [

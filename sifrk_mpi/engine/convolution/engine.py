@@ -12,7 +12,8 @@ from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.contract import Sums, Task
 from sifrk_mpi.engine.convolution.energy import GradientEnergy
-from sifrk_mpi.engine.convolution.factor import Factor
+from sifrk_mpi.engine.convolution.integrating_factor import IntegratingFactor
+from sifrk_mpi.engine.convolution.layout import Block
 from sifrk_mpi.engine.convolution.lift import Lift
 from sifrk_mpi.engine.convolution.program import (
     LIFT,
@@ -23,27 +24,27 @@ from sifrk_mpi.engine.convolution.program import (
     from_state,
     program,
 )
-from sifrk_mpi.engine.convolution.row_operations import Rows, Visits
-from sifrk_mpi.engine.convolution.storage import Block
+from sifrk_mpi.engine.convolution.row_operations import RowKernels, RowOperations
 from sifrk_mpi.engine.exchange_check import require_intact
 from sifrk_mpi.engine.pointwise.operations import Pointwise
 from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.schemes.plan import Flow, Stage, StepPlan, merged
 
-Ending = Callable[[Visits, Block], None]
-_NOTHING = Program([], 0, {}, 1)
+Finisher = Callable[[RowOperations, Block], None]
+"""Adds what is done with a program's result: a check, a measurement or an error estimate."""
+_EMPTY = Program([], 0, {}, 1)
 
 
-class _Script(NamedTuple):
-    """A program on actual arrays: visits, and then convolutions with the visits after each."""
+class _BoundProgram(NamedTuple):
+    """A program on actual arrays: row operations, and then convolutions with those after each."""
 
     program: Program
-    first: Visits
-    rest: list[tuple[Diffuse, Visits]]
+    first: RowOperations
+    rest: list[tuple[Diffuse, RowOperations]]
 
 
 class ConvolutionEngine:
-    """Its first array holds v = u - centre; or that before a splitting's last half step."""
+    """Array 0 holds v = u - centre. While a stage is deferred, v is that stage applied to it."""
 
     def __init__(
         self,
@@ -55,17 +56,18 @@ class ConvolutionEngine:
         self._task, self.clock = task, Clock()
         self._pointwise = Pointwise(task, stabilization)
         self._centres = centres = self._pointwise.centres.tolist()
-        self._factor = factor = Factor(task, centres, comm, process_grid, self.clock)
+        self._factor = factor = IntegratingFactor(task, centres, comm, process_grid, self.clock)
         self.box = factor.box[-task.grid.ndim :]
-        self._rows = Rows(factor.layout, self.box, self._pointwise, self.clock)
+        self._rows = RowKernels(factor.layout, self.box, self._pointwise, self.clock)
         self._lift = Lift(task, centres, factor)
         self._arrays = [Block(factor.layout)]
         self._plans: Sequence[StepPlan] = ()
-        self._scripts: dict[object, _Script] = {}
-        self._put_off: Stage | None = None  # a splitting's last stage: the state is its value
+        self._bound: dict[object, _BoundProgram] = {}
+        # A splitting's last half step waits to fuse with the next: exp(aL) exp(bL) = exp((a + b)L).
+        self._deferred: Stage | None = None
         self._attempted = 0  # the array of the last attempt
         self._errors = np.zeros(len(centres))
-        self._times = 0.0, 0.0  # the start and the length of the step in hand
+        self._times = 0.0, 0.0  # the start and the length of the present step
         self._prepared: tuple[float, Flow | None] | None = None
         spans = [term.span for stage in task.plan.stages for term in stage.value]
         longest = sum(spans) if task.plan.splits else max(spans)
@@ -78,11 +80,11 @@ class ConvolutionEngine:
             for cells, each, centre in zip(self._arrays[0].cells, read, self._centres, strict=True):
                 cells[chunk] = each(box) - centre
 
-        self._put_off = None
-        self._factor.visit(fill)
+        self._deferred = None
+        self._factor.for_each_chunk(fill)
 
     def blocks(self) -> Iterator[Array]:
-        self._catch_up(0.0, self._check)
+        self._form_state(0.0, self._check)
         shape = box_shape(self.box)
         v = self._on_own_axes(self._arrays[0].cells)
         depth = max(self._factor.layout.chunk_cells // math.prod(shape[1:]), 1)
@@ -92,39 +94,39 @@ class ConvolutionEngine:
             yield np.add(v[:, at : at + depth], centres, out=slab[:, : shape[0] - at])
 
     def edit(self, change: Callable[[Box, Array], None]) -> None:
-        def visit(chunk: Box) -> None:
+        def edit_chunk(chunk: Box) -> None:
             v = self._on_own_axes(self._arrays[0].cells[:, *chunk])
             self._pointwise.edit(change, self._rows.in_grid(chunk), v)
 
-        self._catch_up(0.0, self._check)
-        self._factor.visit(visit)
+        self._form_state(0.0, self._check)
+        self._factor.for_each_chunk(edit_chunk)
 
     def measure(self, time: float) -> Sums:
-        self._catch_up(time, self._measure)
+        self._form_state(time, self._measure)
         return self._sums()
 
     def step(self, plans: Sequence[StepPlan], time: float, dt: float, measure: bool) -> Sums | None:
-        before, (first, *stages) = self._put_off, plans[0].stages
-        self._put_off = from_state(stages.pop()) if plans[0].splits and not measure else None
+        before, (first, *stages) = self._deferred, plans[0].stages
+        self._deferred = from_state(stages.pop()) if plans[0].splits and not measure else None
 
-        def write() -> Program:
+        def build() -> Program:
             if not plans[0].splits:
                 return program(plans, self._lift.exists)
             start = merged(before, first) if before else first
             return self._program((start, *stages))
 
-        ending = self._measure if measure else self._check
-        self._become(self._run(plans, before, write, ending, time, dt).value)
+        finisher = self._measure if measure else self._check
+        self._swap_with_state(self._run(plans, before, build, finisher, time, dt).value)
         return self._sums() if measure else None
 
     def attempt(self, plans: Sequence[StepPlan], time: float, dt: float) -> Array:
         self._errors.fill(0)
-        write = partial(program, plans, self._lift.exists, estimate=True)
-        self._attempted = self._run(plans, None, write, self._estimate, time, dt).registers[1]
+        build = partial(program, plans, self._lift.exists, estimate=True)
+        self._attempted = self._run(plans, None, build, self._estimate, time, dt).registers[1]
         return self._errors.copy()
 
     def accept(self, time: float, measure: bool) -> Sums | None:
-        self._become(self._attempted)
+        self._swap_with_state(self._attempted)
         return self.measure(time) if measure else None
 
     def looks_finite(self) -> bool:
@@ -132,7 +134,7 @@ class ConvolutionEngine:
 
     def close(self) -> None:
         self._factor.close()
-        self._scripts.clear()
+        self._bound.clear()
         self._arrays.clear()
 
     def _program(self, stages: tuple[Stage, ...]) -> Program:
@@ -140,64 +142,65 @@ class ConvolutionEngine:
         plans = [StepPlan(stages, 0.0, 1, 0.0)] * len(self._centres)
         return program(plans, self._lift.exists)
 
-    def _catch_up(self, time: float, ending: Ending) -> None:
-        """Forms the state, if it was put off."""
-        stage, self._put_off = self._put_off, None
-        if stage or ending == self._measure:
-            write = partial(self._program, (stage,)) if stage else lambda: _NOTHING
-            self._become(self._run(self._plans, (stage, "alone"), write, ending, time, 0.0).value)
+    def _form_state(self, time: float, finisher: Finisher) -> None:
+        """Carries out the deferred stage, if there is one, and measures if `finisher` does."""
+        stage, self._deferred = self._deferred, None
+        if stage or finisher == self._measure:
+            build = partial(self._program, (stage,)) if stage else lambda: _EMPTY
+            done = self._run(self._plans, (stage, "alone"), build, finisher, time, 0.0)
+            self._swap_with_state(done.value)
 
-    def _become(self, array: int) -> None:
+    def _swap_with_state(self, array: int) -> None:
         self._arrays[0], self._arrays[array] = self._arrays[array], self._arrays[0]
 
     def _run(
         self,
         plans: Sequence[StepPlan],
         variant: object,
-        write: Callable[[], Program],
-        ending: Ending,
+        build: Callable[[], Program],
+        finisher: Finisher,
         time: float,
         dt: float,
     ) -> Program:
-        """Carries out a program, which is written only if this `variant` of the plans is new."""
+        """Carries out a program, which is built only if this `variant` of the plans is new."""
         self.clock.start()
-        if plans is not self._plans or len(self._scripts) > 32:
-            self._plans, self._scripts = plans, {}
-        key = (variant, ending, *self._arrays)
-        if key not in self._scripts:
-            self._scripts[key] = self._script(write(), ending)
-        script, self._times, self._prepared = self._scripts[key], (time, dt), None
-        before = script.first or None
-        for each, after in script.rest:
+        if plans is not self._plans or len(self._bound) > 32:
+            self._plans, self._bound = plans, {}
+        key = (variant, finisher, *self._arrays)
+        if key not in self._bound:
+            self._bound[key] = self._bind(build(), finisher)
+        bound, self._times, self._prepared = self._bound[key], (time, dt), None
+        before = bound.first or None
+        for each, after in bound.rest:
             self._lift.prepare(each.span)
             source, target = self._arrays[each.sources[0]], self._arrays[each.target]
             self._factor.apply(each.span, each.walls, source, target, before, after or None)
             before = None
         if before:
-            self._factor.visit(before)
-        return script.program
+            self._factor.for_each_chunk(before)
+        return bound.program
 
-    def _script(self, program: Program, ending: Ending) -> _Script:
+    def _bind(self, program: Program, finisher: Finisher) -> _BoundProgram:
         rows, lift = self._rows, self._lift
         self._arrays += [Block(rows.layout) for _ in range(program.arrays - len(self._arrays))]
         arrays = self._arrays
-        script = _Script(program, visits := Visits(rows), [])
+        bound = _BoundProgram(program, operations := RowOperations(rows), [])
         for each in program.operations:
             target = arrays[each.target]
             match each:
                 case Diffuse(walls=walls):
-                    script.rest.append((each, visits := Visits(rows)))
+                    bound.rest.append((each, operations := RowOperations(rows)))
                     if (shares := walls * lift.needs_inflow).any():
                         weights = np.array([np.ones_like(shares), shares])
-                        visits.on_rows(target, rows.sum(target, [target, lift.inflow], weights))
+                        operations.on_rows(target, rows.sum(target, [target, lift.inflow], weights))
                 case Sum(weights=weights):
                     sources = [lift.field if n == LIFT else arrays[n] for n in each.sources]
-                    visits.on_rows(target, rows.sum(target, sources, weights))
+                    operations.on_rows(target, rows.sum(target, sources, weights))
                 case React(stage=stage):
-                    visits.prepare = partial(self._prepare, stage.abscissa, stage.flow)
-                    self._at_points(visits, target, measure=False)
-        ending(visits, arrays[program.value])
-        return script
+                    operations.prepare = partial(self._prepare, stage.abscissa, stage.flow)
+                    self._at_points(operations, target, measure=False)
+        finisher(operations, arrays[program.value])
+        return bound
 
     def _prepare(self, abscissa: float, flow: Flow | None) -> None:
         if self._prepared != (abscissa, flow):
@@ -205,7 +208,7 @@ class ConvolutionEngine:
             kappas = [plan.kappa for plan in self._plans]
             self._pointwise.prepare(time + abscissa * dt, kappas, flow)
 
-    def _at_points(self, visits: Visits, array: Block, measure: bool) -> None:
+    def _at_points(self, operations: RowOperations, array: Block, measure: bool) -> None:
         pointwise = self._pointwise
 
         def by_numpy(v: Array, chunk: Box) -> None:
@@ -213,27 +216,27 @@ class ConvolutionEngine:
             pointwise.on_arrays(self._on_own_axes(v), box, measure, not measure)
 
         if pointwise.is_compiled(measure):
-            visits.on_rows(array, pointwise.measurement if measure else pointwise.operation)
+            operations.on_rows(array, pointwise.measurement if measure else pointwise.operation)
         else:
-            visits.on_arrays(array, by_numpy)
+            operations.on_arrays(array, by_numpy)
 
     def _on_own_axes(self, cells: Array) -> Array:
         return cells.squeeze(tuple(range(1, 4 - len(self.box))))
 
-    def _check(self, visits: Visits, array: Block) -> None:
-        visits.on_rows(array, self._rows.check)
+    def _check(self, operations: RowOperations, array: Block) -> None:
+        operations.on_rows(array, self._rows.check_finite)
 
-    def _measure(self, visits: Visits, array: Block) -> None:
-        visits.prepare = partial(self._prepare, 1.0, None)
-        self._at_points(visits, array, measure=True)
-        visits.on_arrays(array, self._energy.include)
+    def _measure(self, operations: RowOperations, array: Block) -> None:
+        operations.prepare = partial(self._prepare, 1.0, None)
+        self._at_points(operations, array, measure=True)
+        operations.on_arrays(array, self._energy.include)
 
-    def _estimate(self, visits: Visits, array: Block) -> None:
+    def _estimate(self, operations: RowOperations, array: Block) -> None:
         def include(v: Array, _: Box) -> None:
             largest = np.maximum(v.max(axis=(1, 2, 3)), -v.min(axis=(1, 2, 3)))
             np.maximum(self._errors, largest, out=self._errors)
 
-        visits.on_arrays(array, include)
+        operations.on_arrays(array, include)
 
     @cached_property
     def _energy(self) -> GradientEnergy:

@@ -1,4 +1,4 @@
-"""exp(θL) on a rank's block, in two visits to memory.
+"""exp(θL) on a rank's block, in two sweeps over memory.
 
 The first takes planes through x and y. The second takes columns through z, and hands each chunk
 on while it is still in the cache. Planes that other ranks need go first, and travel meanwhile.
@@ -12,20 +12,19 @@ from mpi4py import MPI
 from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.contract import Task
-from sifrk_mpi.engine.convolution.axis import Axis
+from sifrk_mpi.engine.convolution.axis_convolution import AxisConvolution
 from sifrk_mpi.engine.convolution.halos import Halos
-from sifrk_mpi.engine.convolution.layout import BlockLayout, Y, as_zyx, edges, splits
+from sifrk_mpi.engine.convolution.layout import Block, BlockLayout, Y, as_zyx, edges, splits
 from sifrk_mpi.engine.convolution.needs import halo_bytes
-from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.sharing import has_room, sharing_allowed
 
-Visit = Callable[[Box], None]
+ChunkOperation = Callable[[Box], None]
 
 
 class _Sweep:
-    """One visit to memory, through some axes."""
+    """One pass over memory, which convolves along some axes."""
 
-    def __init__(self, axes: list[Axis]) -> None:
+    def __init__(self, axes: list[AxisConvolution]) -> None:
         self.axes = axes
         self.chunks = min(axes, key=lambda axis: axis.index).chunks(whole_rows=len(axes) > 1)
         self.early = 0  # After so many chunks, the next sweep's halos can leave.
@@ -36,7 +35,7 @@ class _Sweep:
         return self.axes[0].halos
 
 
-class Factor:
+class IntegratingFactor:
     def __init__(
         self,
         task: Task,
@@ -57,14 +56,16 @@ class Factor:
         share, self.axes = _may_share(task, comm, split, largest), []
         for index in range(3 - grid.ndim, 3):
             along = ranks.Sub([n == index for n in range(3)])
-            self.axes.append(Axis(task, centres, index, along, self.layout, largest, share))
+            self.axes.append(
+                AxisConvolution(task, centres, index, along, self.layout, largest, share)
+            )
         ranks.Free()
         self._planned: tuple[tuple[int, ...], list[_Sweep]] = (), []
 
-    def visit(self, visit: Visit) -> None:
+    def for_each_chunk(self, operation: ChunkOperation) -> None:
         """The whole block, in the order of its memory."""
         for chunk in self.layout.chunks((), self.layout.chunk_cells):
-            visit(chunk)
+            operation(chunk)
 
     def apply(
         self,
@@ -72,20 +73,20 @@ class Factor:
         walls: Array | float,
         source: Block,
         target: Block,
-        before: Visit | None,
-        after: Visit | None,
+        before: ChunkOperation | None,
+        after: ChunkOperation | None,
     ) -> None:
-        """Visits each cell `before` it is read from the source, and `after` it is in the target.
+        """target = exp(span L) source. Each chunk goes through `before` first and `after` last.
 
-        Where mirror images can carry them, the walls hold `walls[component]` times their values.
-        Other walls hold 0.
+        The Dirichlet values are multiplied by `walls[component]` where mirror images can impose
+        them, and are 0 otherwise.
         """
         for axis in self.axes:
             axis.prepare(span, walls)
         sweeps = self._sweeps()
-        if sweeps[0].axes[0].trades:
+        if sweeps[0].axes[0].uses_halos:
             if before:
-                self.visit(before)
+                self.for_each_chunk(before)
             self._send(sweeps[0], source)
             before = None
         for sweep, following in zip(sweeps, [*sweeps[1:], None], strict=True):
@@ -112,9 +113,9 @@ class Factor:
             axis.prepare(span, 0.0)
         corner = [part.start for part in self.box]
         for sweep in self._sweeps():
-            if (axis := sweep.axes[0]).trades:
+            if (axis := sweep.axes[0]).uses_halos:
                 halos = sweep.halos
-                delivered.append(halos.delivers_pattern(zeros, corner, axis.reach, sweep.chunks))
+                delivered.append(halos.delivers_pattern(zeros, corner, axis.halo_map, sweep.chunks))
         return all(delivered)
 
     def close(self) -> None:
@@ -123,29 +124,31 @@ class Factor:
 
     def _sweeps(self) -> list[_Sweep]:
         """Only the first axis of a sweep may have halos: the others' input does not exist yet."""
-        key = tuple(axis.reach.radius * axis.trades for axis in self.axes)
+        key = tuple(axis.halo_map.radius if axis.uses_halos else 0 for axis in self.axes)
         if key == self._planned[0]:
             return self._planned[1]
         groups = [[axis] for axis in self.axes[::-1]]
         if len(groups) == 3:
             z, y, x = self.axes
-            if not x.trades and y.room >= self.layout.strides[Y]:
-                groups = [[y, x] if y.trades else [x, y], [z]]
+            if not x.uses_halos and y.lines_in_pool >= self.layout.strides[Y]:
+                groups = [[y, x] if y.uses_halos else [x, y], [z]]
         sweeps = [_Sweep(axes) for axes in groups]
         for sweep, following in pairwise(sweeps):
-            if (axis := following.axes[0]).trades:
+            if (axis := following.axes[0]).uses_halos:
                 sweep.early = sum(map(axis.sends_from, sweep.chunks))
                 sweep.chunks.sort(key=axis.sends_from, reverse=True)
         self._planned = key, sweeps
         return sweeps
 
     def _send(self, sweep: _Sweep, source: Block) -> None:
-        sweep.halos.start(source, sweep.axes[0].reach, sweep.chunks)
+        sweep.halos.start(source, sweep.axes[0].halo_map, sweep.chunks)
         self._clock.charge("transposes")
 
-    def _convolve(self, axes: Sequence[Axis], source: Block, target: Block, chunk: Box) -> None:
+    def _convolve(
+        self, axes: Sequence[AxisConvolution], source: Block, target: Block, chunk: Box
+    ) -> None:
         first, *others = axes
-        halos, charge = first.halos if first.trades else None, self._clock.charge
+        halos, charge = first.halos if first.uses_halos else None, self._clock.charge
         halo = halos.wait() if halos else None
         charge("transposes" if halos else "transforms")
         first.convolve(source, target, chunk, halo)

@@ -14,7 +14,7 @@ import numpy as np
 
 from sifrk_mpi.core.arrays import Box
 from sifrk_mpi.core.errors import InputError
-from sifrk_mpi.engine.memory import CACHE_LINE, padded
+from sifrk_mpi.engine.memory import CACHE_LINE, aligned, padded
 from sifrk_mpi.model.grid import AXES
 
 T = TypeVar("T")
@@ -24,7 +24,7 @@ CHUNK_BYTES = 3 * 2**20  # A chunk stays in the cache from one piece of work to 
 _LEAST_CHUNK_BYTES = 2**18  # of one component, to be worth a call from Python
 _LEAST_HALO_BYTES = 8 * 2**20
 _HALO_COST = (6, 6, 20)  # of a cut across z, y and x, in layers of cells' worth of work
-_SWEEP_COST = 0.15  # A cut across x also takes one more visit to memory.
+_SWEEP_COST = 0.15  # A cut across x also takes one more sweep over memory.
 
 
 def as_zyx(values: Sequence[T], missing: T) -> tuple[T, ...]:
@@ -83,7 +83,7 @@ def _cost(shape: Sequence[int], split: Sequence[int]) -> float:
 
 @dataclass(frozen=True)
 class BlockLayout:
-    """An array of all components on a block of cells, as [component, z, y, x] with padding."""
+    """How a block's components lie in memory: as [component, z, y, x], with padding."""
 
     components: int
     shape: tuple[int, ...]
@@ -149,3 +149,19 @@ class BlockLayout:
                 lines //= self.whole_lines(n) if axis == X else n
             cuts.insert(0, [slice(at, min(at + size, n)) for at in range(0, n, size)])
         return list(product(*cuts))
+
+
+class Block:
+    """One array of all components on a rank's block.
+
+    `cells` is [component, z, y, x]. In `rows`, x goes on to the end of its last cache line.
+    """
+
+    def __init__(self, layout: BlockLayout) -> None:
+        flat = aligned((layout.components * layout.pitch,), layout.dtype)
+        *others, nx = layout.shape
+        shape = (layout.components, *others, layout.whole_lines(nx))
+        strides = [stride * flat.itemsize for stride in (layout.pitch, *layout.strides)]
+        self.rows = np.lib.stride_tricks.as_strided(flat, shape, strides)
+        self.cells = self.rows[..., :nx]
+        self.address: int = flat.ctypes.data

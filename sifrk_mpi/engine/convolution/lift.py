@@ -1,9 +1,9 @@
-"""The harmonic field g that takes the Dirichlet walls' values, and what those walls let in.
+"""The lift g: the steady solution for the Dirichlet values, L g + b = 0.
 
-Stabilized schemes need g, since they stabilize about it. And where walls of different values meet,
-no mirror images can carry those. A convolution then becomes E v + (g - E g), where E has 0 on the
-walls. The second part is kept to the cells within the kernel's reach of them, so that a zero
-further off stays exactly zero.
+Stabilized schemes need g, since they advance v - g. And where walls of different values meet,
+mirror images cannot impose those. A convolution then becomes E v + (g - E g), where E is exp(θL)
+with 0 on the walls. The inflow g - E g is kept to the cells within the kernel's radius of them, so
+that a zero further off stays exactly zero.
 """
 
 import math
@@ -14,10 +14,9 @@ import numpy as np
 
 from sifrk_mpi.core.arrays import Array, Box, pieces
 from sifrk_mpi.engine.contract import Task
-from sifrk_mpi.engine.convolution.factor import Factor
-from sifrk_mpi.engine.convolution.layout import X, as_zyx
+from sifrk_mpi.engine.convolution.integrating_factor import IntegratingFactor
+from sifrk_mpi.engine.convolution.layout import Block, X, as_zyx
 from sifrk_mpi.engine.convolution.needs import mirrors_suffice
-from sifrk_mpi.engine.convolution.storage import Block
 from sifrk_mpi.engine.convolution.weights import images, period
 from sifrk_mpi.model.equations import Component
 
@@ -28,9 +27,9 @@ _BATCH = 2**18  # numbers in a table of nodes and modes
 class Lift:
     """Takes no memory until it is used."""
 
-    def __init__(self, task: Task, centres: Sequence[float], factor: Factor) -> None:
+    def __init__(self, task: Task, centres: Sequence[float], factor: IntegratingFactor) -> None:
         self._task, self._factor, self._span = task, factor, 0.0
-        self._faces = list(map(_held_faces, task.components, centres))
+        self._faces = list(map(_forcing_faces, task.components, centres))
         self._shape = as_zyx(task.grid.points, 1)
         self.exists = any(self._faces)
         self.needs_inflow = np.array([not mirrors_suffice(each) for each in task.components])
@@ -68,14 +67,14 @@ class Lift:
             inflow[*far] = 0
 
 
-def _held_faces(component: Component, centre: float) -> list[tuple[int, int, float]]:
-    """The array axis, the side and the v of each wall that lets something in."""
+def _forcing_faces(component: Component, centre: float) -> list[tuple[int, int, float]]:
+    """The array axis, the side and the v of each Dirichlet wall whose forcing b is not 0."""
     faces = component.grid.held_faces()
     diffusivity = component.operator.diffusivity
     return [(X - a, side, u - centre) for a, side, u in faces if u != centre and diffusivity[a]]
 
 
-class _Line:
+class _AxisExponential:
     """exp(sL) along one axis, by the Fourier series of the axis and its images."""
 
     def __init__(self, length: int, walls: tuple[str, str], rate: float, part: slice) -> None:
@@ -84,11 +83,11 @@ class _Line:
         self._cells, self._signs = images(np.arange(repeat), length, walls)
         modes = np.arange(repeat // 2 + 1)
         self.decay = 4 * rate * np.sin(np.pi * modes / repeat) ** 2
-        self.is_held = "dirichlet" in walls and rate > 0
+        self.is_dirichlet = "dirichlet" in walls and rate > 0
 
     def evolved(self, values: Array, times: Array) -> Array:
         """[time, cell of the part]"""
-        if not self.is_held:
+        if not self.is_dirichlet:
             return np.ones((len(times), self._part.stop - self._part.start))
         spectrum = np.fft.rfft(self._signs * values[self._cells])
         spectrum[0] = 0  # Rounding would never decay there.
@@ -102,12 +101,13 @@ def _harmonic(
     grid = component.grid
     rates = np.divide(component.operator.diffusivity, np.square(grid.spacing)).tolist()
     axes = as_zyx(grid.points, 1), as_zyx(grid.walls, ("periodic",) * 2), as_zyx(rates, 0.0), box
-    lines = [_Line(*each) for each in zip(*axes, strict=True)]
+    lines = [_AxisExponential(*each) for each in zip(*axes, strict=True)]
     forcings = {axis: np.zeros(lines[axis].length) for axis, _, _ in faces}
     for axis, side, value in faces:
         forcings[axis][-side] += 2 * lines[axis].rate * value
-    held = [line for line in lines if line.is_held]
-    slowest, fastest = sum(line.decay[1] for line in held), sum(4 * line.rate for line in held)
+    dirichlet = [line for line in lines if line.is_dirichlet]
+    slowest = sum(line.decay[1] for line in dirichlet)
+    fastest = sum(4 * line.rate for line in dirichlet)
     # The trapezoidal rule in t, where s = exp(t - exp(-t)) / fastest, is exact to rounding.
     t = np.arange(-19, math.log(45 * fastest / slowest) / _STEP + 1) * _STEP
     nodes = np.exp(t - np.exp(-t)) / fastest

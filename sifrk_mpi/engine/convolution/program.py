@@ -1,7 +1,9 @@
 """A plan's stages as a list of operations on numbered arrays, with few convolutions among them.
 
-exp(θL) is dear here, and sums are cheap. So a stage either applies it to each of its sources, and
-remembers the results for later stages, or nests each of its sums by Horner's rule.
+exp(θL) is costly here, and sums are cheap. So a stage either applies it to each of its sources, and
+remembers the results for later stages, or nests each of its sums by Horner's rule:
+
+    exp(aL) p + exp(bL) q = exp(bL) (exp((a - b)L) p + q),    a > b.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,7 +15,7 @@ import numpy as np
 from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.schemes.plan import NONLINEAR, Stage, StepPlan, Term
 
-LIFT = -2  # the array of the harmonic field g that takes the walls' values
+LIFT = -2  # the array of the lift g, the steady solution for the Dirichlet values
 _ROUNDING = 1e-12
 
 
@@ -31,7 +33,7 @@ class Sum(Operation):
 
 @dataclass(frozen=True)
 class Diffuse(Operation):
-    """exp(span L), between walls that hold `walls[component]` times their values."""
+    """exp(span L), with the Dirichlet values multiplied by `walls[component]`."""
 
     span: float
     walls: Array
@@ -60,21 +62,23 @@ class Program:
 
 def program(plans: Sequence[StepPlan], lifted: bool, estimate: bool = False) -> Program:
     """From each component's plan. With `estimate`, the last value is 0 on the walls."""
-    writer, stages = _Writer(plans, lifted), plans[0].stages
-    held, first = {0: 0}, stages[0]
+    builder, stages = _Builder(plans, lifted), plans[0].stages
+    places, first = {0: 0}, stages[0]  # the array of each register
     if any(t.source == NONLINEAR for _, terms in ((0, first.value), *first.stores) for t in terms):
-        held[NONLINEAR] = writer.react(0, replace(first, abscissa=0.0))
+        places[NONLINEAR] = builder.react(0, replace(first, abscissa=0.0))
     for number, stage in enumerate(stages):
         is_last = number == len(stages) - 1
-        value, *stored = writer.sums([plan.stages[number] for plan in plans], held, is_last)
-        held |= {register: each for (register, _), each in zip(stage.stores, stored, strict=True)}
-        whole = writer.with_walls(value, float(not (is_last and estimate)))
+        value, *stored = builder.sums([plan.stages[number] for plan in plans], places, is_last)
+        places |= {register: each for (register, _), each in zip(stage.stores, stored, strict=True)}
+        whole = builder.with_lift(value, float(not (is_last and estimate)))
         if is_last and stage.stores:
             state = stage.stores[0][0]
-            held[state] = writer.with_walls(held[state], 1.0) if estimate else whole
-        value = held[NONLINEAR] = writer.react(whole, stage) if stage.flow or not is_last else whole
-    registers = {register: held[register] for register in (0, 1)} if estimate else {}
-    return _allocated(writer.operations, value, registers)
+            places[state] = builder.with_lift(places[state], 1.0) if estimate else whole
+        value = places[NONLINEAR] = (
+            builder.react(whole, stage) if stage.flow or not is_last else whole
+        )
+    registers = {register: places[register] for register in (0, 1)} if estimate else {}
+    return _allocated(builder.operations, value, registers)
 
 
 def from_state(last: Stage) -> Stage:
@@ -84,8 +88,8 @@ def from_state(last: Stage) -> Stage:
 
 
 @dataclass
-class _Nest:
-    """A sum in the making: the parts (array, weights) by the time that they have yet to diffuse."""
+class _HornerSum:
+    """Σ exp(span L) Σ weights × array, as the pairs (array, weights) of each span."""
 
     parts: dict[float, list[tuple[int, Array]]] = field(default_factory=dict)
 
@@ -98,8 +102,8 @@ class _Nest:
         return sum(span > 0 for span in self.parts)
 
 
-class _Writer:
-    """Gives each result a new number, and keeps track of how much of the lift it contains."""
+class _Builder:
+    """Gives each result a new number, and tracks the w with which it is w g on the walls."""
 
     def __init__(self, plans: Sequence[StepPlan], lifted: bool) -> None:
         self.operations: list[Operation] = []
@@ -107,7 +111,7 @@ class _Writer:
         self._shifts, self._kappas = np.transpose([(plan.shift, plan.kappa) for plan in plans])
         self._lifted = lifted
         self._walls = {0: self._ones, LIFT: self._ones}
-        self._aged: dict[int, dict[float, int]] = {}
+        self._diffused: dict[int, dict[float, int]] = {}
 
     def react(self, array: int, stage: Stage) -> int:
         target = next(self._numbers)
@@ -115,27 +119,27 @@ class _Writer:
         self._walls[target] = self._ones if stage.flow else self._kappas
         return target
 
-    def with_walls(self, array: int, share: float) -> int:
-        """The schemes advance v - g. So a value lacks whatever of g its terms do not add up to."""
+    def with_lift(self, array: int, share: float) -> int:
+        """array + (share - w) g. The schemes advance v - g, so their sums need not keep w = 1."""
         lacking = share - self._walls[array]
         if not (self._lifted and lacking.any()):
             return array
         return self._sum([(array, self._ones), (LIFT, lacking)])
 
-    def sums(self, stages: Sequence[Stage], held: Mapping[int, int], is_last: bool) -> list[int]:
+    def sums(self, stages: Sequence[Stage], places: Mapping[int, int], is_last: bool) -> list[int]:
         """The arrays of a stage's value and stores, from that stage of each component."""
         rows = [(stage.value, *(terms for _, terms in stage.stores)) for stage in stages]
         sums = list(zip(*rows, strict=True))
         distinct = list(dict.fromkeys(sums))
-        nests = [self._nest(each, held) for each in distinct]
-        wanted = {(held[t.source], t.span) for each in distinct for t in each[0]}
-        unknown = sorted(pair for pair in wanted if self._oldest(*pair)[1])
+        nests = [self._nest(each, places) for each in distinct]
+        wanted = {(places[t.source], t.span) for each in distinct for t in each[0]}
+        unknown = sorted(pair for pair in wanted if self._most_diffused(*pair)[1])
         # At equal counts, later stages may reuse diffused sources; nests have shorter kernels.
         if len(unknown) + is_last <= sum(nest.convolutions for nest in nests):
             for array, span in unknown:
-                if (found := self._oldest(array, span))[1]:
-                    self._aged.setdefault(array, {})[span] = self._diffuse(*found)
-            nests = [self._nest(each, held) for each in distinct]
+                if (found := self._most_diffused(array, span))[1]:
+                    self._diffused.setdefault(array, {})[span] = self._diffuse(*found)
+            nests = [self._nest(each, places) for each in distinct]
         # All sums of a level come before its convolutions, so that one sweep forms them.
         while unfinished := [nest for nest in nests if nest.convolutions]:
             inner = [self._innermost(nest) for nest in unfinished]
@@ -145,23 +149,23 @@ class _Writer:
         arrays = [self._sum(nest.parts[0.0]) for nest in nests]
         return [arrays[distinct.index(each)] for each in sums]
 
-    def _nest(self, terms: Sequence[Sequence[Term]], held: Mapping[int, int]) -> _Nest:
-        nest = _Nest()
+    def _nest(self, terms: Sequence[Sequence[Term]], places: Mapping[int, int]) -> _HornerSum:
+        nest = _HornerSum()
         for alike in zip(*terms, strict=True):
             weights = np.array([t.weight for t in alike]) * np.exp(-self._shifts * alike[0].span)
-            array, span = self._oldest(held[alike[0].source], alike[0].span)
+            array, span = self._most_diffused(places[alike[0].source], alike[0].span)
             nest.add(span, array, weights)
         return nest
 
-    def _innermost(self, nest: _Nest) -> tuple[float, int, Array]:
+    def _innermost(self, nest: _HornerSum) -> tuple[float, int, Array]:
         parts = nest.parts.pop(span := max(nest.parts))
         return (span, *parts[0]) if len(parts) == 1 else (span, self._sum(parts), self._ones)
 
-    def _oldest(self, array: int, span: float) -> tuple[int, float]:
-        """The array, diffused as far towards `span` as is known already; and the time left."""
-        known = {0.0: array} | self._aged.get(array, {})
-        age = max(age for age in known if age < span or _same(age, span))
-        return known[age], 0.0 if _same(age, span) else span - age
+    def _most_diffused(self, array: int, span: float) -> tuple[int, float]:
+        """The known exp(sL) array with the largest s ≤ span, and span - s."""
+        known = {0.0: array} | self._diffused.get(array, {})
+        done = max(done for done in known if done < span or _same(done, span))
+        return known[done], 0.0 if _same(done, span) else span - done
 
     def _diffuse(self, array: int, span: float) -> int:
         target = next(self._numbers)

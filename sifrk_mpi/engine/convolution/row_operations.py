@@ -1,4 +1,4 @@
-"""The work between two convolutions. Each row goes through all of it while it is in hand."""
+"""The work between two convolutions. Each row goes through all of it while it is in the cache."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,8 +7,7 @@ import numpy as np
 
 from sifrk_mpi.core.arrays import Array, Box, box_shape
 from sifrk_mpi.engine.clock import Clock
-from sifrk_mpi.engine.convolution.layout import BlockLayout
-from sifrk_mpi.engine.convolution.storage import Block
+from sifrk_mpi.engine.convolution.layout import Block, BlockLayout
 from sifrk_mpi.engine.memory import CACHE_LINE
 from sifrk_mpi.engine.pointwise.operations import Lines, Pointwise, first_cells
 from sifrk_mpi.jit import Callee, Code, Given, Pointer, Routine, Value, Variable, bind
@@ -17,10 +16,10 @@ OnRows = Callable[[Lines], Routine]
 OnArrays = Callable[[Array, Box], None]
 
 
-class Visits:
-    """A list of things to do to arrays. Calling it with a chunk of the block does them there."""
+class RowOperations:
+    """A fused list of operations on arrays. Calling it applies them to one chunk of the block."""
 
-    def __init__(self, rows: "Rows") -> None:
+    def __init__(self, rows: "RowKernels") -> None:
         self._rows = rows
         self.prepare: Callable[[], None] = lambda: None
         self._runs: list[list[tuple[Block, OnRows]] | tuple[Block, OnArrays]] = []
@@ -53,7 +52,7 @@ class Visits:
         rows.clock.charge("pointwise")
 
 
-class Rows:
+class RowKernels:
     """Makes the routines that work on rows of the block `box`."""
 
     def __init__(self, layout: BlockLayout, box: Box, pointwise: Pointwise, clock: Clock) -> None:
@@ -100,9 +99,9 @@ class Rows:
         apart = [(source.address - target.address) // table.itemsize for source in sources]
         return partial(self._bind, _sum, apart=apart, weights=table)
 
-    def check(self, lines: Lines) -> Routine:
+    def check_finite(self, lines: Lines) -> Routine:
         """Sets `not_finite` if it finds such a value."""
-        return self._bind(_check, lines, found=self.not_finite)
+        return self._bind(_check_finite, lines, found=self.not_finite)
 
     def _bind(self, kernel: Callable[..., None], lines: Lines, **own: object) -> Routine:
         shape = [self.layout.components, lines.pitch, lines.length]
@@ -135,7 +134,7 @@ def _sum(
             row.store(x, sum(others, first))
 
 
-def _check(code: Code, line: Pointer, shape: list[Value], found: Pointer) -> None:
+def _check_finite(code: Code, line: Pointer, shape: list[Value], found: Pointer) -> None:
     """Zero times a finite number is zero, and times any other is NaN."""
     (components, pitch, length), wide = shape, 4 * line.width
     zeros = {count: Variable(line.load(0, 1).shuffled([0] * count) * 0) for count in (wide, 1)}

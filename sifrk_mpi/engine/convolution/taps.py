@@ -23,7 +23,7 @@ _ROWS_AHEAD = 16
 Word = TypeVar("Word", int, Value)
 
 
-class Job(NamedTuple, Generic[Word]):
+class Arguments(NamedTuple, Generic[Word]):
     """A kernel's arguments: addresses, counts, and strides in reals."""
 
     source: Word
@@ -31,7 +31,7 @@ class Job(NamedTuple, Generic[Word]):
     length: Word
     stride: Word
     outer: Word
-    """With `inner`, the lines of the chunk: along its two other axes, x last."""
+    """Between lines. The chunk has `outer` × `inner` of them, along its other axes, x last."""
     outer_stride: Word
     inner: Word
     inner_stride: Word
@@ -55,7 +55,7 @@ class Job(NamedTuple, Generic[Word]):
 
 @lru_cache(maxsize=16)
 def grouping(radius: int, apart: int, tap_bytes: int) -> tuple[Array, Array]:
-    """The table `Job.groups`, and the taps in the order of `Job.weights`: small ones first.
+    """The argument `groups`, and the taps in the order of `weights`: small ones first.
 
     The table holds, in bytes, where its groups of each size end, and then how far each reaches.
     """
@@ -70,13 +70,13 @@ def grouping(radius: int, apart: int, tap_bytes: int) -> tuple[Array, Array]:
 
 
 class _Lines:
-    """What both kernels do, on the job at `words`."""
+    """What both kernels do, with the arguments at `words`."""
 
     def __init__(self, code: Code, words: Pointer, dtype: np.dtype[Any]) -> None:
         self.code, self.dtype, self._words = code, dtype, words
-        self.job = Job(*(words[n] for n in range(len(Job._fields))))
+        self.args = Arguments(*(words[n] for n in range(len(Arguments._fields))))
         self.width, self.unit = code.vector_bytes // dtype.itemsize, CACHE_LINE // dtype.itemsize
-        table = words.moved_to(self.job.groups)
+        table = words.moved_to(self.args.groups)
         self._ends = [table.address + end for end in (8 * GROUP, *(table[n] for n in range(GROUP)))]
 
     def reals(self, address: Value) -> Pointer:
@@ -84,39 +84,40 @@ class _Lines:
 
     def margins(self, outer: Value, inner: Value) -> Iterator[tuple[Value, Pointer, Value, Value]]:
         """A loop over the places beyond a line's ends, with cell, sign and offset."""
-        job = self.job
-        own = self.reals(job.source) + (outer * job.outer_stride + inner * job.inner_stride)
-        layers, within = self._words.moved_to(job.layers), job.halo_first + outer * job.halo_stride
-        cells, signs = self._words.moved_to(job.margins), self.reals(job.signs)
-        for first, shift in ((0, 0 - job.radius), (job.radius, job.length - job.radius)):
-            for n in self.code.range(first, first + job.radius):
-                cell, image = cells[n], (signs[n], self.reals(job.offsets)[n])
-                with self.code.when(cell < job.length):
-                    yield n + shift, own + cell * job.stride, *image
-                with self.code.when(cell > job.length - 1):
+        args = self.args
+        own = self.reals(args.source) + (outer * args.outer_stride + inner * args.inner_stride)
+        layers = self._words.moved_to(args.layers)
+        within = args.halo_first + outer * args.halo_stride
+        cells, signs = self._words.moved_to(args.margins), self.reals(args.signs)
+        for first, shift in ((0, 0 - args.radius), (args.radius, args.length - args.radius)):
+            for n in self.code.range(first, first + args.radius):
+                cell, image = cells[n], (signs[n], self.reals(args.offsets)[n])
+                with self.code.when(cell < args.length):
+                    yield n + shift, own + cell * args.stride, *image
+                with self.code.when(cell > args.length - 1):
                     yield (
                         n + shift,
-                        self.reals(layers[cell - job.length]) + (within + inner),
+                        self.reals(layers[cell - args.length]) + (within + inner),
                         *image,
                     )
 
     def plain_margins(self, row: Pointer, line: Pointer) -> None:
         """Those of a row by whole vectors, where each lies within one image of that row."""
-        job, width, backwards = self.job, self.width, range(self.width)[::-1]
-        signs, offsets = self.reals(job.signs), self.reals(job.offsets)
-        is_mirrored = self._words.moved_to(job.margins)[job.radius] > 0
-        for n in self.code.range(0, job.radius, width):
-            first, last = row.load(n, width), row.load(job.length - n - width, width)
+        args, width, backwards = self.args, self.width, range(self.width)[::-1]
+        signs, offsets = self.reals(args.signs), self.reals(args.offsets)
+        is_mirrored = self._words.moved_to(args.margins)[args.radius] > 0
+        for n in self.code.range(0, args.radius, width):
+            first, last = row.load(n, width), row.load(args.length - n - width, width)
             below = where(is_mirrored, first.shuffled(backwards), last)
             above = where(is_mirrored, last.shuffled(backwards), first)
             line.store(0 - n - width, signs[0] * below + offsets[0])
-            line.store(job.length + n, signs[job.radius] * above + offsets[job.radius])
+            line.store(args.length + n, signs[args.radius] * above + offsets[args.radius])
 
     def convolved(self, centre: Pointer, step: int) -> list[Value]:
         """A block of vectors that lie `step` reals apart."""
-        code, table = self.code, self._words.moved_to(self.job.groups)
+        code, table = self.code, self._words.moved_to(self.args.groups)
         zero = centre.load(0, self.width).constant(0)
-        sums, weights = [Variable(zero) for _ in range(BLOCK)], Variable(self.job.weights)
+        sums, weights = [Variable(zero) for _ in range(BLOCK)], Variable(self.args.weights)
         for size in range(1, GROUP + 1):
             for entry in code.range(self._ends[size - 1], self._ends[size], 8):
                 reach, these = table.moved_to(entry)[0], self.reals(weights.value)
@@ -162,21 +163,21 @@ class _Loads(dict[int, Value]):
 
 
 def along_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any]) -> None:
-    """Along x. Each row is copied a turn ahead: a load must wait for stores that it straddles."""
+    """Along x. Each row is copied one row early: a load must wait for stores that it straddles."""
     lines = _Lines(code, words, dtype)
-    job, width, unit = lines.job, lines.width, lines.unit
-    is_plain = (job.layers < 1) & (job.radius > 0) & (job.radius + width < job.length)
+    args, width, unit = lines.args, lines.width, lines.unit
+    is_plain = (args.layers < 1) & (args.radius > 0) & (args.radius + width < args.length)
 
     def buffer(row: Value) -> Pointer:
-        return lines.reals(where((row & 1) > 0, job.spare, job.buffer))
+        return lines.reals(where((row & 1) > 0, args.spare, args.buffer))
 
     with code.flushing_subnormals():
-        for outer in code.range(0, job.outer):
-            for inner in code.range(0, job.inner + 1):
-                first = outer * job.outer_stride + inner * job.inner_stride
-                source, line = lines.reals(job.source) + first, buffer(inner)
-                with code.when(inner < job.inner):
-                    for x in code.range(0, job.length, unit):
+        for outer in code.range(0, args.outer):
+            for inner in code.range(0, args.inner + 1):
+                first = outer * args.outer_stride + inner * args.inner_stride
+                source, line = lines.reals(args.source) + first, buffer(inner)
+                with code.when(inner < args.inner):
+                    for x in code.range(0, args.length, unit):
                         line.store(x, source.load(x, unit))
                     with code.when(is_plain):
                         lines.plain_margins(source, line)
@@ -184,56 +185,56 @@ def along_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any]) -> None:
                         for place, seen, sign, offset in lines.margins(outer, inner):
                             line.store(place, sign * seen[0] + offset)
                 line = buffer(inner - 1)
-                target = lines.reals(job.target) + (first - job.inner_stride)
-                for x in code.range(0, where(inner > 0, job.length, 0), BLOCK * width):
+                target = lines.reals(args.target) + (first - args.inner_stride)
+                for x in code.range(0, where(inner > 0, args.length, 0), BLOCK * width):
                     for ahead in range(0, BLOCK * width, unit):
-                        source.prefetch(2 * job.inner_stride + x + ahead)
-                    left = (job.length - x + (width - 1)) // width
+                        source.prefetch(2 * args.inner_stride + x + ahead)
+                    left = (args.length - x + (width - 1)) // width
                     lines.store(target + x, width, lines.convolved(line + x, width), left)
 
 
 def across_rows(code: Code, words: Pointer, *, dtype: np.dtype[Any], pitch: int) -> None:
     """Along y or z, in panels a few cache lines wide. The buffer's rows lie `pitch` apart."""
     lines = _Lines(code, words, dtype)
-    job, unit, panel = lines.job, lines.unit, PANEL_BYTES // dtype.itemsize
-    buffer = lines.reals(job.buffer)
+    args, unit, panel = lines.args, lines.unit, PANEL_BYTES // dtype.itemsize
+    buffer = lines.reals(args.buffer)
     with code.flushing_subnormals():
-        for outer in code.range(0, job.outer):
-            for inner in code.range(0, job.inner, panel):
-                columns = minimum(job.inner - inner, panel)
+        for outer in code.range(0, args.outer):
+            for inner in code.range(0, args.inner, panel):
+                columns = minimum(args.inner - inner, panel)
                 for place, seen, sign, offset in lines.margins(outer, inner):
                     for x in code.range(0, columns, unit):
                         buffer.store(place * pitch + x, sign * seen.load(x, unit) + offset)
                         seen.prefetch(x + panel)
-                following = where(inner + panel < job.inner, panel, job.onward - inner)
-                _panel(lines, outer * job.outer_stride + inner, columns, following, pitch)
+                following = where(inner + panel < args.inner, panel, args.onward - inner)
+                _panel(lines, outer * args.outer_stride + inner, columns, following, pitch)
 
 
 def _panel(lines: _Lines, first: Value, columns: Value, following: Value, pitch: int) -> None:
     """While a block is computed, the next one's rows are copied and later ones are prefetched."""
-    code, job, width, unit = lines.code, lines.job, lines.width, lines.unit
-    source, target = lines.reals(job.source) + first, lines.reals(job.target) + first
-    buffer, copied = lines.reals(job.buffer), Variable(code.index(0))
+    code, args, width, unit = lines.code, lines.args, lines.width, lines.unit
+    source, target = lines.reals(args.source) + first, lines.reals(args.target) + first
+    buffer, copied = lines.reals(args.buffer), Variable(code.index(0))
     share = BLOCK * width // unit  # The vectors of a cache line share the prefetching.
-    for row in code.range(0, job.length, BLOCK):
-        needed = minimum(row + BLOCK + job.radius, job.length)
+    for row in code.range(0, args.length, BLOCK):
+        needed = minimum(row + BLOCK + args.radius, args.length)
         for new in code.range(copied.value, needed):
             for x in code.range(0, columns, unit):
-                buffer.store(new * pitch + x, source.load(new * job.stride + x, unit))
-        has_more = needed + BLOCK < job.length + 1
+                buffer.store(new * pitch + x, source.load(new * args.stride + x, unit))
+        has_more = needed + BLOCK < args.length + 1
         copied.value = needed + where(has_more, code.index(BLOCK), 0)
-        later = row + minimum(job.radius + _ROWS_AHEAD, job.length) // BLOCK * BLOCK
-        past = later - (job.length + (BLOCK - 1)) // BLOCK * BLOCK
-        later = where(past < 0, later * job.stride, past * job.stride + following)
+        later = row + minimum(args.radius + _ROWS_AHEAD, args.length) // BLOCK * BLOCK
+        past = later - (args.length + (BLOCK - 1)) // BLOCK * BLOCK
+        later = where(past < 0, later * args.stride, past * args.stride + following)
         for x in code.range(0, columns, width):
             with code.when(has_more):
-                coming = _walk(source + (needed * job.stride + x), job.stride)
+                coming = _walk(source + (needed * args.stride + x), args.stride)
                 for old, copy in zip(
                     coming, _walk(buffer + (needed * pitch + x), pitch), strict=True
                 ):
                     copy.store(0, old.load(0, width))
-            mine = later + (x & (unit - 1)) // width * share * job.stride + x
-            for place in _walk(source + mine, job.stride, share):
+            mine = later + (x & (unit - 1)) // width * share * args.stride + x
+            for place in _walk(source + mine, args.stride, share):
                 place.prefetch(0)
             block = lines.convolved(buffer + (row * pitch + x), pitch)
-            lines.store(target + (row * job.stride + x), job.stride, block, job.length - row)
+            lines.store(target + (row * args.stride + x), args.stride, block, args.length - row)

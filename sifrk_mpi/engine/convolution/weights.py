@@ -1,4 +1,4 @@
-"""The kernel of exp(θL) along one axis, and the mirror images that make its walls."""
+"""The kernel of exp(θL) along one axis, and the mirror images for its boundary conditions."""
 
 import math
 from collections.abc import Sequence
@@ -18,21 +18,21 @@ def period(length: int, walls: Walls) -> int:
 
 
 def images(places: Array, length: int, walls: Walls) -> tuple[Array, Array]:
-    """The cell that is seen at each place of an endless axis, and its sign."""
-    turns, cells = np.divmod(places, length)
+    """The cell whose value each place of the infinite, mirrored axis has, and its sign."""
+    numbers, cells = np.divmod(places, length)
     if walls[0] == "periodic":
         return cells, np.ones_like(cells)
     lower, upper = (int(wall == "dirichlet") for wall in walls)
-    flips = lower * (turns // 2) + upper * ((turns + 1) // 2)
-    return np.where(turns % 2, length - 1 - cells, cells), 1 - 2 * (flips % 2)
+    flips = lower * (numbers // 2) + upper * ((numbers + 1) // 2)
+    return np.where(numbers % 2, length - 1 - cells, cells), 1 - 2 * (flips % 2)
 
 
-def image_offset(turn: int, walls: Walls, values: Sequence[float]) -> float:
-    """What is added to the image so many lengths away: a held wall mirrors about its value."""
-    if turn == 0 or walls[0] == "periodic":
+def image_offset(number: int, walls: Walls, values: Sequence[float]) -> float:
+    """What is added to the image so many lengths away. A Dirichlet value b mirrors v to 2b - v."""
+    if number == 0 or walls[0] == "periodic":
         return 0.0
-    side = int(turn > 0)
-    mirrored = image_offset(2 * side - 1 - turn, walls, values)
+    side = int(number > 0)
+    mirrored = image_offset(2 * side - 1 - number, walls, values)
     return 2 * values[side] - mirrored if walls[side] == "dirichlet" else mirrored
 
 

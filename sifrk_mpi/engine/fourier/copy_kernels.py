@@ -55,7 +55,7 @@ def copy_pairs(
         far = [lines + ((i + m) * pitch + mirror) for m in range(side)]
         outer = [lines.moved_to(rows[k + m]) + (start + i) for m in range(side)]
 
-        def turned(value: Value, m: int) -> Value:
+        def rotated(value: Value, m: int) -> Value:
             if not walls:
                 return value
             twiddle = twiddles[k + m]
@@ -65,7 +65,7 @@ def copy_pairs(
         if fetch:
             v, w = [], []
             for m, row in enumerate(outer):
-                a, ib = turned(row.load(0, side), m), turned(row.load(partner, side), m).times_i()
+                a, ib = rotated(row.load(0, side), m), rotated(row.load(partner, side), m).times_i()
                 v.append(a + ib)
                 w.append((a - ib).conjugate())
             for line, value in zip(near + far, transposed(v) + transposed(w[::-1]), strict=True):
@@ -73,8 +73,8 @@ def copy_pairs(
         else:
             v, w = _read_across(near), _read_across(far)[::-1]
             for m, row in enumerate(outer):
-                row.store(0, turned(v[m] + w[m].conjugate(), m))
-                row.store(partner, turned((w[m].conjugate() - v[m]).times_i(), m))
+                row.store(0, rotated(v[m] + w[m].conjugate(), m))
+                row.store(partner, rotated((w[m].conjugate() - v[m]).times_i(), m))
 
     if quarter_wave:
         for k, i, side in code.tiles((n + 1) // 2, count, lines.width):

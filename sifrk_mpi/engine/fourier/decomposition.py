@@ -1,4 +1,4 @@
-"""How many ranks go along each axis. Needs no MPI, so it also serves dry runs."""
+"""The process grid, and the sizes of batches and messages. Needs no MPI."""
 
 import math
 from collections.abc import Sequence
@@ -89,12 +89,12 @@ def planes_per_batch(
 
 
 def components_per_turn(batch_bytes: int, along_y: int, components: int) -> int:
-    """How many go through y and x together. Ranks along y send all of them in one message."""
+    """How many components go through y and x together. With ranks along y, all: one message."""
     return components if along_y > 1 else min(max(_TURN_BYTES // batch_bytes, 1), components)
 
 
 def work_columns(columns: int, along_z: int, dtype: np.dtype[Any]) -> tuple[int, int]:
-    """The padded length of a plane with so many columns, and the runs in which they are dealt."""
+    """The padded length of a plane with so many columns, and the runs in which ranks get them."""
     unit = CACHE_LINE // dtype.itemsize
     return (columns, 1) if columns < 8 * unit * along_z else (padded(columns, dtype), unit)
 

@@ -16,14 +16,13 @@ from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.contract import Sums, Task
 from sifrk_mpi.engine.exchange_check import require_intact
-from sifrk_mpi.engine.fourier.axis import Axis
 from sifrk_mpi.engine.fourier.decomposition import as_three_axes, message_count, work_columns
 from sifrk_mpi.engine.fourier.fftw import require_fftw
 from sifrk_mpi.engine.fourier.pencils import Pencils
-from sifrk_mpi.engine.fourier.physical import PhysicalSide
-from sifrk_mpi.engine.fourier.spectral import SpectralSide
-from sifrk_mpi.engine.fourier.spectrum import Order, Role
-from sifrk_mpi.engine.fourier.transpose.exchange import Exchange
+from sifrk_mpi.engine.fourier.physical import PhysicalSweep
+from sifrk_mpi.engine.fourier.spectral import Instruction, Role, SpectralSweep
+from sifrk_mpi.engine.fourier.transforms import AxisTransform
+from sifrk_mpi.engine.fourier.transpose.base import Transpose
 from sifrk_mpi.engine.fourier.transpose.messages import by_messages
 from sifrk_mpi.engine.fourier.transpose.shared_memory import Node
 from sifrk_mpi.engine.pointwise.operations import Pointwise
@@ -42,7 +41,9 @@ class FourierEngine:
         process_grid: Sequence[int],
     ) -> None:
         for component, limits in zip(task.components, stabilization.limits, strict=True):
-            if (walls := component.wall_values) and limits.centre != walls[0] * (len(walls) == 1):
+            if (walls := component.wall_values) and limits.centre != (
+                walls[0] if len(walls) == 1 else 0
+            ):
                 raise ValueError("the centre must be the walls' one value, or 0 if they differ")
         pair = np.result_type(task.dtype, np.complex64)
         require_fftw(pair, comm)
@@ -50,31 +51,32 @@ class FourierEngine:
         self._plans: Sequence[StepPlan] = [task.plan] * self._count
         self._pencils = pencils = Pencils(comm, grid.points, process_grid)
         self.box, self.clock = pencils.box(pencils.planes), Clock()
-        axes = as_three_axes(list(map(Axis, grid.points, grid.walls)), Axis(1))
+        axes = as_three_axes(list(map(AxisTransform, grid.points, grid.walls)), AxisTransform(1))
         with closing(Node(comm)) as node:
             self._work = _work_array(pencils, node, self._count, pair)
-            self._physical = PhysicalSide(*axes[1:], pencils, self._work, node, self.clock)
-        self._exchanges = [*self._physical.exchanges, self._work]
-        delivered = [exchange.delivers_pattern() for exchange in self._exchanges]
+            self._physical = PhysicalSweep(*axes[1:], pencils, self._work, node, self.clock)
+        self._transposes = [*self._physical.transposes, self._work]
+        delivered = [transpose.delivers_pattern() for transpose in self._transposes]
         require_intact(all(delivered), "a test of the transposes", comm, self.close)
-        self._spectral = SpectralSide(task, axes, pencils, self._work, self.clock)
+        self._spectral = SpectralSweep(task, axes, pencils, self._work, self.clock)
         self._spectra = self._spectral.spectra
         self._pointwise = Pointwise(task, stabilization)
         self._has_n = False  # whether the work array holds the state's N
-        self._put_off: Stages | None = None  # a splitting's last stage: the state is its value
+        # A splitting's last half step waits to fuse with the next: exp(aL) exp(bL) = exp((a + b)L).
+        self._deferred: Stages | None = None
         forcings = [component.wall_forcing for component in task.components]
         if any(forcings):
-            self._fill([forcing or _nothing for forcing in forcings])
+            self._fill([forcing or _zeros for forcing in forcings])
             for spectrum in self._spectra:
                 spectrum.make_lift()
 
     def load(self, read: Sequence[Reader]) -> None:
         centres = self._pointwise.centres.tolist()
-        self._fill([partial(_less, *each) for each in zip(read, centres, strict=True)])
+        self._fill([partial(_minus, *each) for each in zip(read, centres, strict=True)])
 
     def blocks(self) -> Iterator[Array]:
         self.clock.start()
-        self._stage(self._state())
+        self._spectral_sweep(self._state_stages())
         self._work.finish()  # The caller may take its time, and make collective calls.
         for values in self._read():
             for component, centre in zip(values, self._pointwise.centres.tolist(), strict=True):
@@ -83,30 +85,28 @@ class FourierEngine:
 
     def edit(self, change: Callable[[Box, Array], None]) -> None:
         self.clock.start()
-        self._stage(self._state())
+        self._spectral_sweep(self._state_stages())
         self._has_n = False
-        for planes, batch in self._physical.sweep(inverse=True, forward=True):
-            batch.visit(batch.values.from_line, inverse=True, forward=False)
-            box = self._pencils.box(planes)
-            self._pointwise.edit(change, box, batch.values.array.reshape(-1, *box_shape(box)))
-            batch.visit(batch.values.to_line, inverse=False, forward=True)
+        for box, batch in self._physical.batches(inverse=True, forward=True):
+            self._pointwise.edit(change, box, batch.values(box))
+            batch.write_values()
         self._take_as_state()
 
     def measure(self, time: float) -> Sums:
         self.clock.start()
-        sums = self._conclude(self._state(), time, measure=True)
+        sums = self._finish_step(self._state_stages(), time, measure=True)
         assert sums
         return sums
 
     def step(self, plans: Sequence[StepPlan], time: float, dt: float, measure: bool) -> Sums | None:
         last = self._inner_stages(plans, time, dt)
         if plans[0].splits and not measure:
-            self._put_off = last
+            self._deferred = last
             return None
-        return self._conclude(last, time + dt, measure)
+        return self._finish_step(last, time + dt, measure)
 
     def attempt(self, plans: Sequence[StepPlan], time: float, dt: float) -> Array:
-        self._stage(self._inner_stages(plans, time, dt), role="error")
+        self._spectral_sweep(self._inner_stages(plans, time, dt), role="error")
         largest = np.zeros(self._count)
         for values in self._read():
             flat = values.reshape(self._count, -1)
@@ -114,22 +114,22 @@ class FourierEngine:
         return largest
 
     def accept(self, time: float, measure: bool) -> Sums | None:
-        return self._conclude([_ACCEPT] * self._count, time, measure)
+        return self._finish_step([_ACCEPT] * self._count, time, measure)
 
     def looks_finite(self) -> bool:
         """A transform spreads one bad value over all modes, so a few of them tell."""
-        if self._put_off:
+        if self._deferred:
             return bool(np.isfinite(self._work.by_rows[:, :, 0, 0]).all())
         return bool(np.isfinite([each.registers[0][0, :8] for each in self._spectra]).all())
 
     def close(self) -> None:
-        for exchange in self._exchanges:
-            exchange.close()
+        for transpose in self._transposes:
+            transpose.close()
         self._pencils.close()
 
-    def _state(self) -> Stages:
-        """The stages whose value is the state, which they leave in register 0."""
-        stages, self._put_off = self._put_off, None
+    def _state_stages(self) -> Stages:
+        """The stages that give the state and store it in register 0: a deferred one, or a copy."""
+        stages, self._deferred = self._deferred, None
         return stages or [_KEEP] * self._count
 
     def _inner_stages(self, plans: Sequence[StepPlan], time: float, dt: float) -> Stages:
@@ -139,15 +139,15 @@ class FourierEngine:
             self._has_n = False  # as at the first step: the task's plan does not know κ
         self._plans = plans
         *inner, last = zip(*(plan.stages for plan in plans), strict=True)
-        if self._put_off:
-            inner[0] = tuple(map(merged, self._state(), inner[0]))
+        if self._deferred:
+            inner[0] = tuple(map(merged, self._state_stages(), inner[0]))
         elif not (self._has_n or plans[0].splits):
-            self._evaluate(self._state(), time)
+            self._evaluate(self._state_stages(), time)
         for stages in inner:
             self._evaluate(stages, time + stages[0].abscissa * dt)
         return last
 
-    def _conclude(self, stages: Stages, time: float, measure: bool) -> Sums | None:
+    def _finish_step(self, stages: Stages, time: float, measure: bool) -> Sums | None:
         """Forms the state. Unless the scheme splits, the next step will start from its N."""
         self._evaluate(stages, time, measure, operate=not self._plans[0].splits)
         if not measure:
@@ -159,59 +159,54 @@ class FourierEngine:
         self, stages: Stages, time: float, measure: bool = False, operate: bool = True
     ) -> None:
         """Forms a stage's value, and leaves its N or its flow in the work array."""
-        self._stage(stages, measure, "value" if operate or measure else "store")
+        self._spectral_sweep(stages, measure, "value" if operate or measure else "store")
         self._has_n, pointwise = operate, self._pointwise
         if not (operate or measure):
             return
         pointwise.prepare(time, [plan.kappa for plan in self._plans], stages[0].flow)
-        for planes, batch in self._physical.sweep(inverse=True, forward=operate):
+        for box, batch in self._physical.batches(inverse=True, forward=operate):
             if pointwise.is_compiled(measure):
                 if pointwise.uses_cells:
-                    batch.locate(self._pencils.box(planes))
-                visits = [pointwise.measurement(batch.lines)] if measure else []
-                visits += [pointwise.operation(batch.lines)] if operate else []
-                batch.visit(*visits, inverse=True, forward=operate)
+                    batch.locate(box)
+                operations = [pointwise.measurement(batch.lines)] if measure else []
+                operations += [pointwise.operation(batch.lines)] if operate else []
+                batch.apply(*operations, inverse=True, forward=operate)
                 continue
-            batch.visit(batch.values.from_line, inverse=True, forward=False)
-            box = self._pencils.box(planes)
-            v = batch.values.array.reshape(self._count, *box_shape(box))
-            pointwise.on_arrays(v, box, measure, operate)
+            pointwise.on_arrays(batch.values(box), box, measure, operate)
             self.clock.charge("pointwise")
             if operate:
-                batch.visit(batch.values.to_line, inverse=False, forward=True)
+                batch.write_values()
 
-    def _stage(self, stages: Stages, measure: bool = False, role: Role = "value") -> None:
-        self._spectral.sweep(
+    def _spectral_sweep(self, stages: Stages, measure: bool = False, role: Role = "value") -> None:
+        self._spectral.run(
             [
-                Order(stage, plan.shift, 1.0 if plan.splits else plan.kappa, role, measure)
+                Instruction(stage, plan.shift, 1.0 if plan.splits else plan.kappa, role, measure)
                 for stage, plan in zip(stages, self._plans, strict=True)
             ]
         )
 
     def _read(self) -> Iterator[Array]:
         self._has_n = False
-        for planes, batch in self._physical.sweep(inverse=True, forward=False):
-            batch.visit(batch.values.from_line, inverse=True, forward=False)
-            yield batch.values.array.reshape(self._count, *box_shape(self._pencils.box(planes)))
+        for box, batch in self._physical.batches(inverse=True, forward=False):
+            yield batch.values(box)
             self.clock.start()
 
     def _fill(self, readers: Sequence[Reader]) -> None:
-        """Puts what the readers give, less the lift, into register 0."""
-        self._has_n, self._put_off = False, None
-        for planes, batch in self._physical.sweep(inverse=False, forward=True):
-            box = self._pencils.box(planes)
-            for values, read in zip(batch.values.array, readers, strict=True):
-                values.reshape(box_shape(box))[...] = read(box)
-            batch.visit(batch.values.to_line, inverse=False, forward=True)
+        """Puts what the readers give, minus the lift, into register 0."""
+        self._has_n, self._deferred = False, None
+        for box, batch in self._physical.batches(inverse=False, forward=True):
+            for values, read in zip(batch.values(box, read=False), readers, strict=True):
+                values[...] = read(box)
+            batch.write_values()
         self._take_as_state()
 
     def _take_as_state(self) -> None:
-        self._spectral.sweep([Order(_LOAD, role="load")] * self._count)
+        self._spectral.run([Instruction(_LOAD, role="load")] * self._count)
         for spectrum in self._spectra:
             spectrum.note_mean()
 
 
-def _work_array(pencils: Pencils, node: Node, components: int, dtype: np.dtype[Any]) -> Exchange:
+def _work_array(pencils: Pencils, node: Node, components: int, dtype: np.dtype[Any]) -> Transpose:
     """[component, z, x mode × y mode], split by planes or by columns over the ranks along z."""
     (nz, ny, _), comm = pencils.shape, pencils.along_z
     columns, unit = work_columns(len(pencils.x_modes) * ny, comm.size, dtype)
@@ -221,11 +216,11 @@ def _work_array(pencils: Pencils, node: Node, components: int, dtype: np.dtype[A
     return window or by_messages(comm, shape, dtype, unit, rounds)
 
 
-def _less(read: Reader, centre: float, box: Box) -> Array:
+def _minus(read: Reader, centre: float, box: Box) -> Array:
     return read(box) - centre
 
 
-def _nothing(box: Box) -> Array:
+def _zeros(box: Box) -> Array:
     return np.zeros(box_shape(box))
 
 

@@ -1,6 +1,6 @@
 """FFTW plans for single lines, in a form that compiled kernels can call.
 
-The library is the one that mpi4py-fft is linked to. Its Python wrapper is passed by: one call
+The library is the one that mpi4py-fft is linked to. Its Python wrapper is bypassed: one call
 through it takes longer than the transform of a 256-point line.
 """
 
@@ -13,6 +13,7 @@ from mpi4py import MPI
 from mpi4py_fft import fftw
 from numpy.typing import NDArray
 
+from sifrk_mpi.core.collective import raise_together
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine import memory
 from sifrk_mpi.jit import Routine
@@ -23,13 +24,12 @@ _MEASURED_LENGTHS = range(48, 2**15)
 
 def require_fftw(dtype: np.dtype[Any], comm: MPI.Intracomm) -> None:
     """All ranks raise if any lacks a working FFTW for these complex numbers."""
-    faults = []
+    fault = None
     try:
         planned_fft(12, dtype, forward=True, aligned=True)
-    except InputError as fault:
-        faults.append(fault)
-    if (first := comm.allreduce(comm.rank if faults else comm.size, MPI.MIN)) < comm.size:
-        raise comm.bcast(faults, first)[0]
+    except InputError as error:
+        fault = error
+    raise_together(fault, comm)
 
 
 @cache
@@ -53,15 +53,16 @@ def _function(name: str, dtype: np.dtype[Any]) -> Any:
     """From FFTW itself. A NumPy linked to MKL takes over the calls that libraries make by name:
     mpi4py-fft's, and those of FFTW's simpler planners to this one.
     """
-    single = dtype.char == "F"
+    kind, suffix, other = (
+        ("single", "f", "float64") if dtype.char == "F" else ("double", "", "float32")
+    )
     if dtype.char not in fftw.fftlib:
-        kind, other = ("single", "float64") if single else ("double", "float32")
         raise InputError(
-            f"mpi4py-fft was built without FFTW's {kind} precision; install libfftw3{'f' * single}"
+            f"mpi4py-fft was built without FFTW's {kind} precision; install libfftw3{suffix}"
             f" and build mpi4py-fft again, or use {other}",
             "solver.precision",
         )
-    symbol, path = f"fftw{'f' * single}_{name}", fftw.fftlib[dtype.char].__file__
+    symbol, path = f"fftw{suffix}_{name}", fftw.fftlib[dtype.char].__file__
     try:
         return ctypes.PyDLL(path)[symbol]
     except AttributeError:

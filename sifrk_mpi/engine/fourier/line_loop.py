@@ -1,4 +1,4 @@
-"""The inner loop of both sides: transform a line, work on it, and transform it back.
+"""The inner loop of both sweeps: transform a line, work on it, and transform it back.
 
 Lines are fetched one cache line's width at a time, so that all of this happens in the first-level
 cache.
@@ -18,58 +18,58 @@ _TIMED_EVERY = 16  # Reading the cycle counter round every line would itself cos
 Copies = Sequence[Routine]  # (first, count), one for each component
 
 
-class Sweep:
-    """Holds the `lines` in hand: a few of length `n` for each component."""
+class LineLoop:
+    """Holds the `lines` in the cache: a few of length `n` for each component."""
 
     def __init__(self, n: int, dtype: np.dtype[Any], components: int = 1) -> None:
         self._pitch = padded(n, dtype)
         self.lines = aligned((components, CACHE_LINE // dtype.itemsize, self._pitch), dtype)
         self._ticks = np.zeros(2, np.int64)
 
-    def room(self, lines: int = 1, components: int = 1) -> NDArray[Any]:
-        """For transformed lines, as [component, line, place]. Room for one serves each in turn."""
+    def buffer(self, lines: int = 1, components: int = 1) -> NDArray[Any]:
+        """For transformed lines, as [component, line, place]. A single line is reused."""
         # With an odd number, the components do not compete for the same places in the cache.
         return aligned((components, lines | 1, self._pitch), self.lines.dtype)
 
     def over(
         self,
-        room: NDArray[Any],
+        buffer: NDArray[Any],
         components: range,
-        inward: tuple[Copies, Routine] | None,
-        visits: Sequence[Routine],
-        outward: tuple[Routine, Copies] | None,
+        there: tuple[Copies, Routine] | None,
+        operations: Sequence[Routine],
+        back: tuple[Routine, Copies] | None,
         prefetch: Routine | None = None,
     ) -> Routine:
-        """A routine (start, stop) that does, for each of those lines, as much as is given of:
-        `inward` (fetch, transform), each visit (line, index), `outward` (transform, put).
+        """A routine (start, stop) that takes each of those lines through three parts, all optional:
+        `there` (fetch, transform), the `operations` (line, index), and `back` (transform, put).
 
-        Those `components` are transformed into `room` and out of it. The visits see all of it.
+        Only those `components` are transformed into `buffer` and back; operations see all of it.
         prefetch(count) is called before each of a line's two transforms, with a count from 0.
         """
         return bind(
-            _sweep,
+            _loop,
             start=Given(),
             stop=Given(),
             lines=self.lines,
             pitch=self._pitch,
-            room=room,
-            onward=self._pitch * (room.shape[1] > 1),
-            across=room[0].size,
-            skipped=components.start,
+            buffer=buffer,
+            line_stride=self._pitch if buffer.shape[1] > 1 else 0,
+            stride=buffer[0].size,
+            offset=components.start * buffer[0].size,
             components=len(components),
-            fetch=[_table(inward[0])] if inward else [],
-            inward=[inward[1]] if inward else [],
-            visits=list(visits),
-            outward=[outward[0]] if outward else [],
-            put=[_table(outward[1])] if outward else [],
-            ahead=[prefetch] if prefetch else [],
+            fetch=[_table(there[0])] if there else [],
+            there=[there[1]] if there else [],
+            operations=list(operations),
+            back=[back[0]] if back else [],
+            put=[_table(back[1])] if back else [],
+            prefetches=[prefetch] if prefetch else [],
             ticks=self._ticks,
         )
 
     def copies(
         self, kernel: Callable[..., None], rows: NDArray[Any], **arguments: Any
     ) -> tuple[Copies, Copies]:
-        """What fetches the lines in hand from rows[component], and what puts them back.
+        """The routines that fetch `lines` from rows[component], and those that put them back.
 
         The caller keeps both for as long as it uses a routine made from them.
         """
@@ -81,10 +81,10 @@ class Sweep:
         )
 
     def take_pointwise_share(self) -> float:
-        """The share of the time since the last call that went to visits, from a sample."""
-        visits, whole = self._ticks.tolist()
+        """The share of the time since the last call that went to operations, from a sample."""
+        operations, whole = self._ticks.tolist()
         self._ticks.fill(0)
-        return float(visits / whole) if 0 < visits < whole else 0.0
+        return float(operations / whole) if 0 < operations < whole else 0.0
 
 
 def _table(routines: Copies) -> NDArray[Any]:
@@ -92,23 +92,23 @@ def _table(routines: Copies) -> NDArray[Any]:
     return np.array([(each.function, each.operands) for each in routines], np.int64)
 
 
-def _sweep(
+def _loop(
     code: Code,
     start: Value,
     stop: Value,
     lines: Pointer,
     pitch: Value,
-    room: Pointer,
-    onward: Value,
-    across: Value,
-    skipped: Value,
+    buffer: Pointer,
+    line_stride: Value,
+    stride: Value,
+    offset: Value,
     components: Value,
     fetch: list[Pointer],
-    inward: list[Callee],
-    visits: list[Callee],
-    outward: list[Callee],
+    there: list[Callee],
+    operations: list[Callee],
+    back: list[Callee],
     put: list[Pointer],
-    ahead: list[Callee],
+    prefetches: list[Callee],
     ticks: Pointer,
 ) -> None:
     width = CACHE_LINE // lines.dtype.itemsize
@@ -127,21 +127,21 @@ def _sweep(
                 Callee(table[2 * k], table[2 * k + 1])(first, count)
         for i in code.range(0, count):
             index, line = first + i, lines + i * pitch
-            transformed = room + index * onward
-            for prefetch in ahead:
+            transformed = buffer + index * line_stride
+            for prefetch in prefetches:
                 prefetch(2 * index)
-            for transform in inward:
+            for transform in there:
                 for k in code.range(0, components):
-                    transform(line + k * apart, transformed + (skipped + k) * across)
+                    transform(line + k * apart, transformed + (offset + k * stride))
             count_ticks(0, -1)
-            for visit in visits:
-                visit(transformed, index)
+            for operation in operations:
+                operation(transformed, index)
             count_ticks(0, 1)
-            for prefetch in ahead:
+            for prefetch in prefetches:
                 prefetch(2 * index + 1)
-            for transform in outward:
+            for transform in back:
                 for k in code.range(0, components):
-                    transform(transformed + (skipped + k) * across, line + k * apart)
+                    transform(transformed + (offset + k * stride), line + k * apart)
         for table in put:
             for k in code.range(0, components):
                 Callee(table[2 * k], table[2 * k + 1])(first, count)

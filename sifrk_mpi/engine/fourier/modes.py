@@ -1,4 +1,4 @@
-"""This rank's modes, and what operators are on them."""
+"""This rank's modes, and the eigenvalues of operators on them."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.engine.fourier.axis import Axis
 from sifrk_mpi.engine.fourier.decomposition import same_operator
-from sifrk_mpi.engine.fourier.pencils import Pencils, pieces
+from sifrk_mpi.engine.fourier.pencils import Pencils, subranges
+from sifrk_mpi.engine.fourier.transforms import AxisTransform
 from sifrk_mpi.engine.memory import aligned
 from sifrk_mpi.model.operators import Operator
 
@@ -23,11 +23,15 @@ class Modes:
     """
 
     def __init__(
-        self, axes: tuple[Axis, Axis, Axis], pencils: Pencils, columns: range, dtype: np.dtype[Any]
+        self,
+        axes: tuple[AxisTransform, AxisTransform, AxisTransform],
+        pencils: Pencils,
+        columns: range,
+        dtype: np.dtype[Any],
     ) -> None:
         z, y, x = axes
         self._ndim, self.dtype, self.real = pencils.ndim, dtype, np.finfo(dtype).dtype
-        self.shape, self.twins = (len(columns), z.length), not x.has_walls
+        self.shape, self.one_eigenvalue = (len(columns), z.length), not x.has_walls
         self.holds_mean = pencils.x_modes.start == columns.start == 0
         # The inverse of what a forward transform multiplies by.
         self.scale = 0.5 / (z.length * y.length * x.length)
@@ -51,7 +55,7 @@ class Modes:
             tables = self.by_axis(self.parts(operator).astype(self.real))
         else:
             tables = [self.zeros()]
-            for numbers, eigenvalues, _ in self.beside_eigenvalues(tables[0], operator):
+            for numbers, eigenvalues, _ in self.with_eigenvalues(tables[0], operator):
                 numbers[...] = eigenvalues
         self._tables.append((operator, tables))
         return tables
@@ -67,14 +71,14 @@ class Modes:
         """Views of a row like that of `parts`, as tables."""
         return np.split(parts.view(self.dtype), np.cumsum([self.shape[1], len(self._y_angles)]))
 
-    def beside_eigenvalues(
+    def with_eigenvalues(
         self, array: NDArray[Any], operator: Operator
     ) -> Iterator[tuple[NDArray[Any], NDArray[Any], NDArray[Any]]]:
         """A piece at a time: a view of the array's reals, their eigenvalues, and their weights in
         Parseval's sum.
         """
         first, last, ny = self.layout
-        for part in pieces(range(len(array)), max(_MODES_AT_ONCE // self.shape[1], 1)):
+        for part in subranges(range(len(array)), max(_MODES_AT_ONCE // self.shape[1], 1)):
             kx, ky = np.divmod(np.minimum(first + np.arange(part.start, part.stop), last), ny)
             x, y = self._x_angles[kx, np.newaxis], self._y_angles[ky].reshape(-1, 1, 1)
             eigenvalues = self._evaluate(operator, x, y, self._z_angles[:, np.newaxis])

@@ -14,7 +14,7 @@ def owned(pencil: Pencil, axis: int, unit: int = 1) -> range:
     return range(start * unit, (start + pencil.subshape[axis]) * unit)
 
 
-def pieces(whole: range, size: int) -> Iterator[range]:
+def subranges(whole: range, size: int) -> Iterator[range]:
     return (whole[start : start + size] for start in range(0, len(whole), size))
 
 

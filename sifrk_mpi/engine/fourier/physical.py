@@ -1,4 +1,4 @@
-"""The physical side: a few planes at a time, through y and x to the grid's points and back."""
+"""The physical sweep: a few planes at a time, through y and x to the grid's points and back."""
 
 from collections.abc import Iterator
 from functools import cached_property, partial
@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sifrk_mpi.core.arrays import Box
+from sifrk_mpi.core.arrays import Box, box_shape
 from sifrk_mpi.engine.clock import Clock
-from sifrk_mpi.engine.fourier.axis import Axis
 from sifrk_mpi.engine.fourier.copy_kernels import copy_columns, copy_pairs, copy_rows
 from sifrk_mpi.engine.fourier.decomposition import components_per_turn, planes_per_batch
-from sifrk_mpi.engine.fourier.pencils import Pencils, pieces
-from sifrk_mpi.engine.fourier.sweep import Sweep
-from sifrk_mpi.engine.fourier.transpose.exchange import Exchange
+from sifrk_mpi.engine.fourier.line_loop import LineLoop
+from sifrk_mpi.engine.fourier.pencils import Pencils, subranges
+from sifrk_mpi.engine.fourier.transforms import AxisTransform
+from sifrk_mpi.engine.fourier.transpose.base import Transpose
 from sifrk_mpi.engine.fourier.transpose.messages import by_messages
 from sifrk_mpi.engine.fourier.transpose.shared_memory import Node
 from sifrk_mpi.engine.memory import CACHE_LINE, LINES_AHEAD, row_addresses
@@ -23,68 +23,40 @@ from sifrk_mpi.engine.pointwise.operations import Lines, first_cells
 from sifrk_mpi.jit import Callee, Code, Given, Pointer, Routine, Value, bind
 
 
-class Rows:
-    """A batch's points as a real `array` [component, plane × y, x], and visits that copy them."""
-
-    def __init__(self, pairs: NDArray[Any], n: int, points: NDArray[Any]) -> None:
-        dtype, components = points.dtype, len(points)
-        self.array = np.empty((components, pairs.max() + 1, n), np.finfo(dtype).dtype)
-        self._copy = partial(
-            bind,
-            copy_rows,
-            line=Given(dtype),
-            i=Given(),
-            block=self.array,
-            n=n,
-            pairs=pairs,
-            components=components,
-            pitch=points[0].size,
-            size=self.array[0].size,
-        )
-
-    @cached_property
-    def from_line(self) -> Routine:
-        return self._copy(fetch=False)
-
-    @cached_property
-    def to_line(self) -> Routine:
-        return self._copy(fetch=True)
-
-
 class Batch:
     """Carries any `size` consecutive planes between the work array and the grid's points.
 
-    On the way they lie in an exchange as [component, x mode, plane, y], split by x modes or by y.
-    At the points, two rows along x form one complex line. Of an odd number of rows one appears
-    twice, and counts by halves.
+    On the way they lie in a transpose as [component, x mode, plane, y], split by x modes or by y.
+    At the points, two rows along x form one complex line. If the number of rows is odd, one
+    appears twice, with the weight ½ in sums.
 
-    Components take turns in an exchange that is too small for all. Those of the last turn are
-    visited line by line as they arrive; the others wait at the points.
+    If the transpose is too small for all components, they go through it in groups. Earlier groups
+    are stored at the points. Each line of the last is worked on as soon as it is transformed.
     """
 
     def __init__(
         self,
-        y: Axis,
-        x: Axis,
+        y: AxisTransform,
+        x: AxisTransform,
         pencils: Pencils,
-        exchange: Exchange,
+        transpose: Transpose,
         work: NDArray[Any],
         clock: Clock,
     ) -> None:
-        self.exchange, dtype = exchange, work.dtype
-        together, modes, size, _ = exchange.by_rows.shape
-        *self._waiting, self._last = pieces(range(len(work)), together)
+        self.transpose, dtype = transpose, work.dtype
+        together, modes, size, _ = transpose.by_rows.shape
+        *self._earlier, self._last = subranges(range(len(work)), together)
         self._pitch = work.strides[1] // dtype.itemsize
-        apart = exchange.by_rows.strides[1] // dtype.itemsize
+        apart = transpose.by_rows.strides[1] // dtype.itemsize
         self.charge = clock.charge
-        self.plane = 0  # the first of those in hand
+        self.plane = 0  # the first of the present planes
 
         def along_y(forward: bool) -> list[Routine]:
-            places = zip(work, cycle(exchange.by_rows))
-            if y.length == 1:  # Nothing to transform: only turn [plane, mode] round.
+            places = zip(work, cycle(transpose.by_rows))
+            if y.length == 1:  # Nothing to transform: only transpose [plane, mode].
                 shape = {"count": modes, "pitch": apart, "n": size, "fetch": not forward}
-                turn = partial(bind, copy_columns, first=Given(), **shape)
-                return [turn(rows=row_addresses(each[:size]), lines=to) for each, to in places]
+                copy = partial(bind, copy_columns, first=Given(), **shape)
+                return [copy(rows=row_addresses(each[:size]), lines=to) for each, to in places]
             transform = y.transform(dtype, forward, x.has_walls or y.has_walls, packed=True)
             shape = {"pitch": self._pitch, "modes": modes, "planes": size, "n": y.length}
             kernel = partial(bind, _along_y, start=Given(), transform=transform, forward=forward)
@@ -92,68 +64,107 @@ class Batch:
 
         self._y_routines = along_y(forward=False), along_y(forward=True)
         self._pairs = pairs = _pair_up(size * len(pencils.rows), CACHE_LINE // dtype.itemsize)
-        self._sweep = sweep = Sweep(x.length, dtype, together)
-        self._points = points = sweep.room(len(pairs) if self._waiting else 1, len(work))
-        self.values = Rows(pairs, x.length, points)
+        self._loop = loop = LineLoop(x.length, dtype, together)
+        self._points = points = loop.buffer(len(pairs) if self._earlier else 1, len(work))
+        self._values = np.empty((len(work), pairs.max() + 1, x.length), np.finfo(dtype).dtype)
         weights = (1 / np.bincount(pairs.ravel())[pairs]).astype(np.finfo(dtype).dtype)
         cells = np.zeros((*pairs.shape, 3), np.int64)
         self.lines = Lines(x.length, 2 * points[0].size, cells, weights)
-        fetch, put = sweep.copies(
+        fetch, put = loop.copies(
             copy_pairs,
-            rows=exchange.addresses,
+            rows=transpose.addresses,
             n=x.length,
             pairs=pairs,
             twiddles=x.twiddles().astype(dtype),
             walls=x.has_walls,
             quarter_wave=x.quarter_wave,
         )
-        self._inward = fetch, x.transform(dtype, forward=False, real=False)
-        self._outward = x.transform(dtype, forward=True, real=False), put
+        self._there = fetch, x.transform(dtype, forward=False, real=False)
+        self._back = x.transform(dtype, forward=True, real=False), put
         self._x_routines: dict[tuple[Any, ...], Routine] = {}
 
     def locate(self, box: Box) -> None:
-        """Tells `lines` which cells are in hand."""
+        """Tells `lines` which cells it holds now."""
         self.lines.cells[...] = first_cells(box)[self._pairs]
 
     def fetch(self) -> None:
-        """From the work array, as far as `visit` needs."""
-        for turn in self._waiting:
-            self._along_y(turn, forward=False)
-            self._along_x(turn, (), inverse=True, forward=False)
+        """From the work array, as far as `apply` needs."""
+        for group in self._earlier:
+            self._along_y(group, forward=False)
+            self._along_x(group, (), inverse=True, forward=False)
         self._along_y(self._last, forward=False)
 
-    def visit(self, *visits: Routine, inverse: bool, forward: bool) -> None:
-        """Visits each line at the points."""
-        self._along_x(self._last, visits, inverse, forward)
+    def apply(self, *operations: Routine, inverse: bool, forward: bool) -> None:
+        """Applies the operations to each line at the points, between the transforms asked for."""
+        self._along_x(self._last, operations, inverse, forward)
+
+    def values(self, box: Box, read: bool = True) -> NDArray[Any]:
+        """The points as a real array [component, *box]. Without `read`, only its memory."""
+        if read:
+            self.apply(self._from_line, inverse=True, forward=False)
+        return self._values.reshape(-1, *box_shape(box))
+
+    def write_values(self) -> None:
+        """Transforms what that array holds now, for `put`."""
+        self.apply(self._to_line, inverse=False, forward=True)
 
     def put(self) -> None:
-        """Back into the work array, after a `visit` that went forward."""
+        """Back into the work array, after an `apply` that went forward."""
         self._along_y(self._last, forward=True)
-        for turn in reversed(self._waiting):
-            self._along_x(turn, (), inverse=False, forward=True)
-            self._along_y(turn, forward=True)
+        for group in reversed(self._earlier):
+            self._along_x(group, (), inverse=False, forward=True)
+            self._along_y(group, forward=True)
 
-    def _along_y(self, turn: range, forward: bool) -> None:
-        for component in turn:
+    @cached_property
+    def _from_line(self) -> Routine:
+        return self._copy(fetch=False)
+
+    @cached_property
+    def _to_line(self) -> Routine:
+        return self._copy(fetch=True)
+
+    def _copy(self, fetch: bool) -> Routine:
+        values, points = self._values, self._points
+        return bind(
+            copy_rows,
+            line=Given(points.dtype),
+            i=Given(),
+            block=values,
+            n=self.lines.length,
+            pairs=self._pairs,
+            components=len(points),
+            pitch=points[0].size,
+            size=values[0].size,
+            fetch=fetch,
+        )
+
+    def _along_y(self, group: range, forward: bool) -> None:
+        for component in group:
             self._y_routines[forward][component](self.plane * self._pitch)
         self.charge("transforms")
 
     def _along_x(
-        self, turn: range, visits: tuple[Routine, ...], inverse: bool, forward: bool
+        self, group: range, operations: tuple[Routine, ...], inverse: bool, forward: bool
     ) -> None:
-        key = (turn, visits, inverse, forward)
+        key = (group, operations, inverse, forward)
         if key not in self._x_routines:
-            inward, outward = self._inward if inverse else None, self._outward if forward else None
-            self._x_routines[key] = self._sweep.over(self._points, turn, inward, visits, outward)
+            there, back = self._there if inverse else None, self._back if forward else None
+            self._x_routines[key] = self._loop.over(self._points, group, there, operations, back)
         self._x_routines[key](0, len(self._pairs))
-        self.charge("transforms", self._sweep.take_pointwise_share())
+        self.charge("transforms", self._loop.take_pointwise_share())
 
 
-class PhysicalSide:
-    """Sweeps over this rank's planes of `work`, an array [component, plane, x mode × y mode]."""
+class PhysicalSweep:
+    """Goes over this rank's planes of `work`, an array [component, plane, x mode × y mode]."""
 
     def __init__(
-        self, y: Axis, x: Axis, pencils: Pencils, work: Exchange, node: Node, clock: Clock
+        self,
+        y: AxisTransform,
+        x: AxisTransform,
+        pencils: Pencils,
+        work: Transpose,
+        node: Node,
+        clock: Clock,
     ) -> None:
         self._work, self._first_plane, self._clock = work, pencils.planes.start, clock
         comm, array = pencils.along_y, work.by_rows
@@ -162,28 +173,28 @@ class PhysicalSide:
         size = (
             1 if window else planes_per_batch(pencils.shape, pencils.ranks, len(array), array.dtype)
         )
-        groups = list(pieces(pencils.planes, size))
+        groups = list(subranges(pencils.planes, size))
         together = components_per_turn(size * array[0, 0].nbytes, comm.size, len(array))
         self._batches = {}
         for n in dict.fromkeys(map(len, groups)):
-            exchange = window or by_messages(comm, (together, plane[1], n, y.length), array.dtype)
-            self._batches[n] = Batch(y, x, pencils, exchange, array, clock)
-        self._groups = [(planes, self._batches[len(planes)]) for planes in groups]
+            transpose = window or by_messages(comm, (together, plane[1], n, y.length), array.dtype)
+            self._batches[n] = Batch(y, x, pencils, transpose, array, clock)
+        self._groups = [(each, pencils.box(each), self._batches[len(each)]) for each in groups]
 
-    def sweep(self, inverse: bool, forward: bool) -> Iterator[tuple[range, Batch]]:
-        """Yields each batch while it lies ready for `visit`."""
+    def batches(self, inverse: bool, forward: bool) -> Iterator[tuple[Box, Batch]]:
+        """Yields each batch, with its cells, while it lies ready for `apply`."""
         charge, work = self._clock.charge, self._work
-        for planes, batch in self._groups:
+        for planes, box, batch in self._groups:
             batch.plane = planes.start - self._first_plane
-            work.need_rows(batch.plane + len(planes), send=forward)
+            work.wait_for_rows(batch.plane + len(planes), send=forward)
             charge("transposes")
             if inverse:
                 batch.fetch()
-            batch.exchange.to_columns()
+            batch.transpose.to_columns()
             work.poll()
             charge("transposes")
-            yield planes, batch
-            batch.exchange.to_rows()
+            yield box, batch
+            batch.transpose.to_rows()
             work.poll()
             charge("transposes")
             if forward:
@@ -193,13 +204,13 @@ class PhysicalSide:
         charge("transposes")
 
     @property
-    def exchanges(self) -> list[Exchange]:
-        return [batch.exchange for batch in self._batches.values()]
+    def transposes(self) -> list[Transpose]:
+        return [batch.transpose for batch in self._batches.values()]
 
 
 def _pair_up(rows: int, width: int) -> NDArray[Any]:
     """[line, 2]: each run of 2 × `width` rows pairs its first half with its last."""
-    runs = pieces(range(rows), 2 * width)
+    runs = subranges(range(rows), 2 * width)
     return np.array([pair for run in runs for pair in zip(run, run[len(run) // 2 :], strict=False)])
 
 

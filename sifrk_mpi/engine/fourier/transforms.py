@@ -1,9 +1,10 @@
 """The transform that diagonalises one axis, one contiguous complex line at a time.
 
-FFTW is fastest on those, so every wall type is made from them (Makhoul, 1980): a cosine transform
-is the FFT of the reordered line followed by a butterfly of modes k and n - k, and a sine transform
-is the cosine transform of the line with every other sign changed. Between two kinds of wall the
-modes are quarter waves: the line is first turned by half a mode, and k pairs with n - 1 - k.
+FFTW is fastest on those, so every boundary condition is made from them (Makhoul, 1980): a cosine
+transform is the FFT of the reordered line followed by a butterfly of modes k and n - k, and a sine
+transform is the cosine transform of the line with every other sign changed. Between a Neumann and
+a Dirichlet wall the modes are quarter waves: point j is first multiplied by exp(-iπj/n), and mode
+k pairs with n - 1 - k.
 """
 
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from sifrk_mpi.jit import Callee, Code, Given, Pointer, Routine, Value, bind
 
 
 @dataclass(frozen=True)
-class Axis:
+class AxisTransform:
     length: int
     walls: tuple[str, str] = ("periodic", "periodic")
 
@@ -43,7 +44,7 @@ class Axis:
         return np.asarray(np.pi * (halves if self.walls[0] == "neumann" else n - halves) / n)
 
     def twiddles(self) -> NDArray[Any]:
-        """What turns the FFT of a reordered line into its cosine and sine sums."""
+        """w_k = exp(-iπk/2n): times the FFT of a reordered line, its cosine and sine sums."""
         halves = np.arange(self.length // 2 + 1) + self.quarter_wave / 2
         return np.asarray(np.exp(-0.5j * np.pi * self.has_walls * halves / self.length))
 
@@ -63,8 +64,8 @@ class Axis:
             odd = self.walls[1] == "dirichlet"
             steps.append(bind(_reorder, **lines, n=n, odd=odd, forward=forward))
         if self.quarter_wave:
-            turns = np.exp((-1j if forward else 1j) * np.pi * np.arange(n) / n)
-            steps.append(bind(_turn, **lines, **_cos_and_sin(turns, dtype), n=n))
+            phases = np.exp((-1j if forward else 1j) * np.pi * np.arange(n) / n)
+            steps.append(bind(_shift_phase, **lines, **_cos_and_sin(phases, dtype), n=n))
         steps.append(fft)
         if real:
             tables = _cos_and_sin(self.twiddles() / np.sqrt(2), dtype)
@@ -76,10 +77,10 @@ class Axis:
         return bind(_chain, **lines, spare=aligned((2, pitch), dtype), pitch=pitch, steps=steps)
 
 
-def _cos_and_sin(turns: NDArray[Any], dtype: np.dtype[Any]) -> dict[str, NDArray[Any]]:
+def _cos_and_sin(phases: NDArray[Any], dtype: np.dtype[Any]) -> dict[str, NDArray[Any]]:
     """Each number twice, to multiply a real and an imaginary part."""
-    turns = turns.astype(dtype)
-    return {"cos": turns.real.repeat(2).view(dtype), "sin": turns.imag.repeat(2).view(dtype)}
+    phases = phases.astype(dtype)
+    return {"cos": phases.real.repeat(2).view(dtype), "sin": phases.imag.repeat(2).view(dtype)}
 
 
 def _chain(
@@ -110,7 +111,7 @@ def _reorder(
         target.store(j if forward else 2 * j, source[2 * j if forward else j])
 
 
-def _turn(
+def _shift_phase(
     code: Code, source: Pointer, target: Pointer, cos: Pointer, sin: Pointer, n: Value
 ) -> None:
     for j, width in code.vectors(0, n, source.width):

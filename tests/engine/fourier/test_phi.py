@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from sifrk_mpi.engine.fourier.phi import phis
+from sifrk_mpi.engine.fourier.stage_kernel import phis
 from sifrk_mpi.jit import bind
 from sifrk_mpi.jit.functions import exp
 

@@ -1,4 +1,4 @@
-"""The transposes: a distributed matrix, seen by rows or by columns."""
+"""What all transposes share: a distributed matrix, seen by rows or by columns."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -18,14 +18,14 @@ Sides = tuple[NDArray[Any], list[NDArray[Any]]]
 _SHORTEST_PADDED_ROW = 128
 
 
-class Exchange:
+class Transpose:
     """A complex array [component, row, batch, column], split by rows or by columns.
 
     `by_rows` is this rank's rows, whole. `addresses[component, row]` is where its `columns` of any
-    row start, as one run of batch × columns numbers. Columns are dealt out in runs of `unit`.
+    row start, as one run of batch × columns numbers. Columns are distributed in runs of `unit`.
 
-    Its user goes either the whole way at once, by `to_columns` and `to_rows`, or in pieces, so that
-    data can move meanwhile: through `columns_in_turn`, and then row after row up to `finish`.
+    Its caller goes either the whole way at once, by `to_columns` and `to_rows`, or in pieces, so
+    that data can move meanwhile: through `column_pieces`, and then row after row up to `finish`.
 
     This class serves one rank, where both sides are the same array and nothing moves.
     """
@@ -77,13 +77,13 @@ class Exchange:
     def to_rows(self) -> None:
         pass
 
-    def columns_in_turn(self, send: bool) -> Iterator[range]:
+    def column_pieces(self, send: bool) -> Iterator[range]:
         """This rank's columns, counted from 0. With `send`, they then go to the rows."""
         self.to_columns()
         yield range(len(self.columns))
         self.to_rows()
 
-    def need_rows(self, stop: int, send: bool) -> None:
+    def wait_for_rows(self, stop: int, send: bool) -> None:
         """Waits for this rank's first rows. With `send`, they will go back to the columns."""
 
     def send_rows(self, stop: int) -> None:

@@ -1,7 +1,9 @@
-"""The transposes by messages."""
+"""Transposes by messages: pipelined along z, and all-to-all along y."""
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -9,16 +11,74 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from sifrk_mpi.engine.fourier.pencils import pieces
-from sifrk_mpi.engine.fourier.transpose.exchange import Exchange, Shape, Sides
-from sifrk_mpi.engine.fourier.transpose.request_queue import Post, Round
+from sifrk_mpi.engine.fourier.pencils import subranges
+from sifrk_mpi.engine.fourier.transpose.base import Shape, Sides, Transpose
 from sifrk_mpi.engine.memory import aligned, padded
 
 _EARLY_SHARE = 0.625  # of the way back that is sent during the sweep over the columns
 _POLL_BYTES = 512 * 1024  # Messages over TCP advance only inside MPI's calls.
+# Enough to keep a link busy. Given all messages at once, MPI would finish the first with the last.
+_BYTES_AT_ONCE, _ROUNDS_AT_ONCE = 2 * 2**20, 2
 
 
-class Messages(Exchange):
+@dataclass(frozen=True, eq=False)
+class Round:
+    """One message from each peer, and one to each."""
+
+    receives: list[MPI.Prequest]
+    sends: list[MPI.Prequest]
+    sent_bytes: int
+
+
+class RequestQueue:
+    """Keeps rounds of persistent requests moving, in their order."""
+
+    def __init__(self) -> None:
+        self._waiting: deque[Round] = deque()
+        self._sending: deque[Round] = deque()
+        self._expected: deque[Round] = deque()
+        self._bytes = 0  # of those being sent
+
+    def expect(self, each: Round) -> None:
+        _IN_USE.add(self)
+        MPI.Prequest.Startall(each.receives)
+        self._expected.append(each)
+
+    def send(self, each: Round) -> None:
+        self._waiting.append(each)
+        self.poll()
+
+    def poll(self) -> None:
+        waiting, sending, expected = self._waiting, self._sending, self._expected
+        while sending and MPI.Prequest.Testall(sending[0].sends):
+            self._bytes -= sending.popleft().sent_bytes
+        while waiting and (len(sending) < _ROUNDS_AT_ONCE or self._bytes < _BYTES_AT_ONCE):
+            MPI.Prequest.Startall(waiting[0].sends)
+            self._bytes += waiting[0].sent_bytes
+            sending.append(waiting.popleft())
+        while expected and MPI.Prequest.Testall(expected[0].receives):
+            expected.popleft()
+
+    def wait(self, each: Round) -> None:
+        """Until that round has been sent and received."""
+        while each in self._expected or each in self._sending or each in self._waiting:
+            self.poll()
+
+    def finish(self) -> None:
+        while self._expected or self._sending or self._waiting:
+            self.poll()
+        _IN_USE.discard(self)
+
+    @property
+    def in_use(self) -> bool:
+        return self in _IN_USE
+
+
+# After an exception in a sweep, messages may still arrive. Their memory must outlive the engine.
+_IN_USE: set[RequestQueue] = set()
+
+
+class Pipelined(Transpose):
     """Sends each piece as it is finished, and works on each as it arrives. Needs a batch of one.
 
     Nothing is packed, and a rank's own part stays put. Each rank's rows form `rounds` groups, which
@@ -32,17 +92,17 @@ class Messages(Exchange):
     ) -> None:
         self._rounds, self._early = rounds, math.ceil(_EARLY_SHARE * rounds)
         self._types: list[MPI.Datatype] = []
-        self._post = Post()
+        self._queue = RequestQueue()
         self._needed = self._sent = 0  # groups
         super().__init__(comm, shape, dtype, unit)
 
     def _allocate(self) -> Sides:
         components, rows, _, columns = self._shape
         own, width = self._rows, len(self.columns)
-        self._mine = mine = aligned((components, len(own), columns), self._dtype)
+        self._own_rows = mine = aligned((components, len(own), columns), self._dtype)
         shape = components, rows - len(own), padded(width, self._dtype)
-        self._theirs = aligned(shape, self._dtype)
-        below, above = np.split(self._theirs[..., :width], [own.start], axis=1)
+        self._other_rows = aligned(shape, self._dtype)
+        below, above = np.split(self._other_rows[..., :width], [own.start], axis=1)
         here = mine[..., self.columns.start : self.columns.stop]
 
         self._shares = self._comm.allgather((own, self.columns))
@@ -57,50 +117,50 @@ class Messages(Exchange):
         return mine[:, :, np.newaxis], [below, here, above]
 
     def to_columns(self) -> None:
-        self._trade(self._out)
+        self._send_and_wait(self._out)
 
     def to_rows(self) -> None:
-        self._trade(self._back)
+        self._send_and_wait(self._back)
 
-    def columns_in_turn(self, send: bool) -> Iterator[range]:
+    def column_pieces(self, send: bool) -> Iterator[range]:
         if not send:
             yield range(len(self.columns))
             return
         for each in self._back:
-            self._post.expect(each)
+            self._queue.expect(each)
         column_bytes = self._shape[0] * self._shape[1] * self._dtype.itemsize
         size = max(_POLL_BYTES // column_bytes // self._unit, 1) * self._unit
         for strip, each in zip(self._strips, self._back[: self._early], strict=True):
-            for columns in pieces(strip, size):
+            for columns in subranges(strip, size):
                 self.poll()
                 yield columns
-            self._post.send(each)
+            self._queue.send(each)
         for each in self._back[self._early :]:
-            self._post.send(each)
+            self._queue.send(each)
 
-    def need_rows(self, stop: int, send: bool) -> None:
+    def wait_for_rows(self, stop: int, send: bool) -> None:
         while self._needed < self._rounds and self._groups[self._needed].start < stop:
             n, self._needed = self._needed, self._needed + 1
             for each in self._back[n : n + 1] if n else self._back[: self._early]:
-                self._post.wait(each)
+                self._queue.wait(each)
             if send:
-                self._post.expect(self._out[n])
+                self._queue.expect(self._out[n])
 
     def send_rows(self, stop: int) -> None:
         while self._sent < self._rounds and self._groups[self._sent].stop <= stop:
-            self._post.send(self._out[self._sent])
+            self._queue.send(self._out[self._sent])
             self._sent += 1
         self.poll()
 
     def poll(self) -> None:
-        self._post.poll()
+        self._queue.poll()
 
     def finish(self) -> None:
-        self._post.finish()
+        self._queue.finish()
         self._needed = self._sent = 0
 
     def close(self) -> None:
-        if self._post.in_use:
+        if self._queue.in_use:
             return
         for each in (*self._out, *self._back):
             for request in each.receives + each.sends:
@@ -108,10 +168,10 @@ class Messages(Exchange):
         for kind in self._types:
             kind.Free()
 
-    def _trade(self, rounds: list[Round]) -> None:
+    def _send_and_wait(self, rounds: list[Round]) -> None:
         for each in rounds:
-            self._post.expect(each)
-            self._post.send(each)
+            self._queue.expect(each)
+            self._queue.send(each)
         self.finish()
 
     def _round(self, groups: range, strip: int | None, outward: bool, tag: int) -> Round:
@@ -128,9 +188,9 @@ class Messages(Exchange):
         for peer in (*range(comm.rank + 1, comm.size), *range(comm.rank)):
             rows, columns = self._shares[peer]
             start = rows.start - len(own) * (peer > comm.rank)
-            near = self._buffer(self._mine, *tile(range(len(own)), columns))
+            near = self._buffer(self._own_rows, *tile(range(len(own)), columns))
             its_rows = range(start, start + len(rows))
-            far = self._buffer(self._theirs, *tile(its_rows, range(len(self.columns))))
+            far = self._buffer(self._other_rows, *tile(its_rows, range(len(self.columns))))
             source, target = (near, far) if outward else (far, near)
             receives.append(comm.Recv_init(target, peer, tag))
             sends.append(comm.Send_init(source, peer, tag))
@@ -145,7 +205,7 @@ class Messages(Exchange):
         return array.reshape(-1)[start:], 1, tile
 
 
-class AllToAll(Exchange):
+class AllToAll(Transpose):
     """For batches of planes. It goes only the whole way at once.
 
     mpi4py-fft's `Transfer` serves the way to the columns, where each tile is strided. On the way
@@ -180,12 +240,12 @@ class AllToAll(Exchange):
 
 def by_messages(
     comm: MPI.Intracomm, shape: Shape, dtype: np.dtype[Any], unit: int = 1, rounds: int = 1
-) -> Exchange:
+) -> Transpose:
     if comm.size == 1:
-        return Exchange(comm, shape, dtype, unit)
+        return Transpose(comm, shape, dtype, unit)
     if shape[2] > 1:
         return AllToAll(comm, shape, dtype, unit)
-    return Messages(comm, shape, dtype, unit, rounds)
+    return Pipelined(comm, shape, dtype, unit, rounds)
 
 
 def _tile(array: NDArray[Any], index: tuple[Any, ...]) -> tuple[int, MPI.Datatype]:

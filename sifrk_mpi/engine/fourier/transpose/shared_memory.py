@@ -7,10 +7,10 @@ import numpy as np
 from mpi4py import MPI
 
 from sifrk_mpi.engine.fourier.decomposition import worth_sharing
-from sifrk_mpi.engine.fourier.transpose.exchange import (
-    Exchange,
+from sifrk_mpi.engine.fourier.transpose.base import (
     Shape,
     Sides,
+    Transpose,
     with_padding,
     without_padding,
 )
@@ -18,7 +18,7 @@ from sifrk_mpi.engine.memory import CACHE_LINE, aligned_view
 from sifrk_mpi.engine.sharing import allocate_shared, claim_pages, has_room
 
 
-class SharedWindow(Exchange):
+class SharedWindow(Transpose):
     """Needs a batch of one."""
 
     def __init__(
@@ -60,13 +60,13 @@ class Node:
     def shared_window(
         self, group: MPI.Intracomm, shape: Shape, dtype: np.dtype[Any], unit: int = 1
     ) -> SharedWindow | None:
-        """An exchange for each group of ranks that is on one node, if that has room for all."""
+        """A transpose for each group of ranks that is on one node, if that has room for all."""
         nbytes = math.prod(with_padding(shape, dtype)) * dtype.itemsize + CACHE_LINE
         neighbours = group.Split_type(MPI.COMM_TYPE_SHARED)
         wanted = group.size == neighbours.size and worth_sharing(nbytes, group.size)
         neighbours.Free()
         wanted = group.allreduce(wanted, MPI.LAND)
-        own = nbytes * (wanted and group.rank == 0)
+        own = nbytes if wanted and group.rank == 0 else 0
         # Once this sum is known, all have touched their earlier windows; once the verdict is,
         # all have looked at the room.
         total = self._node.allreduce(own)
@@ -74,12 +74,12 @@ class Node:
             return None
         if (window := allocate_shared(own, group)) is None:
             return None
-        exchange = SharedWindow(window, group, shape, dtype, unit)
+        transpose = SharedWindow(window, group, shape, dtype, unit)
         # Another job may have taken the room meanwhile.
-        if not group.allreduce(exchange.is_backed, MPI.LAND):
-            exchange.close()
+        if not group.allreduce(transpose.is_backed, MPI.LAND):
+            transpose.close()
             return None
-        return exchange
+        return transpose
 
     def close(self) -> None:
         self._node.Free()
