@@ -1,14 +1,22 @@
 """Measures of a family: the member that leads in each cell, and a table of numbered grains."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from sifrk_mpi.analysis.blocks import HALO, Block, moved, padded_shape, part_of
-from sifrk_mpi.core.arrays import Array, Box, Reader, pieces
+from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape, pieces
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.initial import InitialField
 from sifrk_mpi.initial.grains.adjacency import grain_adjacency
-from sifrk_mpi.initial.grains.members import BACKGROUND
+from sifrk_mpi.initial.grains.members import BACKGROUND, Grains
 from sifrk_mpi.jit import Code, Pointer, Value, Variable, bind, where
+from sifrk_mpi.model.grid import Grid
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 _PIECE_CELLS = 2**18
 
@@ -71,3 +79,24 @@ def grain_table(numbers: Reader, block: Block) -> GrainTable:
     graph = graph.only(graph.labels != BACKGROUND)
     neighbours = np.bincount(graph.contacts.ravel(), minlength=len(graph.labels))
     return GrainTable(graph.labels.astype(np.int64), graph.volumes, neighbours)
+
+
+def members_of(numbers: Reader, grid: Grid, count: int, box: Box, comm: MPI.Intracomm) -> Reader:
+    """Members from 1 that tell touching grains apart, where only their numbers are known.
+
+    Collective. `numbers` reads any box, and this rank's share is `box`.
+    """
+
+    class Labels(InitialField):
+        def read(self, box: Box) -> Array:
+            return np.nan_to_num(numbers(box), nan=BACKGROUND)
+
+    boxes = [moved(piece, box, 1) for piece in pieces(box_shape(box), _PIECE_CELLS)]
+    if not comm.allreduce(sum(np.isfinite(numbers(each)).any() for each in boxes)):
+        return numbers
+    grains = Grains(Labels(), grid, count)
+    grains.prepare(boxes, comm.allgather)
+    if grains.clashes:
+        cause = f"{count} members cannot tell the stored grains apart"
+        raise InputError(f"{cause}; measure during the run with an [analysis] section", "analysis")
+    return lambda part: grains.owners(part) + 1
