@@ -9,6 +9,7 @@ from sifrk_mpi.model.equations import Component
 from sifrk_mpi.stepping.options import Options
 
 _ROUNDING = 1e-12
+_DATA_MEET = "and initial data meet the proof's conditions"
 _MOST_WASTE = 4  # A proof may ask for this many times the substeps that accuracy does.
 
 
@@ -25,12 +26,12 @@ class Guarantee:
 
 
 def flow_substep(stabilization: Stabilization, options: Options) -> float:
-    """The longest step within a flow: an accurate one, and a provable one if that is not dear."""
+    """The longest step within a flow: an accurate one, cut for the proof if that costs little."""
     accurate = 1 / stabilization.rate if stabilization.rate else math.inf
     provable = stabilization.forward_step
     usual = min(accurate, (options.tolerance is None and options.step) or math.inf)
-    worth_it = stabilization.unmet is None and provable * _MOST_WASTE >= usual
-    return min(accurate, provable) if worth_it else accurate
+    affordable = stabilization.unmet is None and provable * _MOST_WASTE >= usual
+    return min(accurate, provable) if affordable else accurate
 
 
 def bound_guarantee(
@@ -39,27 +40,30 @@ def bound_guarantee(
     options: Options,
     kappas: Sequence[float],
 ) -> Guarantee:
-    scheme = options.scheme
+    """Three proofs may serve: that of a splitting, that with κ, and that of short steps without."""
+    scheme, unmet = options.scheme, stabilization.unmet
     proved = f"{scheme.name} is proved to keep {stabilization.claim}"
-    met = "and this equation, κ and initial data meet the proof's conditions"
-    unproved = Guarantee(False, f"no proof covers {scheme.name}: {scheme.verdict.reason}")
-    if stabilization.unmet:  # Then another scheme would not bring the claim either.
-        unproved = Guarantee(False, f"{unproved.reason}. Also, {stabilization.unmet}")
     if scheme.splits:
+        if unmet:
+            return Guarantee(False, unmet)
         if flow_substep(stabilization, options) > stabilization.forward_step:
             cause = "a proof would need far shorter substeps of the reaction than accuracy does"
-            return Guarantee(False, stabilization.unmet or cause)
-        reason = stabilization.unmet or f"{proved} at any step size, {met.replace(', κ', '')}"
-        return Guarantee(stabilization.unmet is None, reason)
+            return Guarantee(False, cause)
+        return Guarantee(True, f"{proved} at any step size, and this equation {_DATA_MEET}")
 
+    met = f"and this equation, κ {_DATA_MEET}"
     obstacle = stabilization.obstacle(scheme.exact_for_constants)
     if scheme.verdict.proved and scheme.stabilized and obstacle is None:
         return Guarantee(True, f"{proved} at any step size, {met}")
-    unstabilized = not any(kappas) and not any(each.conserve_mass for each in components)
-    if not (unstabilized and scheme.step_limits):
-        return Guarantee(False, obstacle) if obstacle and scheme.verdict.proved else unproved
-    if stabilization.unmet:
-        return Guarantee(False, stabilization.unmet)
+
+    if any(kappas) or any(each.conserve_mass for each in components) or not scheme.step_limits:
+        if obstacle and scheme.verdict.proved:
+            return Guarantee(False, obstacle)
+        cause = f"no proof covers {scheme.name}: {scheme.verdict.reason}"
+        # With a hypothesis unmet, another scheme would not bring the guarantee either.
+        return Guarantee(False, f"{cause}. Also, {unmet}" if unmet else cause)
+    if unmet:
+        return Guarantee(False, unmet)
 
     limit = scheme.step_limits.longest(stabilization.forward_step, stabilization.backward_step)
     if not limit:

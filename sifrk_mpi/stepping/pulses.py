@@ -16,11 +16,12 @@ from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.grid import AXES
 from sifrk_mpi.model.reactions import Reactions
 
-_PARTS = 16  # A step resolves a formula if none of these parts of it
-_SHARE = 0.25  # holds more than this share of its change.
-_SHORTER = np.outer(8.0 ** -np.arange(1, 5), np.arange(7, 0, -1)).ravel()  # tried at once
-_SHORT_PULSE = 8  # steps
-_SHORTEST = 1e4  # roundings of the time
+# A step resolves a term if no sixteenth of it holds more than a quarter of the term's change.
+_PARTS, _SHARE = 16, 0.25
+# The shares of a step that are tried next, all at once: 7/8, 6/8, ..., 1/8, 7/64, ..., 1/4096.
+_SHORTER = np.outer(8.0 ** -np.arange(1, 5), np.arange(7, 0, -1)).ravel()
+_SHORT_PULSE = 8  # A pulse is short if it is over within this many steps.
+_SHORTEST = 1e4  # The shortest step, in units of the time's rounding.
 _SEARCH_WORK, _MOST_SEARCHES, _MOST_TERMS = 20_000, 40, 16
 
 
@@ -70,7 +71,7 @@ class Pulses:
             steps = steps[-1] * _SHORTER
 
     def too_short(self, span: Range, step: float, visible: Array) -> float | None:
-        """The time of a pulse that so few steps meet, that they may err visibly."""
+        """The time of a pulse that is too short for this fixed step: it may err by `visible`."""
         searches = min(_SEARCH_WORK // max(self.operations, 1), _MOST_SEARCHES)
         for k, term in self.terms:
             alone, (time, end) = replace(self, terms=[(k, term)]), span
@@ -105,7 +106,7 @@ class Pulses:
         return float(max(high.max() - highs[0, ::64].max(), lows[0, ::64].min() - low.min()))
 
     def _enclosed(self, term: Node, edges: Array) -> tuple[tuple[Array, Array], ...]:
-        """The least and greatest values between neighbouring edges, and those at the edges."""
+        """The term's ranges between neighbouring times of edges[row, time], and at those times."""
         parts = edges.shape[1] - 1
         times = np.hstack([edges[:, :-1], edges]), np.hstack([edges[:, 1:], edges])
         (reach,) = enclose_all([term], {**self.others, "t": times})
@@ -114,7 +115,7 @@ class Pulses:
 
 
 def _excess(low: Array, high: Array, *ends: Array) -> Array:
-    """How far an enclosure over a time exceeds the narrower of those at its two ends."""
+    """How far a term's range over a time span exceeds its range at either end of the span."""
     first_low, first_high, last_low, last_high = ends
     above, below = high - np.minimum(first_high, last_high), np.maximum(first_low, last_low) - low
     return np.asarray(np.maximum(above, below))
