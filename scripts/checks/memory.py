@@ -38,9 +38,16 @@ fields.e = { count = 3, diffusivity = 1, reaction = "e - e^3", initial = { rando
 time = { scheme = "strang", step = 0.02, end = 0.04 }
 output = { precision = "float32", snapshots = [] }
 """
+CONSERVED = """
+grid = { points = [320, 320, 320], upper = 320 }
+energy = { density = "(c^2 - 1)^2 / 4" }
+fields.c = { conserved = true, gradient = 1, mobility = 1, initial = { random = [-0.1, 0.1] } }
+time = { step = 0.02, end = 0.04 }
+output = { precision = "float32", snapshots = [] }
+"""
 SPLITS = {"one-rank": [1, 1], "slabs": [1, 3], "pencils": [2, 2]}
 MESSAGES = {"SIFRK_MPI_TRANSPOSE": "messages"}
-# Open MPI's cm layer packs strided messages into buffers of its own. This is over loopback.
+# Open MPI's cm layer has large buffers of its own. This is over loopback.
 CM = {
     "OMPI_MCA_pml": "cm",
     "OMPI_MCA_mtl": "ofi",
@@ -82,11 +89,7 @@ ON_PENCILS: dict[str, dict[str, Any]] = {
 # And these on one rank.
 ALONE: dict[str, dict[str, Any]] = {
     "file": {"initial.file": "start.npy", "grid.points": 400},
-    "conserved-system": {
-        "fields.c.conserved": True,
-        "time.scheme": "etdrk2",
-        "solver.method": "fft",
-    },
+    "conserved": {"time.scheme": "etdrk2", "solver.method": "fft"},
     "grain-system": {"fields.e.count": 12, "fields.e.initial.voronoi": 40, "analysis.of": "e"},
 }
 
@@ -118,7 +121,8 @@ def predicted_and_peak(trial: Trial, folder: Path) -> tuple[int, int]:
     """Bytes, of all ranks together."""
     ranks = math.prod(trial.settings["solver.process_grid"])
     case = folder / "trial.toml"
-    case.write_text(SYSTEM if "system" in trial.name else SCALAR)
+    others = {"system": SYSTEM, "conserved": CONSERVED}
+    case.write_text(next((others[word] for word in others if word in trial.name), SCALAR))
     if name := trial.settings.get("initial.file"):
         np.save(folder / name, np.full([trial.settings["grid.points"]] * 3, 0.5, np.float32))
     program = [sys.executable, "-m", "sifrk_mpi"]

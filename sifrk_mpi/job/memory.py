@@ -12,11 +12,13 @@ from sifrk_mpi import analysis
 from sifrk_mpi.case import Case
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.contract import Method
+from sifrk_mpi.engine.sharing import sharing_allowed
 from sifrk_mpi.initial import reading_bytes
 from sifrk_mpi.output.sizes import size_text
 
 PROGRAM_BYTES = 68 * 2**20
 LIBRARY_BYTES = 125 * 2**20  # once for each node
+_NETWORK_BYTES = 112 * 2**20  # libfabric's buffers in each rank, measured over TCP
 _SLAB_BYTES = 8 * 2**20  # read out at a time, unless one plane is larger
 _COPIES_OF_A_SLAB = 2.5  # read out, converted, and in the writer's buffers
 _FORMULA_COPIES = 5  # the parts of an expression that are held while it is evaluated
@@ -38,6 +40,7 @@ def memory_terms(
     return {
         "program": PROGRAM_BYTES + LIBRARY_BYTES // ranks_per_node,
         "engine": method.memory(case.options.task(problem), process_grid, ranks_per_node),
+        "network": _network_bytes(case, method, process_grid, ranks_per_node),
         "initial data": reading_bytes(case.initial, problem),
         "output": _output_bytes(case, box),
         "analysis": analysis.bytes_per_rank(analysed, box, ranks_per_node) if analysed else 0,
@@ -46,6 +49,19 @@ def memory_terms(
 
 def bytes_per_rank(case: Case, method: Method, process_grid: list[int], ranks_per_node: int) -> int:
     return sum(memory_terms(case, method, process_grid, ranks_per_node).values())
+
+
+def _network_bytes(case: Case, method: Method, process_grid: list[int], ranks_per_node: int) -> int:
+    """MPI's own buffers, as under Open MPI's cm layer, which also packs the messages in flight.
+
+    Which layer will join the nodes is not known here, unless the environment names it.
+    """
+    layer = os.environ.get("OMPI_MCA_pml")  # noqa: SIM112
+    if layer == "ob1" or (layer != "cm" and math.prod(process_grid) <= ranks_per_node):
+        return 0
+    sharing = ranks_per_node if sharing_allowed() else 1
+    traffic = method.traffic(case.options.task(case.problem), process_grid, sharing)
+    return _NETWORK_BYTES + traffic.bytes
 
 
 def _output_bytes(case: Case, box: list[int]) -> int:
