@@ -27,14 +27,13 @@ def execute(args: Namespace) -> int:
 def _work(args: Namespace, comm: MPI.Intracomm, console: Console) -> None:
     from sifrk_mpi.case import load_case
     from sifrk_mpi.case.values import positive
-    from sifrk_mpi.job.convergence import converge
-    from sifrk_mpi.job.convergence_text import doubts, findings
-    from sifrk_mpi.output.collective import on_root
+    from sifrk_mpi.core.collective import on_root
+    from sifrk_mpi.job.converge import converge, report, warnings
 
     error = None if args.error is None else positive(args.error, {}, "--error")
     case = on_root(comm, lambda: load_case(args.case, args.set))
     with case.origin.blame():
-        study = converge(case, comm, console)
-    console.say(findings(study, case.end, error))
-    for doubt in doubts(study):
-        console.warn(doubt)
+        found = converge(case, comm, console)
+    console.say(report(found, case.end, error))
+    for warning in warnings(found):
+        console.warn(warning)

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 from sifrk_mpi import Solver
 from sifrk_mpi.case import load_case
-from sifrk_mpi.job.richardson import Differences
+from sifrk_mpi.job.converge import Differences
 
 GRID = "[grid]\npoints = [10, 7]\n[time]\nstep = 0.1\nend = 2\n"
 START = "0.1 + 0.5*sin(2*pi*x)*cos(2*pi*y)"
@@ -56,7 +56,7 @@ def true_errors(exact, file, changes):
     with Solver(case.problem, case.initial, **options) as solver:
         list(solver.steps(case.end, 1000))
         u = solver.gather()
-    gaps = (u["u"] if case.problem.is_system else u).ravel() - exact
+    gaps = case.problem.view.by_field(u)["u"].ravel() - exact
     return np.sqrt(np.mean(gaps**2)), np.abs(gaps).max()
 
 
