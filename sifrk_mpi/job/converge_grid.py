@@ -294,7 +294,7 @@ def report(found: GridConvergence, error: float | None) -> str:
         "order": f"{found.order:.2f} observed" if math.isfinite(found.order) else "not observed",
         "errors": f"estimates at t = {found.case.end:g}, of the grid alone, at the case's cells",
         "this grid": f"{off} {100 * rms:.2g}% rms of the range, and {100 * largest:.3g}% at most",
-        "time steps": f"add {time_rms} rms and {time_max} at most, as a run with half the step shows",
+        "time steps": f"add {time_rms} rms and {time_max} at most, by a run with half the step",
     }
     if len(fields := found.case.problem.fields) > 1:
         each = (f"{n} {shown_error(e)}" for n, e in zip(fields, found.errors[0, 0], strict=True))
@@ -320,8 +320,8 @@ def warnings(found: GridConvergence) -> Iterator[str]:
     finer = _setting(found, 2 ** len(found.runs))
     if found.jump > COARSE_JUMP:
         yield (
-            f"even on the finest grid, neighbouring cells differ by {found.jump:.0%} of the range, so"
-            f" an interface may be pinned to all of them and the error is unknown. Try {finer}"
+            f"even on the finest grid, neighbours differ by {found.jump:.0%} of the range, so an "
+            f"interface may be pinned to all of them, and the error is unknown. Try {finer}"
         )
     elif not found.converges:
         yield f"the runs' differences do not fall yet, so the error is unknown. Try {finer}"
