@@ -4,7 +4,9 @@ import os
 import pty
 import re
 import subprocess
+import sys
 from contextlib import suppress
+from pathlib import Path
 
 import h5py
 import pytest
@@ -128,6 +130,13 @@ def test_check_foretells_enough_memory_for_odd_shapes(tmp_path, case, points, ra
     assert open_results(tmp_path).summary["peak_memory_bytes"] <= size_before(" per node", said)
     for path in tmp_path.rglob("*.h5"):
         path.unlink()
+
+
+@pytest.mark.slow
+def test_check_foretells_the_halos_in_shared_memory():
+    script = Path(__file__).parents[2] / "scripts/checks/memory.py"
+    words = ["convolution", "strang", "pencils", "shared"]
+    ended(execute([sys.executable, script, *words], timeout=600), 0, "ratio")
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
