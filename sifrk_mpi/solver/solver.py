@@ -27,7 +27,7 @@ from sifrk_mpi.solver.interrupts import deferred, interrupting_signals
 from sifrk_mpi.solver.lookout import Lookout
 from sifrk_mpi.solver.readout import Readout
 from sifrk_mpi.solver.restart import earlier_alarms, restored, saved
-from sifrk_mpi.solver.setup import Setup, guard_of, prepare
+from sifrk_mpi.stepping.setup import Setup, guard_of, prepare
 from sifrk_mpi.solver.start import initial_data
 from sifrk_mpi.solver.state import State, gathered
 from sifrk_mpi.stepping.options import Options, checked_options
