@@ -1,272 +1,209 @@
-"""Draw cases at random, solve them, and count the wrong answers that came without a warning.
+"""Draw cases at random, solve them, and hold the warnings and the stated errors against the truth.
 
     python scripts/checks/silent_errors.py --cases 1000 --seed 0
+    python scripts/checks/silent_errors.py --cases 200:300 --results seed0.jsonl   # in parts
+    python scripts/checks/silent_errors.py --cases 217:218 --verbose --write cases
 
-The right answer is SciPy's `solve_ivp` on the same cells, in units in which all is of order one.
-The solver gets the case in other units, each between 1e-9 and 1e9. An error is the largest at the
-end, over the range that the right solution covers: at least 2% of its largest value.
+An error is taken at the end, as a share of the range that the true solution covers on the way: at
+least 2% of its size. The worst field counts. "Off by" means the largest error in any cell.
 """
 
 import argparse
-import math
+import json
 import re
 import sys
+import time
 import warnings
 from collections import Counter
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.integrate import solve_ivp
 
-from sifrk_mpi import Field, Grid, InputError, Problem, Solver, SolverError, SolverWarning, System
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
-WRONG, RIGHT = 0.1, 0.001
+from checks.random_cases.case import Case, tables
+from checks.random_cases.drawing import MOST_STEPS, draw
+from checks.random_cases.truth import true_solution
 
-# Each field's reaction, and the interval that its data are drawn from.
-EQUATIONS = [
-    {"u": ("u - u**3", -1, 1)},
-    {"u": ("u - u**3", -3, 3)},
-    {"u": ("u*(1 - u)", 0, 1)},
-    {"u": ("4*u*(1 - u)*(u - 0.3)", 0, 1)},
-    {"u": ("sin(3*u)", -1, 2)},
-    {"u": ("-u**3", -1, 2)},
-    {"u": ("0.5 - u", 0, 1)},
-    {"u": ("0*u", 0, 1)},
-    {"u": ("0.4*log((1 - u)/(1 + u)) + 1.6*u", -0.9, 0.9)},
-    {"u": ("300*(4 - u)*exp(-12/u)", 1, 2.5)},
-    {"u": ("0.05 + 2*u**2/(1 + u**2) - 0.9*u", 0, 2)},
-    {"a": ("1 - 3*a + a**2*b", 0.5, 1.5), "b": ("2*a - a**2*b", 1.5, 2.5)},
-    {"a": ("a - a**3 - b", -1, 1), "b": ("0.1*(a - b)", -0.3, 0.3)},
-    {"a": ("a*(1 - a - 1.5*b)", 0, 1), "b": ("b*(1 - b - 2*a)", 0, 1)},
-]
-SOURCES = [
-    "{s}",
-    "{s}*cos(2*pi*x)",
-    "{s}*exp(-((x - 0.4)/0.1)**2)",
-    "{s}*sin(6*t/{end})",
-    "{s}*where(abs(t - {at}) < {width}, 1, 0)*{end}/{width}/30",
-    "{s}*exp(-((t - {at})/{width})**2)*x*{end}/{width}/30",
-]
-FIXED = ["sifrk11", "sifrk22", "sifrk22", "sifrk22", "heun33", "ssp33", "sifrk64", "pifrk44"]
-FIXED += ["etd1", "etdrk2", "etdrk4", "ifrk44", "strang", "strang"]
-ADAPTIVE = [name for name in FIXED if name not in ("sifrk11", "etd1")]
-# The guard rehearses the last three on samples, and the others whole.
-SHAPES = [(8,), (16,), (33,), (64,), (6, 5), (12, 9), (4, 3, 5), (300,), (36, 30), (11, 10, 10)]
-SHAPE_ODDS = np.array([3, 3, 3, 2, 2, 2, 2, 1.5, 1, 0.5]) / 20
-MOST_STEPS = 1500
+from sifrk_mpi import Grid, InputError, Problem, Solver, SolverError, SolverWarning, System
+
+WRONG, RIGHT, CURED = 0.1, 0.01, 0.025
+UNRESOLVED = 1e-5  # Smaller errors count as this one.
+FACTORS = {"whole": (2, 0.95), "windows": (4, 0.9)}  # within which, and how often
+OF_THE_GRID = "the cells are too coarse"
+
+Row = dict[str, Any]
 
 
-@dataclass
-class Draw:
-    """A case on the unit box, and the units in which the solver gets it."""
-
-    reactions: dict[str, str]
-    source: str | None
-    pulse: tuple[float, float]
-    points: tuple[int, ...]
-    walls: list[str]
-    held: dict[str, dict[str, tuple[float, float]]]
-    diffusivities: list[float]
-    data: np.ndarray
-    end: float
-    options: dict[str, Any]
-    units: tuple[float, float, float]
+def initial_data(case: Case) -> dict[str, np.ndarray]:
+    data, unknowns = case.units[0] * case.enlarged(case.data), case.model.unknowns
+    return {n: data[own] if unknowns[n].count else data[own][0] for n, own in case.places.items()}
 
 
-def draw(seed: int, number: int) -> Draw:
-    rng = np.random.default_rng([seed, number])
-
-    def pick(items: list[Any]) -> Any:
-        return items[rng.integers(len(items))]
-
-    def decades(low: float, high: float) -> float:
-        return float(f"{10 ** rng.uniform(low, high):.3g}")
-
-    fields, points = pick(EQUATIONS), SHAPES[rng.choice(len(SHAPES), p=SHAPE_ODDS)]
-    x = Grid(points).coordinates()
-    walls = [pick(["periodic", "neumann", "dirichlet"]) for _ in points]
-    data, held = [], {}
-    for name, (_, low, high) in fields.items():
-        wave = sum(np.cos(rng.integers(1, 4) * np.pi * each + rng.uniform(0, 6)) for each in x)
-        shapes = [
-            rng.uniform(size=points[::-1]),
-            0.5 + wave / len(x) / 2,
-            0.02 + 0.96 * (wave > 0.3),
-            rng.uniform() + 0 * wave,
-            0.5 + decades(-4, -1) * rng.uniform(-1, 1, points[::-1]),
-            decades(-6, -2) * (1.5 + wave / len(x) / 2),
-        ]
-        data.append(low + (high - low) * pick(shapes))
-        values = [low, high, *rng.uniform(low, high, 2).tolist()]
-        ends = pick([(pick(values),) * 2, (pick(values), pick(values))])
-        held[name] = {a: ends for a, wall in zip("xyz", walls, strict=False) if wall == "dirichlet"}
-    end = decades(-0.5, 1.7)
-    pulse = end * rng.uniform(0.1, 0.9), end * decades(-3, -1)
-    source = None
-    if rng.uniform() < 0.35 and "log" not in str(fields):
-        source = pick(SOURCES).format(s=decades(-1.5, 0.3), end=end, at=pulse[0], width=pulse[1])
-        if "exp" in str(fields):  # A temperature must stay above 0.
-            source = f"abs({source})"
-    options: dict[str, Any] = {"scheme": pick(FIXED), "step": end / decades(0.5, 3.1)}
-    if rng.uniform() < 0.3:
-        options = {"scheme": pick(ADAPTIVE), "tolerance": decades(-4.5, -1.5)}
-        options |= pick([{}, {"step": end * decades(-4, 0)}])
-    options["ramp"] = bool(rng.uniform() < 0.15)
-    return Draw(
-        {name: reaction for name, (reaction, *_) in fields.items()},
-        source,
-        pulse,
-        points,
-        walls,
-        held,
-        [decades(-4.5, 0) for _ in fields],
-        np.array(data),
-        end,
-        options,
-        (decades(-9, 9), decades(-9, 9), decades(-9, 9)),
-    )
-
-
-def right_answer(case: Draw) -> tuple[np.ndarray, np.ndarray] | None:
-    """[field, cell] at the end, and each field's range; None if `solve_ivp` gives up."""
-    cells, count = math.prod(case.points), len(case.reactions)
-    laplacian, forcing = sparse.csr_array((cells, cells)), np.zeros((count, *case.points[::-1]))
-    for axis, (n, wall) in enumerate(zip(case.points, case.walls, strict=True)):
-        line = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
-        for cell, other in ((0, -1), (-1, 0)):
-            line[cell, other if wall == "periodic" else cell] += -1 if wall == "dirichlet" else 1
-            for k, held in enumerate(case.held.values()):
-                face = np.moveaxis(forcing[k], -1 - axis, 0)
-                face[cell] += 2 * n**2 * held.get("xyz"[axis], (0, 0))[cell]
-        factors = [line * n**2 if a == axis else np.eye(m) for a, m in enumerate(case.points)]
-        laplacian += reduce(sparse.kron, map(sparse.csr_array, factors[::-1]))
-    matrix = sparse.csr_array(sparse.kron(np.diag(case.diffusivities), laplacian))
-    walls = (forcing.reshape(count, -1) * np.c_[case.diffusivities]).ravel()
-    x = np.broadcast_to(Grid(case.points).coordinates()[0], case.points[::-1]).ravel()
-    texts = list(case.reactions.values())
-    texts[0] += f" + {case.source or 0}"
-    formulas, numpy = compile(f"[{', '.join(texts)}]", "case", "eval"), dict(vars(np))
-
-    def slope(t: float, u: np.ndarray) -> np.ndarray:
-        names = dict(zip(case.reactions, u.reshape(count, -1), strict=True), x=x, t=t)
-        return matrix @ u + walls + np.ravel(eval(formulas, numpy, names))
-
-    pattern = abs(matrix) + sparse.kron(np.ones((count, count)), sparse.eye_array(cells))
-    methods = [{"method": "LSODA"}] * (cells < 200) + [{"method": "BDF", "jac_sparsity": pattern}]
-    at, width = case.pulse
-    breaks = np.clip(at + width * np.array([-4, -1, 1, 4]), 0, case.end) if case.source else []
-    times, u = np.unique([0, *breaks, case.end]), case.data.ravel()
-    seen = [u[:, np.newaxis]]
-    for span in zip(times, times[1:], strict=False):  # noqa: RUF007
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            for method in methods:
-                solution = solve_ivp(slope, span, u, rtol=1e-6, atol=1e-11, **method)
-                if solution.success and np.isfinite(solution.y).all():
-                    break
-            else:
-                return None
-        u = solution.y[:, -1]
-        seen.append(solution.y)
-    values = np.hstack(seen).reshape(count, -1)
-    return u.reshape(count, -1), np.maximum(np.ptp(values, axis=1), 0.02 * abs(values).max(axis=1))
-
-
-def options_in_units(case: Draw) -> dict[str, Any]:
-    size, time, _ = case.units
-    factors = {"step": time, "tolerance": size}
-    return {k: v * factors[k] if k in factors else v for k, v in case.options.items()}
-
-
-def solve(case: Draw, options: dict[str, Any]) -> tuple[np.ndarray | None, list[str]]:
-    """The solver's answer in the plain units, or None if it stops with an error; its warnings."""
-    size, time, length = case.units
-    units = dict.fromkeys(case.reactions, size) | {"t": time, "x": length}
-
-    def scaled(text: str) -> str:
-        inner = re.sub(r"\b[uabtx]\b", lambda name: f"({name[0]}/{units[name[0]]!r})", text)
-        return f"{size / time!r}*({inner})"
-
-    keys = [
-        {"diffusivity": d * length**2 / time, "reaction": scaled(text)}
-        for d, text in zip(case.diffusivities, case.reactions.values(), strict=True)
-    ]
-    keys[0]["source"] = case.source and scaled(case.source)
-    held = [{a: (size * v[0], size * v[1]) for a, v in by.items()} for by in case.held.values()]
-    grid, data = Grid(case.points, 0, length, case.walls, held[0]), size * case.data
-    if len(keys) == 1:
-        problem, initial = Problem(grid, **keys[0]), data[0]
-    else:
-        fields = zip(case.reactions, keys, held, data, strict=True)
-        given = {n: Field(**k, boundary_values=h or None, initial=u) for n, k, h, u in fields}
-        problem, initial = System(grid, given), None
+def solve(case: Case, changes: dict[str, Any]) -> tuple[np.ndarray | None, Row]:
+    """The end as [component, z, y, x] in plain units, if the run gets there; and what it said."""
+    given, data = tables(case), initial_data(case)
+    options = given["time"] | given["solver"] | changes
+    end, most = options.pop("end"), MOST_STEPS["large" if case.margins else "small"]
+    most *= 20 if changes else 2
+    answer, row = None, {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SolverWarning)
         try:
+            grid = Grid(**given["grid"])
+            if "equation" in given:
+                problem, initial = Problem(grid, **given["equation"]), data["u"]
+            else:
+                density = given.get("energy", {}).get("density")
+                problem, initial = System(grid, given["fields"], density), data
             with Solver(problem, initial, **options) as solver:
-                states = solver.steps(case.end * time, every=MOST_STEPS)
-                finished = next(states).time == case.end * time
-                found = solver.gather()
-                values = np.array(list(found.values()) if problem.is_system else [found])
-                answer = values.reshape(len(keys), -1) / size if finished else None
-        except (InputError, SolverError):
-            answer = None
-    return answer, [str(each.message) for each in caught if each.category is SolverWarning]
+                row["outcome"] = "too long"
+                if all(state.time == end for state in solver.steps(end, every=most)):
+                    fields = problem.view.by_field(solver.gather()).values()
+                    parts = [each.reshape(-1, *grid.shape) for each in fields]
+                    answer = np.concatenate(parts) / case.units[0]
+                    row = {"outcome": "finished", "stated": getattr(solver, "accuracy", None)}
+                row["steps"] = solver.step_count
+        except (InputError, SolverError) as error:
+            row = {"outcome": "refused" if isinstance(error, InputError) else "stopped"}
+            row["message"] = str(error)
+    texts = [(each.category is SolverWarning, str(each.message)) for each in caught]
+    row["warnings"] = [text for ours, text in texts if ours]
+    return answer, row | {"stray warnings": [text for ours, text in texts if not ours]}
+
+
+def true_errors(case: Case, answer: np.ndarray, end: np.ndarray, extremes: np.ndarray) -> Row:
+    gaps, rms, largest = abs(answer - case.enlarged(end)), [], []
+    for own in case.places.values():
+        scale = max(np.ptp(extremes[:, own]), 0.02 * abs(extremes[:, own]).max(), 1e-300)
+        rms.append(np.sqrt(np.mean(gaps[own] ** 2)) / scale)
+        largest.append(gaps[own].max() / scale)
+    return {"rms": float(max(rms)), "max": float(max(largest))}
 
 
 def advised(warning: str) -> dict[str, Any]:
-    """The settings that a warning names, as arguments of `Solver`."""
-    found = re.findall(r"--set (?:time|solver)\.(\w+)=([\w.+-]+)", warning)
-    return {key: float(value) if value[0].isdigit() else value for key, value in found}
+    """The settings that a message names, as arguments of `Solver`."""
+    found = re.findall(r"--set (?:time|solver)\.(\w+)=([\w.+-]*\w)", warning)
+    words = {"true": True, "false": False, "none": None}
+    return {key: float(v) if v[0].isdigit() else words.get(v, v) for key, v in found}
 
 
-def tally(seed: int, numbers: range, follow_advice: bool = False) -> Counter[str]:
-    counts: Counter[str] = Counter()
-    for number in numbers:
-        case = draw(seed, number)
-        if not (reference := right_answer(case)):
-            counts["no reference"] += 1
-            continue
-        right, ranges = reference
+def trial(seed: int, number: int, cache: Path | None = None, follow_advice: bool = False) -> Row:
+    """One case: its `outcome`, its true `rms` and `max`, its `stated` accuracy and `warnings`."""
+    case, began = draw(seed, number), time.process_time()
+    row: Row = {"seed": seed, "number": number, "kind": case.model.kind}
+    row["points"] = tables(case)["grid"]["points"]
+    truth = true_solution(case, cache)
+    row["seconds for the truth"], began = time.process_time() - began, time.process_time()
+    if not truth:
+        return row | {"outcome": "no true solution", "seconds": 0.0}
+    answer, said = solve(case, {})
+    row |= said | {"seconds": time.process_time() - began}
+    if answer is not None:
+        row |= true_errors(case, answer, *truth)
+    if follow_advice and (changes := advised(" ".join([*row["warnings"], row.get("message", "")]))):
+        answer, _ = solve(case, changes)
+        row["as advised"] = None if answer is None else true_errors(case, answer, *truth)["rms"]
+    return row
 
-        def error(answer: np.ndarray) -> float:
-            return float(np.max(abs(answer - right).max(axis=1) / ranges))  # noqa: B023
 
-        answer, warned = solve(case, options := options_in_units(case))
-        kind = "unfinished"
-        if answer is not None:
-            off = error(answer)
-            kind = "wrong" if off > WRONG else "right" if off <= RIGHT else "between"
-        counts.update([kind, *[f"{kind}, warned"] * bool(warned)])
-        if (kind, bool(warned)) in (("wrong", False), ("right", True)):
-            print(f"case {number}: off by {off:.2g};", *warned or ["no warning"], flush=True)
-        if follow_advice and (changes := advised(" ".join(warned))):
-            cured, _ = solve(case, options | changes)
-            if cured is not None:
-                counts.update(["advised", *["advised, cured"] * (error(cured) <= 0.02)])
-                if error(cured) > 0.02:
-                    print(f"case {number}: off by {error(cured):.2g} with {changes}", flush=True)
-    return counts
+def is_warned(row: Row) -> bool:
+    return any(not text.startswith(OF_THE_GRID) for text in row["warnings"])
+
+
+def faults(row: Row) -> list[str]:
+    found = ["stray warning"] if row.get("stray warnings") else []
+    if "as advised" in row and not (row["as advised"] is not None and row["as advised"] <= CURED):
+        found.append("bad advice")
+    if row["outcome"] != "finished":
+        return found
+    if row["max"] > WRONG and not is_warned(row):
+        found.append("miss")
+    if row["max"] <= RIGHT and is_warned(row):
+        found.append("false alarm")
+    stated = row["stated"] or {}
+    if stated.get("rms") is None:
+        return [*found, "not measured"]
+    ratio = max(stated["rms"], UNRESOLVED) / max(row["rms"], UNRESOLVED)
+    return found if max(ratio, 1 / ratio) <= FACTORS[stated["where"]][0] else [*found, "misstated"]
+
+
+def report(rows: Iterable[Row]) -> bool:
+    """Prints the figures, and tells whether they meet the targets."""
+    rows = list(rows)
+    done = [row for row in rows if row["outcome"] == "finished"]
+    count = Counter(fault for row in rows for fault in faults(row))
+    wrong, right = sum(r["max"] > WRONG for r in done), sum(r["max"] <= RIGHT for r in done)
+    print(f"{len(rows)} cases:", _listed(Counter(row["outcome"] for row in rows)))
+    print("finished:", _listed(Counter(row["kind"] for row in done)))
+    print(f"{wrong} off by more than {WRONG:.0%}: {count['miss']} without a warning")
+    print(f"{right} within {RIGHT:.0%}: {count['false alarm']} warned of")
+    met = not count["miss"] and count["false alarm"] < 0.02 * max(right, 1)
+    for where, (factor, share) in FACTORS.items():
+        mine = [
+            r for r in done if "not measured" not in faults(r) and r["stated"]["where"] == where
+        ]
+        close = sum("misstated" not in faults(row) for row in mine)
+        print(
+            f"{len(mine)} measured as '{where}': {close} state an rms within a factor of {factor}"
+        )
+        met &= close >= share * len(mine)
+    coarse = sum(any(text.startswith(OF_THE_GRID) for text in row["warnings"]) for row in done)
+    print(f"{count['not measured']} state no error; {coarse} are told that {OF_THE_GRID}")
+    if tried := sum("as advised" in row for row in rows):
+        print(f"{tried} run as advised: {tried - count['bad advice']} then within {CURED:.1%} rms")
+    runs, truths = (sum(row[key] for row in rows) for key in ("seconds", "seconds for the truth"))
+    print(f"CPU time: {runs:.0f} s for the runs, {truths:.0f} s for the true solutions")
+    return met and not (count["not measured"] or count["stray warning"])
+
+
+def _listed(counts: Counter[str]) -> str:
+    return ", ".join(f"{count} {name}" for name, count in counts.most_common())
+
+
+def write_case(case: Case, path: Path) -> None:
+    """As a case file for `sifrk-mpi run`, with its initial data beside it."""
+
+    def toml(value: Any) -> str:
+        if isinstance(value, dict):
+            return "{ " + ", ".join(f"{key} = {toml(each)}" for key, each in value.items()) + " }"
+        return json.dumps(value)
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    given = tables(case)
+    for name, values in initial_data(case).items():
+        np.save(file := path.with_name(f"{path.stem}-{name}.npy"), values)
+        table = given["fields"][name] if "fields" in given else given
+        table["initial"] = {"file": file.name}
+    path.write_text("".join(f"{key} = {toml(table)}\n" for key, table in given.items()))
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", type=int, default=1000)
+    parser.add_argument("--cases", default="1000", help="a count, or FIRST:STOP")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--advice", action="store_true", help="also follow each warning's advice")
+    parser.add_argument("--advice", action="store_true", help="also follow each message's advice")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the true solutions")
+    parser.add_argument("--results", type=Path, help="add to this file, and report on all of it")
+    parser.add_argument("--write", type=Path, help="write each case into this folder as TOML")
+    parser.add_argument("--verbose", action="store_true", help="print every case, not only faults")
     args = parser.parse_args()
-    counts = tally(args.seed, range(args.cases), args.advice)
-    silent = counts["wrong"] - counts["wrong, warned"]
-    print(f"{counts['wrong']} off by more than {WRONG:.0%}: {silent} without a warning")
-    print(f"{counts['right']} within {RIGHT:.1%}: {counts['right, warned']} warned of")
-    print(f"{counts['between']} in between: {counts['between, warned']} warned of")
-    print(f"{counts['unfinished']} refused, stopped with an error or past {MOST_STEPS:,} steps")
-    print(f"{counts['no reference']} that solve_ivp could not solve")
-    if args.advice:
-        print(f"{counts['advised']} run as advised: {counts['advised, cured']} then within 2%")
-    return int(silent > 0 or counts["right, warned"] >= 0.05 * counts["right"])
+    rows = []
+    for number in range(*map(int, args.cases.split(":"))):
+        if args.write:
+            write_case(draw(args.seed, number), args.write / f"case-{args.seed}-{number}.toml")
+        rows.append(row := trial(args.seed, number, args.cache, args.advice))
+        if faults(row) or args.verbose:
+            print(f"case {number}, {' and '.join(faults(row)) or 'sound'}: {row}", flush=True)
+        if args.results:
+            with args.results.open("a") as file:
+                print(json.dumps(row), file=file)
+    if args.results:  # A case that was run again counts once.
+        stored = map(json.loads, args.results.read_text().splitlines())
+        rows = list({(row["seed"], row["number"]): row for row in stored}.values())
+    return 0 if report(rows) else 1
 
 
 if __name__ == "__main__":

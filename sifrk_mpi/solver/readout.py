@@ -1,4 +1,4 @@
-"""Reads the solution out of an engine: in pieces for a file, as a rank's block, or whole."""
+"""Reads the solution out of an engine: in slabs of a few MB, or whole."""
 
 import math
 from collections.abc import Iterator
@@ -50,13 +50,6 @@ class Readout:
             if box[0].stop == self._engine.box[0].stop:
                 next(blocks, None)  # Finish the sweep before the caller's next collective call.
             yield box, buffer[:, :wanted]
-
-    def local(self) -> Array:
-        block, filled = np.empty((self._count, *box_shape(self._engine.box)), self._dtype), 0
-        for slab in self._engine.blocks():
-            block[:, filled : filled + slab.shape[1]] = slab
-            filled += slab.shape[1]
-        return block
 
     def gather(self, root: int) -> Array | None:
         shape = (self._count, *self._problem.grid.shape)

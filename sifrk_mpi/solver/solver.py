@@ -3,39 +3,52 @@
 import math
 import warnings
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import replace
-from functools import partial
 from os import PathLike
 from time import perf_counter
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from mpi4py import MPI
 
+from sifrk_mpi.accuracy.check import Check, checked_mode
+from sifrk_mpi.accuracy.verdict import alarmed
 from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.core.collective import abort_after_uncaught_exceptions, ranks_per_node
 from sifrk_mpi.core.errors import InputError, SolverError, SolverWarning
 from sifrk_mpi.core.text import brief
-from sifrk_mpi.engine.contract import Engine, Sums
+from sifrk_mpi.engine.contract import Sums
 from sifrk_mpi.engine.methods import choose_method
-from sifrk_mpi.guard.guard import Alarm
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.schemes.scheme import Scheme
 from sifrk_mpi.solver.interrupts import deferred, interrupting_signals
-from sifrk_mpi.solver.lookout import Lookout
 from sifrk_mpi.solver.readout import Readout
-from sifrk_mpi.solver.restart import earlier_alarms, restored, saved
-from sifrk_mpi.stepping.setup import Setup, guard_of, prepare
-from sifrk_mpi.solver.start import initial_data
+from sifrk_mpi.solver.start import initial_data, restored, saved
 from sifrk_mpi.solver.state import State, gathered
 from sifrk_mpi.stepping.options import Options, checked_options
-from sifrk_mpi.stepping.stepper import Stepper
+from sifrk_mpi.stepping.setup import Setup, prepare
+from sifrk_mpi.stepping.solution import Solution
 from sifrk_mpi.stepping.timeline import Progress, Timeline
 
 _SETTINGS = {*Options.__annotations__, "dt", "kappa", "bounds", "time", "problem", "comm"}
 _KEPT = {"problem", "comm", "process_grid"}
+
+
+class Editor(Protocol):
+    """Changes the state between steps. Calls are collective."""
+
+    name: str
+    """Its entry in a checkpoint's `restart`."""
+    warnings: list[str]
+    """The same on all ranks. It may grow after any step."""
+
+    def after_step(
+        self, blocks: Callable[[], Iterator[Array]], time: float, landed: bool
+    ) -> Callable[[Box, Array], None] | None:
+        """The change for `Engine.edit`, if any. It must serve any box, at any later moment."""
+
+    def restart_state(self) -> dict[str, Any]: ...
 
 
 class Solver:
@@ -45,8 +58,8 @@ class Solver:
     """
 
     setup: Setup
-    _lookout: Lookout
-    _alarms: Sequence[Alarm] = ()
+    check_seconds = 0.0
+    """That measuring the error has taken so far. They are not part of `timings`."""
 
     def __init__(
         self,
@@ -63,6 +76,7 @@ class Solver:
         kernel_tail: float | None = None,
         precision: Any = "float64",
         process_grid: Sequence[int] | None = None,
+        accuracy: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(problem, Equations):
             raise InputError(f"needs a Problem or a System, not {brief(problem)}", "problem")
@@ -78,9 +92,11 @@ class Solver:
             precision=precision,
             process_grid=process_grid,
         )
-        self._start(problem, initial, options, MPI.COMM_WORLD if comm is None else comm)
-        self.setup = self.setup.alarmed(self._lookout.alarm_at_once(self.setup.control))
-        self._warn(self.warnings, stacklevel=3)
+        self._start(problem, initial, options, MPI.COMM_WORLD if comm is None else comm, accuracy)
+        self._speaks = self.comm.rank == 0
+        with self._checking():
+            self._check.look_at_steady_states()
+        self._warn(stacklevel=3)
 
     @classmethod
     def for_run(
@@ -92,14 +108,13 @@ class Solver:
         end: float,
         restart: Mapping[str, Any] | None = None,
         looks: Sequence[float] = (),
+        accuracy: Mapping[str, Any] | None = None,
     ) -> Self:
-        """A solver whose caller knows the end and the stored times, and passes `warnings` on."""
+        """A solver whose caller passes `warnings` on, and will land on the times `looks`."""
         solver = cls.__new__(cls)
-        solver._start(problem, initial, options, comm, end, restart)
-        solver._alarms = solver._lookout.alarms(end, looks, earlier_alarms(restart or {}))
-        for alarm in solver._alarms:
-            solver.setup = solver.setup.alarmed(alarm if alarm.since <= end else None)
-        solver._foreseen = math.inf
+        solver._start(problem, initial, options, comm, accuracy, end, restart)
+        solver.setup = alarmed(solver.setup, solver._check.findings.alarms, solver.time)
+        solver._expect(sorted({end, *(time for time in looks if solver.time < time < end)}))
         return solver
 
     def _start(
@@ -108,45 +123,42 @@ class Solver:
         initial: Any,
         options: Options,
         comm: MPI.Intracomm,
+        accuracy: Mapping[str, Any] | None,
         end: float = math.inf,
         restart: Mapping[str, Any] | None = None,
     ) -> None:
         self.problem, self.options, self.comm, self.dtype = problem, options, comm, options.dtype
         self._state: State | None = None
         self._refusal: Exception | None = None
-        self._resources = ExitStack()
+        self._editors: list[Editor] = []
+        self._speaks, self._spoken = False, 0
+        self._resources = resources = ExitStack()
         if comm.size == 1:
-            weakref.finalize(self, self._resources.close).atexit = False
+            weakref.finalize(self, resources.close).atexit = False
         else:
             abort_after_uncaught_exceptions()
-        task = options.task(problem)
-        self._method = choose_method(options.method, task, comm.size, ranks_per_node(comm))
-        self.process_grid = self._method.process_grid(task, comm.size, options.process_grid)
+        mode, task = checked_mode(accuracy), options.task(problem)
+        method = choose_method(options.method, task, comm.size, ranks_per_node(comm))
+        self.process_grid = grid = method.process_grid(task, comm.size, options.process_grid)
         progress, extent = restored(restart) if restart else (None, None)
         try:
             with initial_data(initial, problem, comm) as data:
-                self._extent = extent or data.extent
-                span = progress.timeline.time if progress else 0.0, end
-                self.setup = prepare(
-                    problem, options, self._method, self._extent, (), span, data.warnings
+                setup = prepare(problem, options, method, extent or data.extent, end, data.warnings)
+                run = Solution(method, task, setup.stabilization, setup.control, comm, grid)
+                self._run = resources.enter_context(closing(run))
+                self._progress = progress or Progress(Timeline(setup.control.step))
+                run.load(data.readers, self._progress)
+                self._readout = Readout(run.engine, problem, self.dtype, comm)
+                check = Check(
+                    setup, mode, run, self._readout.chunks, data.readers, comm, grid, restart or {}
                 )
-                task = replace(task, monitors=self.setup.control.monitors.formulas)
-                engine = self._method.start(task, self.setup.stabilization, comm, self.process_grid)
-                self._engine: Engine = self._resources.enter_context(closing(engine))
-                engine.load(data.readers)
-                known = problem, options, self._method, self._extent, data.readers, span[0]
-                self._lookout = Lookout(partial(guard_of, *known, self.setup), span[0], comm)
+                self._check = resources.enter_context(closing(check))
                 data.raise_any_fault()
         except InputError:  # Every rank has raised it.
             self.close()
             raise
-        self._foreseen = span[0]
-        self.box, self.timings = engine.box, engine.clock.seconds
+        self.setup, self.box, self.timings = setup, run.engine.box, run.engine.clock.seconds
         self.timings.update(dict.fromkeys(self.timings, 0.0))
-        self._progress = progress or Progress(Timeline(self.setup.control.step))
-        self._largest = partial(_largest, comm, self.timings)
-        self._stepper = Stepper(engine, self.setup.control, self._progress, self._largest)
-        self._readout = Readout(engine, problem, self.dtype, comm)
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in _SETTINGS and (name in vars(self) or name not in _KEPT):
@@ -175,21 +187,21 @@ class Solver:
 
     @property
     def method(self) -> str:
-        return self._method.name
+        return self.setup.method.name
 
     @property
     def bounds(self) -> Any:
         """(lower, upper); of a system, that of each field by its name."""
-        return self.problem.as_given(self.setup.bounds_by_field(self.problem))
+        return self.problem.view.shown(self.setup.bounds_by_field(self.problem))
 
     @property
     def kappa(self) -> Any:
         """The κ of the next step; of a system, that of each field by its name."""
-        return self.problem.as_given(self.kappa_by_field)
+        return self.problem.view.shown(self.kappa_by_field)
 
     @property
     def kappa_by_field(self) -> dict[str, float]:
-        kappas = self._stepper.kappas if "_stepper" in vars(self) else self._last_kappas
+        kappas = self._run.stepper.kappas if "_run" in vars(self) else self._last_kappas
         return {name: max(kappas[k] for k in own) for name, own in self.problem.fields.items()}
 
     @property
@@ -209,6 +221,11 @@ class Solver:
         return self.setup.warnings
 
     @property
+    def accuracy(self) -> dict[str, Any]:
+        """The measured error, as summary.json has it."""
+        return dict(self._check.findings.table)
+
+    @property
     def coordinates(self) -> tuple[Array, ...]:
         """x, y, z of this rank's cells; they broadcast against `local()`."""
         return self.problem.grid.coordinates(self.box)
@@ -218,7 +235,7 @@ class Solver:
         """Collective, unless `steps` has just yielded it."""
         if self._state is None:
             with self._working():
-                sums = self._engine.measure(self.time)
+                sums = self._run.engine.measure(self.time)
             self._state = self._gathered(sums)
         return self._state
 
@@ -230,12 +247,15 @@ class Solver:
         if every < 1:
             raise InputError(f"must be 1 or more, not {every}", "every")
         signals = interrupting_signals()
-        self._foresee(until)
+        with deferred(signals):
+            self._expect([until])
+            self._warn(stacklevel=3)
         while self.time < until:
             due = (self.step_count + 1) % every == 0
             with deferred(signals):
-                self.advance(until, measure=due)
+                self._step(until, measure=due)
                 state = self.state if due or self.time == until else None
+                self._warn(stacklevel=3)
             if state:
                 yield state
 
@@ -243,25 +263,25 @@ class Solver:
         """Takes one step towards `until`. With `measure`, `state` is found in passing."""
         if not until > self.time:
             raise InputError(f"must be later than {self.time:g}, not {until}", "until")
-        self._foresee(until)
-        with self._working():
-            self._state = None
-            sums = self._stepper.advance(until, measure)
-        if sums:
-            self._state = self._gathered(sums)
-        elif self._largest(np.array([not self._engine.looks_finite()], float)).any():
-            raise self._stepper.not_finite()
+        self._expect([until])
+        self._step(until, measure)
+        self._warn(stacklevel=3)
+
+    def measure_error(self) -> None:
+        """Brings `accuracy` up to the present state, which is the run's result."""
+        with self._checking():
+            self._check.look(is_stored=True)
 
     def local(self) -> Any:
         """A copy of this rank's block of u, the part `box`; of a system, each field's by name."""
         with deferred(interrupting_signals()), self._working():
-            return self.problem.as_given(self.problem.by_field(self._readout.local()))
+            return self.problem.view.shown(self.problem.by_field(self._run.values()))
 
     def gather(self, root: int = 0) -> Any:
         """As `local`, but the whole grid on rank `root`, and None on the others."""
         with deferred(interrupting_signals()), self._working():
             whole = self._readout.gather(root)
-        return None if whole is None else self.problem.as_given(self.problem.by_field(whole))
+        return None if whole is None else self.problem.view.shown(self.problem.by_field(whole))
 
     def chunks(self) -> Iterator[tuple[Box, Array]]:
         """This rank's block as [component, z, y, x], in slabs of a few MB that are reused.
@@ -273,14 +293,17 @@ class Solver:
 
     def restart_state(self) -> dict[str, Any]:
         """With the field, all that `restart=` needs to go on as if never stopped."""
-        return saved(self._progress, self._extent, self._alarms)
+        with self._checking():
+            kept = self._check.restart_state()
+        edits = {editor.name: editor.restart_state() for editor in self._editors}
+        return saved(self._progress, self.setup.extent) | kept | edits
 
     def close(self) -> None:
         self._refusal = ValueError("the solver is closed")
-        if "_stepper" in vars(self):
-            self._last_kappas = self._stepper.kappas
+        if "stepper" in vars(vars(self).get("_run", self)):
+            self._last_kappas = self._run.stepper.kappas
         self._resources.close()
-        for holder in ("_engine", "_stepper", "_readout"):
+        for holder in ("_run", "_readout"):
             vars(self).pop(holder, None)
 
     def __enter__(self) -> Self:
@@ -291,21 +314,48 @@ class Solver:
         if kind is None or self.comm.size == 1 or issubclass(kind, SolverError):
             self.close()
 
-    def _foresee(self, until: float) -> None:
-        """Only now is it known how far the run goes."""
-        if until <= self._foreseen:
-            return
-        if self._refusal:
-            raise self._refusal
-        with deferred(interrupting_signals()):
-            known, found = len(self.warnings), self._lookout.alarm_up_to(until, self.time)
-            self.setup = self.setup.lasting(until, self.options).alarmed(found)
-            self._foreseen = until
-            self._warn(self.warnings[known:], stacklevel=4)
+    def _step(self, until: float, measure: bool) -> None:
+        with self._working():
+            self._state, run = None, self._run
+            sums = run.advance(until, measure)
+        if sums:
+            self._state = self._gathered(sums)
+        elif run.largest(np.array([not run.engine.looks_finite()], float)).any():
+            raise run.stepper.not_finite()
+        landed, changes = self.time == until, []
+        for editor in self._editors:
+            with self._working():
+                if change := editor.after_step(run.engine.blocks, self.time, landed):
+                    run.edit(change)
+                    self._state = None
+                    changes.append(change)
+            self.setup = self.setup.warned(*editor.warnings)
+        is_settled = measure or landed or not self.scheme.splits
+        if self._check.note_step(changes, landed, is_settled):
+            with self._checking():
+                self._check.look(is_stored=landed)
 
-    def _warn(self, texts: Sequence[str], stacklevel: int) -> None:
-        for text in texts if self.comm.rank == 0 else ():
-            warnings.warn(text, SolverWarning, stacklevel=stacklevel)
+    def _expect(self, landings: Sequence[float]) -> None:
+        """Only now may it be known how far the run goes."""
+        if landings[-1] > self._check.end:
+            with self._checking():
+                self.setup = self.setup.lasting(landings[-1])
+                self._check.expect(landings)
+
+    def _warn(self, stacklevel: int) -> None:
+        """Of what is new."""
+        while self._speaks and self._spoken < len(self.warnings):
+            self._spoken += 1
+            warnings.warn(self.warnings[self._spoken - 1], SolverWarning, stacklevel=stacklevel)
+
+    @contextmanager
+    def _checking(self) -> Iterator[None]:
+        start, timings = perf_counter(), dict(self.timings)
+        with self._working():
+            yield
+        self.setup = alarmed(self.setup, self._check.findings.alarms, self._check.end)
+        self.timings.update(timings)
+        self.check_seconds += perf_counter() - start
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -328,12 +378,5 @@ class Solver:
         state = gathered(sums, self._progress, self.problem, has_energy, self.comm)
         self.timings["reductions"] += perf_counter() - start
         if not math.isfinite(state.mean):
-            raise self._stepper.not_finite()
+            raise self._run.stepper.not_finite()
         return state
-
-
-def _largest(comm: MPI.Intracomm, timings: dict[str, float], values: Array) -> Array:
-    start = perf_counter()
-    comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
-    timings["reductions"] += perf_counter() - start
-    return values

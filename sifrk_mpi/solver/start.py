@@ -1,7 +1,8 @@
-"""Reads the initial data on all ranks, so that a fault found by one is raised by all."""
+"""What a run starts from: the initial data, and on a resume how far it had come."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import asdict
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -13,14 +14,16 @@ from sifrk_mpi.core.arrays import Array, Box, pieces
 from sifrk_mpi.core.collective import raise_together
 from sifrk_mpi.initial import InitialField, open_components
 from sifrk_mpi.initial.extent import survey
+from sifrk_mpi.model.bounds.stabilization import Extent
 from sifrk_mpi.model.equations import Equations
+from sifrk_mpi.stepping.timeline import Progress, Timeline
 
 _PIECE_CELLS = 2**20
 
 
 @contextmanager
 def initial_data(initial: Any, problem: Equations, comm: MPI.Intracomm) -> Iterator["InitialData"]:
-    """Collective."""
+    """Collective: a fault that one rank finds is raised by all."""
     fields: Sequence[InitialField] = ()
     fault = None
     with ExitStack() as stack:
@@ -63,3 +66,24 @@ class InitialData:
         self.raise_any_fault()
         self._comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
         return values
+
+
+def saved(progress: Progress, extent: Extent) -> dict[str, Any]:
+    """For a checkpoint's `restart`. The extent is in it, since a run keeps its first bounds."""
+    counts = asdict(progress)
+    least, greatest = np.transpose(extent.ranges).squeeze().tolist()
+    radii = {"data_radii": dict(extent.radii)} if extent.radii else {}
+    return dict(counts.pop("timeline"), **counts, data_min=least, data_max=greatest, **radii)
+
+
+def restored(restart: Mapping[str, Any]) -> tuple[Progress, Extent]:
+    timeline = Timeline(float(restart["step"]), float(restart["anchor"]), int(restart["taken"]))
+    progress = Progress(
+        timeline,
+        int(restart["step_count"]),
+        float(restart["dt"]),
+        int(restart["stage_evaluations"]),
+        int(restart["rejected_steps"]),
+    )
+    least, greatest = (np.ravel(restart[end]).tolist() for end in ("data_min", "data_max"))
+    return progress, Extent(tuple(zip(least, greatest, strict=True)), restart.get("data_radii", {}))

@@ -66,6 +66,6 @@ def gathered(
     low, high, mean = figures(range(len(means)))
     when = progress.step_count, progress.timeline.time, progress.dt
     whole = (*when, low, high, max(-low, high) + 0.0, mean, energy if has_energy else math.nan)
-    if not problem.is_system:
+    if list(problem.fields) == ["u"]:
         return State(*whole)
     return SystemState(*whole, {name: figures(places) for name, places in problem.fields.items()})

@@ -1,0 +1,53 @@
+"""The check's work, in the cost model's seconds: a verdict must not depend on the machine's load."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sifrk_mpi.engine.contract import Method, Task
+from sifrk_mpi.formula.tree import together
+from sifrk_mpi.model.reactions import Reactions
+from sifrk_mpi.stepping.control import StepControl
+
+# What the methods' models leave out: Python's part in a step, a call of NumPy, an operation of a
+# formula on one cell, a Python function on one cell, and the search for pulses in each operation.
+_STEP, _CALL, _OPERATION, _FUNCTION, _PULSES = 6e-5, 3e-5, 0.15e-9, 20e-9, 3e-5
+_MOST_SUBSTEPS = 300  # A flow of more has settled by then, as a rule.
+_READ, _READ_VALUE = 5e-4, 2e-8
+
+
+@dataclass
+class Budget:
+    spent: float = 0.0
+    limit: float = 0.0
+    """Solutions take no further step once this much is spent."""
+
+    @property
+    def left(self) -> float:
+        return self.limit - self.spent
+
+    def allow(self, seconds: float) -> None:
+        self.limit = self.spent + seconds
+
+
+def step_seconds(method: Method, task: Task, control: StepControl, grid: Sequence[int]) -> float:
+    """Of one attempt at the usual step, on the process grid `grid`."""
+    plan, components = control.plans(control.step)[0], task.components
+    terms = [term for each in components for term in (each.reaction, each.source)]
+    formulas = Reactions(components, [each.reaction for each in components]).formulas
+    operations = len(together(tree for _, tree in formulas).steps)
+    cells = math.prod(task.grid.points) / math.prod(grid)
+    evaluation = cells * operations * _OPERATION
+    evaluation += sum(map(callable, terms)) * (4 * _CALL + cells * _FUNCTION)
+    evaluation += _CALL if any("t" in tree.names for _, tree in formulas) else 0
+    flows = [stage.flow.substeps for stage in plan.stages if stage.flow]
+    evaluations = 3 * min(sum(flows), _MOST_SUBSTEPS) if flows else plan.applications
+    seconds = method.compute_seconds(replace(task, plan=plan), grid) + evaluations * evaluation
+    if control.tolerances:  # A new step size needs new tables.
+        seconds += _STEP + _CALL * len(components) * len(plan.stages)
+    return seconds + _STEP + (_PULSES * (operations + 10) if control.pulses else 0)
+
+
+def reading_seconds(values: float) -> float:
+    """To read that many values out of an engine, and look at them."""
+    return _READ + _READ_VALUE * values

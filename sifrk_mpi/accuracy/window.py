@@ -1,0 +1,129 @@
+"""A window: a block of the real cells, made a small problem of its own.
+
+It has the real boundary conditions where it meets the box's faces, and no flux where it is cut out.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
+from sifrk_mpi.model.equations import Component, Equations
+from sifrk_mpi.model.grid import AXES, Grid
+
+MOST_VALUES = 2**18  # cells times components, that one rank may check
+_SIDES = sorted((factor * 2**n for factor in (2, 3) for n in range(3, 18)), reverse=True)
+_MARGIN = 8  # One part in this many, beside each cut, is not trusted.
+_WORTH_A_CUT = 3  # times cheaper than the whole grid
+
+Change = Callable[[Box, Array], None]
+"""Overwrites u[component, *box], as `Engine.edit` takes it."""
+
+
+@dataclass(frozen=True)
+class Window:
+    problem: Equations
+    box: Box
+
+    @classmethod
+    def whole(cls, problem: Equations) -> Self:
+        return cls(problem, tuple(slice(0, n) for n in problem.grid.shape))
+
+    @classmethod
+    def around(cls, problem: Equations, cell: Sequence[float], shape: Sequence[int]) -> Self:
+        starts = np.clip(np.round(np.subtract(cell, np.subtract(shape, 1) / 2)), 0, None)
+        starts = np.minimum(starts, np.subtract(problem.grid.shape, shape)).astype(int).tolist()
+        return cls(problem, tuple(slice(a, a + n) for a, n in zip(starts, shape, strict=True)))
+
+    @classmethod
+    def largest(
+        cls, problem: Equations, values: float, cost: Callable[[Self], float], seconds: float
+    ) -> Self:
+        """Of at most that many values and that cost, unless a smaller one would save little."""
+        whole, count, corner = cls.whole(problem), len(problem.components), [0] * problem.grid.ndim
+        shapes = [tuple(n if n <= 1.25 * s else s for n in problem.grid.shape) for s in _SIDES]
+        fitting = [each for each in shapes if count * math.prod(each) <= values] or shapes[-1:]
+        chosen, *smaller = (cls.around(problem, corner, each) for each in dict.fromkeys(fitting))
+        for window in smaller:
+            if cost(chosen) <= seconds or cost(chosen) < 1.25 * cost(smaller[-1]):
+                break
+            chosen = window
+        fits = whole.values <= MOST_VALUES
+        return whole if fits and cost(whole) <= _WORTH_A_CUT * cost(chosen) else chosen
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return box_shape(self.box)
+
+    @property
+    def values(self) -> int:
+        return len(self.problem.components) * math.prod(self.shape)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.shape == self.problem.grid.shape
+
+    @property
+    def corner(self) -> Array:
+        return np.array([part.start for part in self.box])
+
+    @property
+    def inner(self) -> Box:
+        """Without the margins, as an index of the window's own arrays."""
+        return tuple(
+            slice(m if part.start else 0, n - (m if part.stop < whole else 0))
+            for part, n, whole in zip(self.box, self.shape, self.problem.grid.shape, strict=True)
+            for m in [n // _MARGIN]
+        )
+
+    @property
+    def components(self) -> tuple[Component, ...]:
+        if self.is_whole:
+            return self.problem.components
+        grids = {grid: self._cut(grid) for grid in {each.grid for each in self.problem.components}}
+        return tuple(replace(each, grid=grids[each.grid]) for each in self.problem.components)
+
+    def holds(self, cells: Array) -> Array:
+        """Which of the grid's cells[axis, n] lie within the margins."""
+        start, stop = np.transpose([(part.start, part.stop) for part in self.inner]) + self.corner
+        return np.asarray(((start <= cells.T) & (stop > cells.T)).all(axis=1))
+
+    def in_own_cells(self, change: Change) -> Change:
+        return lambda box, u: change(shifted(box, self.corner), u)
+
+    def taken_from(self, other: "Window", values: Array) -> Array:
+        """The other's values[component, ...] here. Beyond it, those on its faces go on."""
+        cells = [
+            np.clip(np.r_[own] - its.start, 0, its.stop - its.start - 1)
+            for own, its in zip(self.box, other.box, strict=True)
+        ]
+        return np.ascontiguousarray(values[:, *np.ix_(*cells)])
+
+    def _cut(self, grid: Grid) -> Grid:
+        lower, upper, walls, held = [], [], [], {}
+        for axis, part in enumerate(self.box[::-1]):
+            name, h = AXES[axis], grid.spacing[axis]
+            real = part.start == 0, part.stop == grid.points[axis]
+            kinds = [
+                kind if all(real) or (there and kind != "periodic") else "neumann"
+                for kind, there in zip(grid.walls[axis], real, strict=True)
+            ]
+            lower.append(grid.lower[axis] + part.start * h)
+            upper.append(grid.lower[axis] + part.stop * h)
+            walls.append(kinds)
+            if "dirichlet" in kinds:
+                held[name] = grid.boundary_values[name]
+        return Grid(self.shape[::-1], lower, upper, dict(zip(AXES, walls, strict=False)), held)
+
+
+def shifted(box: Box, by: Array) -> Box:
+    return tuple(slice(p.start + n, p.stop + n) for p, n in zip(box, by.tolist(), strict=True))
+
+
+def readers(values: Array, box: Box) -> list[Reader]:
+    """Of values[component, *box], for an engine whose cells are those."""
+    back = -np.array([part.start for part in box])
+    return [lambda part, each=each: each[shifted(part, back)] for each in values]  # type: ignore[misc]

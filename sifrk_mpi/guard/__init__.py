@@ -1,1 +1,0 @@
-"""Predicts before a run whether its answer will be wrong. No MPI."""
