@@ -44,8 +44,9 @@ def advice(
         budget, until = sample.bench.budget, max(sample.known)
         # An error may go on growing after the sample's time, and fixed steps would not notice.
         seen = (until - sample.start) / (landings[-1] - sample.start)
+        is_finite = seen == 1 or not setup.control.limited_function
         candidates: list[Changes] = [adaptive]
-        if setup.options.step and not setup.options.tolerance and seen > 0.01:
+        if setup.options.step and not setup.options.tolerance and seen > 0.01 and is_finite:
             first = {
                 "time.step": rounded(min(setup.options.step, 3 * step) if seen < 1 else 3 * step)
             }
@@ -63,7 +64,8 @@ def advice(
                     if sample.window.is_whole and seen == 1 and not sample.start:
                         return f"These settings were tried too, and cure it: {_typed(changes)}"
                     where = f"{place(sample.window.is_whole)} up to t = {until:.4g}"
-                    return f"These settings were tried {where}, and err by {percent(worst.rms)} rms there: {_typed(changes)}"
+                    result = f"err by {percent(worst.rms)} rms there"
+                    return f"These settings were tried {where}, and {result}: {_typed(changes)}"
                 found = serving(_refined(changes, changed, excess)) or found
     return f"Try the kind of steps that the second solution takes: {_typed(untried[0])}"
 

@@ -181,7 +181,7 @@ class Windows:
         earlier: Sequence[tuple[Window, Array]] = (),
         survey: Survey | None = None,
     ) -> None:
-        """`earlier` has windows of any shape with their errors; `survey` is of the present state."""
+        """`earlier` has windows of any shape with their errors. `survey` is the present one."""
         self._bench, self._state, self._ranges, self._shape = bench, state, ranges, shape
         self._survey = survey or state.read([], ranges.scales)[1]
         self.tracks: list[Track] = []

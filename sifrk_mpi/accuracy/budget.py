@@ -1,4 +1,4 @@
-"""The check's work, in the cost model's seconds: a verdict must not depend on the machine's load."""
+"""The check's work, in the cost model's seconds: no verdict may depend on a machine's load."""
 
 import math
 from collections.abc import Sequence

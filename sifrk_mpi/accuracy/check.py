@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import base64
 import math
-import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -179,7 +177,7 @@ class Check:
         if is_first and self._is_shared:
             self._begin_shared()
 
-    def note_step(self, edits: Sequence[Change], landed: bool, is_settled: bool) -> bool:
+    def note_step(self, edit: Change | None, landed: bool, is_settled: bool) -> bool:
         """Whether to `look` now. To read a state that is not settled would change its rounding."""
         attempts, time = self._attempted(), self._progress.timeline.time
         self._work += (attempts - self._attempts) * self._step_seconds
@@ -187,8 +185,8 @@ class Check:
         if self.findings.has_ended:
             return False
         interval.times.append(time)
-        if edits:
-            interval.edits[time] = partial(_in_turn, edits)
+        if edit:
+            interval.edits[time] = edit
         where, steps = self.findings.table["where"] or "whole", attempts - self._first_attempts
         reading = (self._looks + 1) * self._read_seconds
         affordable = _READING_SHARE * self._total() * (1 + self._share_done()) / 2
@@ -260,8 +258,6 @@ class Check:
                 with np.errstate(all="ignore"):
                     work()
             except Exception as error:
-                if os.environ.get("ACC_DEBUG"):
-                    raise
                 self._give_up(f"the check has failed with {error!r}")
             self.findings.alarms, self.findings.spent = (
                 list(self._verdict.alarms),
@@ -289,7 +285,7 @@ class Check:
         return self._verdict.foresee(bench, self._state, self._progress, landings)
 
     def _begin(self, look: Look | None) -> None:
-        """Chooses between the whole grid and windows, by the steps that the early look foretells."""
+        """Chooses the whole grid or windows, by the steps that the early look foretells."""
         bench, whole, span = self._bench, self._whole, self.end - self._start
         second_steps, own_steps = (look.second_steps, span / look.own_step) if look else (0, 0)
         if not self._setup.control.tolerances:
@@ -413,7 +409,7 @@ class Check:
         if np.isfinite(shares := verdict.jumps / verdict.ranges.scales).any():
             table["jump"] = float(np.nanmax(shares))
         if error:
-            rms, largest = np.minimum(self._unseen + (error.rms, error.max), 1e300).tolist()
+            rms, largest = np.minimum(np.add(self._unseen, (error.rms, error.max)), 1e300).tolist()
             self._error = replace(error, rms=rms, max=largest)
             self._followed += reading.followed
             table |= {"rms": rms, "max": largest, "until": error.time}
@@ -457,11 +453,6 @@ class Check:
             "unseen": unseen.tolist(),
             "errors": errors,
         }
-
-
-def _in_turn(changes: Sequence[Change], box: Box, u: Array) -> None:
-    for change in changes:
-        change(box, u)
 
 
 def _packed(window: Window, error: Array) -> dict[str, Any]:

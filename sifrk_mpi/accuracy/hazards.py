@@ -75,7 +75,7 @@ def unstable_region(setup: Setup, readers: Sequence[Reader], time: float) -> Uns
 
 
 def _growth(component: Component, slope: float, angles: Sequence[Array], stencil: bool) -> Array:
-    """σ = G (L + f′) of each mode. With `stencil`, L is the Laplacian, and angles may be complex."""
+    """σ = G (L + f′) of each mode. With `stencil`, L is Laplace's, and angles may be complex."""
     own = component.operator
     rates = (Laplace(own.diffusivity, own.spacing) if stencil else own).symbol(angles) + slope
     return np.asarray(-component.mobility.symbol(angles) * rates if component.mobility else rates)

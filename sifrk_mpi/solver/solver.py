@@ -3,23 +3,24 @@
 import math
 import warnings
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from os import PathLike
 from time import perf_counter
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
 
 from sifrk_mpi.accuracy.check import Check, checked_mode
 from sifrk_mpi.accuracy.verdict import alarmed
-from sifrk_mpi.core.arrays import Array, Box
+from sifrk_mpi.core.arrays import Array, Box, Reader
 from sifrk_mpi.core.collective import abort_after_uncaught_exceptions, ranks_per_node
 from sifrk_mpi.core.errors import InputError, SolverError, SolverWarning
 from sifrk_mpi.core.text import brief
 from sifrk_mpi.engine.contract import Sums
 from sifrk_mpi.engine.methods import choose_method
+from sifrk_mpi.grains import GrainTracking
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.schemes.scheme import Scheme
 from sifrk_mpi.solver.interrupts import deferred, interrupting_signals
@@ -33,22 +34,6 @@ from sifrk_mpi.stepping.timeline import Progress, Timeline
 
 _SETTINGS = {*Options.__annotations__, "dt", "kappa", "bounds", "time", "problem", "comm"}
 _KEPT = {"problem", "comm", "process_grid"}
-
-
-class Editor(Protocol):
-    """Changes the state between steps. Calls are collective."""
-
-    name: str
-    """Its entry in a checkpoint's `restart`."""
-    warnings: list[str]
-    """The same on all ranks. It may grow after any step."""
-
-    def after_step(
-        self, blocks: Callable[[], Iterator[Array]], time: float, landed: bool
-    ) -> Callable[[Box, Array], None] | None:
-        """The change for `Engine.edit`, if any. It must serve any box, at any later moment."""
-
-    def restart_state(self) -> dict[str, Any]: ...
 
 
 class Solver:
@@ -130,8 +115,7 @@ class Solver:
         self.problem, self.options, self.comm, self.dtype = problem, options, comm, options.dtype
         self._state: State | None = None
         self._refusal: Exception | None = None
-        self._editors: list[Editor] = []
-        self._speaks, self._spoken = False, 0
+        self._speaks, self._spoken, self._end = False, 0, end
         self._resources = resources = ExitStack()
         if comm.size == 1:
             weakref.finalize(self, resources.close).atexit = False
@@ -147,6 +131,9 @@ class Solver:
                 run = Solution(method, task, setup.stabilization, setup.control, comm, grid)
                 self._run = resources.enter_context(closing(run))
                 self._progress = progress or Progress(Timeline(setup.control.step))
+                ranges, box = setup.extent.ranges, run.engine.box
+                grains = GrainTracking(problem, initial, data.fields, ranges, box, comm, restart)
+                self._grains = resources.enter_context(closing(grains))
                 run.load(data.readers, self._progress)
                 self._readout = Readout(run.engine, problem, self.dtype, comm)
                 check = Check(
@@ -157,7 +144,8 @@ class Solver:
         except InputError:  # Every rank has raised it.
             self.close()
             raise
-        self.setup, self.box, self.timings = setup, run.engine.box, run.engine.clock.seconds
+        self.setup = setup.warned(*grains.warnings)
+        self.box, self.timings = box, run.engine.clock.seconds
         self.timings.update(dict.fromkeys(self.timings, 0.0))
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -283,6 +271,21 @@ class Solver:
             whole = self._readout.gather(root)
         return None if whole is None else self.problem.view.shown(self.problem.by_field(whole))
 
+    def grain_numbers(self, family: str) -> Array:
+        """grain(family) in this rank's `box`: each cell's lasting grain number, or NaN."""
+        if (name := f"grain({family})") not in self._grains.variables:
+            cause = "needs a family that starts from voronoi or grains, or has remap set"
+            raise InputError(f"{name} {cause}", "family")
+        with deferred(interrupting_signals()):
+            return self.grain_readers()[name](self.box)
+
+    def grain_readers(self) -> dict[str, Reader]:
+        """Each variable grain(NAME), for any part of `box`, until the next step. Collective."""
+        if not self._grains.variables:
+            return {}
+        with self._tracking():
+            return self._grains.numbers(self._run.engine.blocks, self.time)
+
     def chunks(self) -> Iterator[tuple[Box, Array]]:
         """This rank's block as [component, z, y, x], in slabs of a few MB that are reused.
 
@@ -295,8 +298,9 @@ class Solver:
         """With the field, all that `restart=` needs to go on as if never stopped."""
         with self._checking():
             kept = self._check.restart_state()
-        edits = {editor.name: editor.restart_state() for editor in self._editors}
-        return saved(self._progress, self.setup.extent) | kept | edits
+        if grains := self._grains.restart_state():
+            kept[self._grains.name] = grains
+        return saved(self._progress, self.setup.extent) | kept
 
     def close(self) -> None:
         self._refusal = ValueError("the solver is closed")
@@ -322,16 +326,14 @@ class Solver:
             self._state = self._gathered(sums)
         elif run.largest(np.array([not run.engine.looks_finite()], float)).any():
             raise run.stepper.not_finite()
-        landed, changes = self.time == until, []
-        for editor in self._editors:
-            with self._working():
-                if change := editor.after_step(run.engine.blocks, self.time, landed):
+        landed, change = self.time == until, None
+        if self._grains.variables:
+            is_last = self.time == (self._end if self._end < math.inf else until)
+            with self._tracking():
+                if change := self._grains.after_step(run.engine.blocks, self.time, is_last):
                     run.edit(change)
                     self._state = None
-                    changes.append(change)
-            self.setup = self.setup.warned(*editor.warnings)
-        is_settled = measure or landed or not self.scheme.splits
-        if self._check.note_step(changes, landed, is_settled):
+        if self._check.note_step(change, landed, measure or landed or not self.scheme.splits):
             with self._checking():
                 self._check.look(is_stored=landed)
 
@@ -356,6 +358,15 @@ class Solver:
         self.setup = alarmed(self.setup, self._check.findings.alarms, self._check.end)
         self.timings.update(timings)
         self.check_seconds += perf_counter() - start
+
+    @contextmanager
+    def _tracking(self) -> Iterator[None]:
+        """Charges the time to the grains, also the engine's."""
+        start, timings = perf_counter(), dict(self.timings)
+        with self._working():
+            yield
+        self.setup = self.setup.warned(*self._grains.warnings)
+        self.timings.update(timings, grains=timings.get("grains", 0) + perf_counter() - start)
 
     @contextmanager
     def _working(self) -> Iterator[None]:

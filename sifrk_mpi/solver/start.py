@@ -41,7 +41,7 @@ class InitialData:
     def __init__(
         self, fields: Sequence[InitialField], problem: Equations, comm: MPI.Intracomm
     ) -> None:
-        self._comm = comm
+        self.fields, self._comm = fields, comm
         self._fault: Exception | None = None
         reads = [partial(self._read, field) for field in fields]
         boxes = list(islice(pieces(problem.grid.shape, _PIECE_CELLS), comm.rank, None, comm.size))

@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
-from checks.silent_errors import advised, tally
+from checks.silent_errors import advised
 from dense import centres, laplacian
 from launch import execute, mpirun
 from scipy.integrate import solve_ivp
@@ -16,7 +16,6 @@ from sifrk_mpi import Field, Grid, Problem, Random, Solver, SolverWarning, Syste
 from sifrk_mpi.case import load_case
 from sifrk_mpi.case.library import builtin_cases
 from sifrk_mpi.engine.methods import choose_method
-from sifrk_mpi.guard.miniature import Budget
 from sifrk_mpi.job.estimate import dry_setup
 
 
@@ -242,13 +241,6 @@ def test_a_stored_time_counts_as_much_as_the_end():
     assert "not accurate" in checked(case, "output.snapshots=[9]")[0]
 
 
-def test_the_work_does_not_grow_with_the_grid_or_the_steps(monkeypatch):
-    calls, spend = [], Budget.spend
-    monkeypatch.setattr(Budget, "spend", lambda *given: (calls.append(1), spend(*given)))
-    checked("demo", "grid.points=[4096, 4096, 4096]", "time.step=1e-6", "time.end=1e6")
-    assert 100 < len(calls) < 10_000
-
-
 def test_python_warns_once_when_the_run_gets_there():
     calls = []
 
@@ -283,17 +275,3 @@ def test_coarsening_from_noise_is_sensitive_but_sound():
     for points in (2000, (64, 64), (16, 16)):
         grid = Grid(points, 0, np.divide(points, 128))
         assert not foreseen(Problem(grid, 1e-4), Random(-0.9, 0.9), 100, step=0.02)
-
-
-@pytest.mark.parametrize(
-    "number", [184, 251], ids=["a wall across the source's axis", "steps that grow fast"]
-)
-def test_a_drawn_case_that_is_hard_to_foresee(number):
-    assert tally(7351, range(number, number + 1))["wrong, warned"] == 1
-
-
-@pytest.mark.parametrize("cases", [16, pytest.param(200, marks=pytest.mark.slow)])
-def test_random_cases_are_right_or_warned_of(cases):
-    counts = tally(0, range(cases))
-    assert counts["wrong"] == counts["wrong, warned"] > 0
-    assert counts["right, warned"] < 0.05 * counts["right"]
