@@ -1,8 +1,9 @@
 """The analysis of a run's stored snapshots."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +11,15 @@ from mpi4py import MPI
 
 from sifrk_mpi.analysis import Analysis, Measured, measure
 from sifrk_mpi.analysis.blocks import moved
+from sifrk_mpi.analysis.family import members_of
 from sifrk_mpi.analysis.store import STEM, Store, make_room
 from sifrk_mpi.case import Case, load_case
 from sifrk_mpi.case.overrides import assignments
-from sifrk_mpi.core.arrays import Array, Box, box_shape, pieces
+from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape, pieces
 from sifrk_mpi.core.collective import on_each, on_root, on_this_host
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, plain
+from sifrk_mpi.formula.tree import variable
 from sifrk_mpi.job.request import Console
 from sifrk_mpi.job.stopping import borrowed_signals
 from sifrk_mpi.output.atomic import publish
@@ -37,9 +40,9 @@ def analyze(
     rows: list[Measured] = []
     told: set[str] = set()
     for snapshot in plan.snapshots:
-        reader = _Reader(plan, snapshot, comm)
-        chunks = reader.chunks(box)
-        rows.append(measure(plan.analysis, chunks, box, snapshot.time, plan.bounds, comm))
+        reader = _Reader(plan, snapshot, box, comm)
+        chunks, time, numbers = reader.chunks(), snapshot.time, reader.grain_readers()
+        rows.append(measure(plan.analysis, chunks, box, time, plan.bounds, comm, numbers))
         on_each(comm, reader.raise_any_fault)
         for warning in rows[-1].warnings:
             if warning not in told:
@@ -74,8 +77,9 @@ class _Plan:
                 console.warn(f"analysis.every: {missing} of its times have no snapshot")
         if not self.snapshots:
             raise InputError(f"{folder} holds no snapshot to analyze")
-        self.datasets, self.leaders = _sources(case, self.analysis)
-        if self.leaders:
+        self.grains = _grain_sources(case, self.analysis, self.snapshots)
+        self.datasets, self.leaders = _sources(case, self.analysis, self.grains)
+        if self.leaders and self.leaders not in self.grains.values():
             console.warn(f"only {self.leaders} is stored, so every cell counts as part of a grain")
         for snapshot in self.snapshots:
             for name in [self.leaders] if self.leaders else self.datasets.values():
@@ -111,13 +115,20 @@ class _Plan:
 class _Reader:
     """A rank that cannot read goes on with what it has, since the others would wait for it."""
 
-    def __init__(self, plan: _Plan, snapshot: Snapshot, comm: MPI.Intracomm) -> None:
-        self._plan, self._path, self._comm = plan, snapshot.path, comm
+    def __init__(self, plan: _Plan, snapshot: Snapshot, box: Box, comm: MPI.Intracomm) -> None:
+        self._plan, self._path, self._box, self._comm = plan, snapshot.path, box, comm
         self._fault: Exception | None = None
 
-    def chunks(self, box: Box) -> Iterator[tuple[Box, Array]]:
-        plan, problem = self._plan, self._plan.analysis.problem
+    def grain_readers(self) -> dict[str, Reader]:
+        return {name: partial(self._read, dataset) for name, dataset in self._plan.grains.items()}
+
+    def chunks(self) -> Iterator[tuple[Box, Array]]:
+        plan, problem, box = self._plan, self._plan.analysis.problem, self._box
         count, in_phase = len(problem.components), 2 * abs(plan.level) + 1
+        read_leaders: Reader = partial(self._read, plan.leaders)
+        if plan.leaders in plan.grains.values():
+            members = len(plan.analysis.family or ())
+            read_leaders = members_of(read_leaders, problem.grid, members, box, self._comm)
         try:
             with open_hdf5(self._path) as file:
                 for piece in pieces(box_shape(box), max(CHUNK_VALUES // count, 1)):
@@ -126,12 +137,20 @@ class _Reader:
                     for field, name in plan.datasets.items():
                         by_field[field][...] = file[name][..., *part]
                     if plan.leaders:
-                        leaders = file[plan.leaders][part]
+                        leaders = read_leaders(part)
                         for number, place in enumerate(plan.analysis.family or (), 1):
                             values[place][leaders == number] = in_phase
                     yield part, values
         except (OSError, KeyError, RuntimeError) as error:
             self._fault = error
+
+    def _read(self, dataset: str | None, box: Box) -> Array:
+        try:
+            with open_hdf5(self._path) as file:
+                return np.asarray(file[dataset][box], float)
+        except (OSError, KeyError, RuntimeError) as error:
+            self._fault = error
+            return np.zeros(box_shape(box))
 
     def raise_any_fault(self) -> None:
         if self._fault:
@@ -148,8 +167,22 @@ def _among(snapshot: Snapshot, times: Sequence[float]) -> bool:
     return any(math.isclose(snapshot.time, time, rel_tol=1e-12) for time in times)
 
 
-def _sources(case: Case, analysis: Analysis) -> tuple[dict[str, str], str | None]:
-    """The dataset of each field that is needed; or else the one with a family's leading member."""
+def _grain_sources(case: Case, analysis: Analysis, snapshots: Sequence[Snapshot]) -> dict[str, str]:
+    """The dataset of each variable such as grain(eta) that all snapshots hold."""
+    found = {name: name for name in set.intersection(*(set(each.grains) for each in snapshots))}
+    formulas = {tree: name for name, tree in (case.output_fields or {}).items()}
+    for name in (f"grain({family})" for family in case.problem.families):
+        if dataset := formulas.get(variable(name)):
+            found[name] = dataset
+        elif name not in found and any(name in tree.names for tree in analysis.formulas.values()):
+            raise InputError(f"needs {name}, which the snapshots do not hold", "analysis")
+    return found
+
+
+def _sources(
+    case: Case, analysis: Analysis, grains: Mapping[str, str]
+) -> tuple[dict[str, str], str | None]:
+    """The dataset of each field that is needed; or else the one that tells a family's grains."""
     problem, places = case.problem, set(analysis.components)
     needed = [name for name, own in problem.fields.items() if places.intersection(own)]
     if case.output_fields is None:
@@ -161,9 +194,11 @@ def _sources(case: Case, analysis: Analysis) -> tuple[dict[str, str], str | None
     datasets = {name: stored[tree] for name, tree in plain_fields.items() if tree in stored}
     if len(datasets) == len(needed):
         return datasets, None
-    grains_alone = analysis.family and not any(tree.names for tree in analysis.integrals.values())
-    if grains_alone and (leaders := stored.get(problem.parse(f"argmax({analysis.of})", "of"))):
-        return {}, leaders
+    used = {name for tree in analysis.integrals.values() for name in tree.names}
+    if analysis.family and used.issubset(grains):
+        numbers = grains.get(f"grain({analysis.of.strip()})")
+        if leaders := numbers or stored.get(problem.parse(f"argmax({analysis.of})", "of")):
+            return {}, leaders
     absent = ", ".join(name for name in needed if name not in datasets)
     raise InputError(
         f"needs {absent}, but the snapshots hold only {', '.join(case.output_fields)}, by"

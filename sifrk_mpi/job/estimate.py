@@ -10,6 +10,7 @@ import numpy as np
 from sifrk_mpi.case import Case
 from sifrk_mpi.core.arrays import Box, pieces
 from sifrk_mpi.engine.contract import Method
+from sifrk_mpi.grains import tracked_families
 from sifrk_mpi.initial import open_components
 from sifrk_mpi.initial.extent import survey
 from sifrk_mpi.job.memory import field_bytes
@@ -50,7 +51,10 @@ def step_count(case: Case, control: StepControl) -> int | None:
 def series_contents(case: Case, series: Series) -> Contents:
     """What each snapshot holds, or each slice."""
     plane = (case.slices.axis, case.slices.index) if case.slices and series == "slice" else None
-    return Contents(case.problem, np.dtype(case.output_precision), case.output_fields, plane)
+    formulas, grains = case.output_fields, [f"grain({n})" for n in tracked_families(case.problem)]
+    if formulas:
+        grains = [name for name in grains if any(name in tree.names for tree in formulas.values())]
+    return Contents(case.problem, np.dtype(case.output_precision), formulas, plane, grains)
 
 
 def stored_series(case: Case) -> dict[str, tuple[int, int]]:

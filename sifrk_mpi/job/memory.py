@@ -8,7 +8,7 @@ from contextlib import suppress
 from itertools import zip_longest
 from pathlib import Path, PurePosixPath
 
-from sifrk_mpi import analysis
+from sifrk_mpi import analysis, grains
 from sifrk_mpi.case import Case
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.contract import Method
@@ -42,6 +42,7 @@ def memory_terms(
         "engine": method.memory(case.options.task(problem), process_grid, ranks_per_node),
         "network": _network_bytes(case, method, process_grid, ranks_per_node),
         "initial data": reading_bytes(case.initial, problem),
+        "grains": grains.bytes_per_rank(problem, case.initial, box),
         "output": _output_bytes(case, box),
         "analysis": analysis.bytes_per_rank(analysed, box, ranks_per_node) if analysed else 0,
     }

@@ -218,8 +218,11 @@ class Recorder:
         solver, analysis, store = self._solver, self._case.analysis, self._analysis
         assert analysis and store
         bounds = solver.setup.bounds_by_field(solver.problem)
+        numbers, box = solver.grain_readers(), solver.box
         with self._as_output():
-            found = measure(analysis, solver.chunks(), solver.box, solver.time, bounds, solver.comm)
+            found = measure(
+                analysis, solver.chunks(), box, solver.time, bounds, solver.comm, numbers
+            )
         for warning in found.warnings:
             self._warn_once(warning, warning)
         self._on_root(lambda _: store.append(found))
@@ -259,7 +262,8 @@ class Recorder:
     def _write(self, path: Path, contents: Contents, record: bytes = b"") -> None:
         self.flush()
         solver, began = self._solver, monotonic()
-        frame = Frame(contents, solver.time, solver.step_count, solver.chunks(), record)
+        numbers = solver.grain_readers() if contents.grains else {}
+        frame = Frame(contents, solver.time, solver.step_count, solver.chunks(), record, numbers)
         with self._as_output():
             write_frame(path, frame, solver.comm, self._case.output_hints)
         seconds = solver.comm.allreduce(monotonic() - began, MPI.MAX)

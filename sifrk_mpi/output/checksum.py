@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from sifrk_mpi.core.arrays import Box, pieces
 from sifrk_mpi.initial.field import Values
-from sifrk_mpi.output.header import field_names
+from sifrk_mpi.output.header import field_names, grain_names
 
 MODULUS = 2**64
 _CACHED_CELLS = 2**15
@@ -40,7 +40,7 @@ def file_checksum(dataset: int, box: Box, values: Values) -> int:
 
 
 def stored_checksum(file: h5py.File, places: Iterable[tuple[int, Box]]) -> int:
-    datasets = [file[name] for name in field_names(file)]
+    datasets = [file[name] for name in field_names(file) + grain_names(file)]
     return sum(file_checksum(k, box, datasets[k][box]) for k, box in places) % MODULUS
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sifrk_mpi.core.arrays import Array, Box, box_shape
+from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.formula.tree import Node, evaluate
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.grid import AXES
@@ -29,6 +29,8 @@ class Contents:
     """Stored in place of the fields."""
     plane: tuple[int, int] | None = None
     """The axis (0 is x) and the index of the one layer of cells that is stored."""
+    grains: Sequence[str] = ()
+    """Variables such as grain(eta) that are stored: by `formulas`, or else after the fields."""
 
     @property
     def version(self) -> int:
@@ -51,7 +53,7 @@ class Contents:
         return {
             name: (len(places), *cells) if name in problem.families else cells
             for name, places in problem.fields.items()
-        }
+        } | dict.fromkeys(self.grains, cells)
 
     @property
     def bytes(self) -> int:
@@ -63,7 +65,11 @@ class Contents:
         lower, upper = list(grid.lower), list(grid.upper)
         more: dict[str, Any] = {}
         if self.version > 1:
-            more["fields"] = np.array([name.encode() for name in self.shapes])
+            more["fields"] = np.array(
+                [name.encode() for name in self.formulas or self.problem.fields]
+            )
+        if self.grains and not self.formulas:
+            more["grains"] = np.array([name.encode() for name in self.grains])
         if self.plane:
             axis, index = self.plane
             cell = (grid.lower[axis] + (index + part) * grid.spacing[axis] for part in (0, 0.5, 1))
@@ -87,26 +93,32 @@ class Contents:
                 span = f"{least:.0e} to {most:.0e}"
                 yield f"{name} is outside the range of float32, {span}, in which it is stored"
 
-    def pieces(self, box: Box, values: Array, time: float) -> Iterator[Piece]:
+    def pieces(
+        self, box: Box, values: Array, time: float, grain_readers: Mapping[str, Reader]
+    ) -> Iterator[Piece]:
         """What values[component, z, y, x] in `box` add to each dataset in turn."""
         kept = tuple(map(_overlap, box, self.region))
         cells = _within(kept, self.region)
-        stored = self._stored(kept, values[:, *_within(kept, box)], time)
+        numbers = {name: grain_readers[name](box)[_within(kept, box)] for name in self.grains}
+        stored = self._stored(kept, values[:, *_within(kept, box)], time, numbers)
         for number, field in enumerate(stored):
             members = (slice(0, len(field)),) if field.ndim > len(box) else ()
             with np.errstate(over="ignore"):
                 converted = np.ascontiguousarray(field, self.dtype)
             yield Piece(number, (*members, *cells), converted)
 
-    def _stored(self, box: Box, values: Array, time: float) -> Iterator[Array]:
+    def _stored(
+        self, box: Box, values: Array, time: float, numbers: Mapping[str, Array]
+    ) -> Iterator[Array]:
         problem = self.problem
         if not self.formulas:
             yield from problem.by_field(values).values()
+            yield from numbers.values()
             return
         known: dict[str, Any] = dict(zip(AXES, problem.grid.coordinates(box), strict=False), t=time)
         known |= {each.name: part for each, part in zip(problem.components, values, strict=True)}
         for formula in self.formulas.values():
-            yield np.broadcast_to(evaluate(formula, known), box_shape(box))
+            yield np.broadcast_to(evaluate(formula, {**known, **numbers}), box_shape(box))
 
 
 def _overlap(part: slice, other: slice) -> slice:

@@ -8,14 +8,14 @@ import os
 import shutil
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
 
-from sifrk_mpi.core.arrays import Array, Box, box_shape
+from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.core.collective import OutputError, WriteError, on_each, on_root, on_this_host
 from sifrk_mpi.output.atomic import partial, publish, sync
 from sifrk_mpi.output.checksum import MODULUS, file_checksum, stored_checksum
@@ -52,10 +52,11 @@ class Frame:
     chunks: Iterable[tuple[Box, Array]]
     """This rank's cells as [component, z, y, x], in as many parts as on every other rank."""
     record: bytes = b""
+    grain_readers: Mapping[str, Reader] = field(default_factory=dict)
 
     def pieces(self) -> Iterator[Piece]:
         for box, values in self.chunks:
-            yield from self.contents.pieces(box, values, self.time)
+            yield from self.contents.pieces(box, values, self.time, self.grain_readers)
 
 
 def write_frame(path: Path, frame: Frame, comm: MPI.Intracomm, hints: Mapping[str, str]) -> None:

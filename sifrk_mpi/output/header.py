@@ -25,6 +25,11 @@ def field_names(file: h5py.File) -> list[str]:
     return [name.decode() if isinstance(name, bytes) else name for name in names]
 
 
+def grain_names(file: h5py.File) -> list[str]:
+    """The datasets with grain numbers that come after the fields, such as grain(eta)."""
+    return [name.decode() for name in file.attrs.get("grains", [])]
+
+
 def record_name(version: int) -> str:
     """Of the dataset with a checkpoint's record. A system may have a field called record."""
     return "record" if version == 1 else ".record"

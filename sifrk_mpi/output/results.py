@@ -14,7 +14,7 @@ from sifrk_mpi.analysis.store import StoredAnalysis
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, nearest
 from sifrk_mpi.model.grid import AXES, Grid
-from sifrk_mpi.output.header import check_format, field_names, open_hdf5
+from sifrk_mpi.output.header import check_format, field_names, grain_names, open_hdf5
 from sifrk_mpi.output.history import read_history
 from sifrk_mpi.output.layout import Layout
 
@@ -32,9 +32,9 @@ class Snapshot:
                 check_format(path, file.attrs.get("format_version", 1))
                 self.time = float(file.attrs["time"])
                 self.step = int(file.attrs["step"])
-                self.fields = field_names(file)
-                if field is not None and field not in self.fields:
-                    hint = nearest(field, self.fields)
+                self.fields, self.grains = field_names(file), grain_names(file)
+                if field is not None and field not in self.fields + self.grains:
+                    hint = nearest(field, self.fields + self.grains)
                     raise InputError(f"{path} holds no field {brief(field)}; {hint}")
                 self.fields = self.fields if field is None else [field]
                 datasets = [file[name] for name in self.fields]

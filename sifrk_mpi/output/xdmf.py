@@ -6,7 +6,7 @@ from pathlib import Path
 
 import h5py
 
-from sifrk_mpi.output.header import field_names, open_hdf5
+from sifrk_mpi.output.header import field_names, grain_names, open_hdf5
 
 _SERIES = """\
 <?xml version="1.0" encoding="utf-8"?>
@@ -55,7 +55,7 @@ def step_text(path: Path) -> str:
         cells = [*points, *[1] * missing][::-1]
         attributes = (
             _ATTRIBUTE.format(name=escape(label), item=item)
-            for name in field_names(file)
+            for name in field_names(file) + grain_names(file)
             for label, item in _items(path, name, file[name], len(points), _words(cells))
         )
         return _STEP.format(
