@@ -1,4 +1,4 @@
-"""Run a case at τ, τ/2 and τ/4, and tell its order in time, its error, and the step to take."""
+"""Run a case with ever shorter steps or finer cells, and tell its error, and what would do."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 def add_arguments(parser: ArgumentParser) -> None:
     add_case(parser)
     add_set(parser)
-    parser.add_argument("--error", metavar="E", help="also tell the step that gives this error")
+    parser.add_argument("--error", metavar="E", help="tell the step or grid for this error")
+    parser.add_argument("--grid", action="store_true", help="halve the cells in place of the steps")
 
 
 def execute(args: Namespace) -> int:
@@ -28,12 +29,17 @@ def _work(args: Namespace, comm: MPI.Intracomm, console: Console) -> None:
     from sifrk_mpi.case import load_case
     from sifrk_mpi.case.values import positive
     from sifrk_mpi.core.collective import on_root
-    from sifrk_mpi.job.converge import converge, report, warnings
+    from sifrk_mpi.job import converge, converge_grid
 
     error = None if args.error is None else positive(args.error, {}, "--error")
     case = on_root(comm, lambda: load_case(args.case, args.set))
     with case.origin.blame():
-        found = converge(case, comm, console)
-    console.say(report(found, case.end, error))
-    for warning in warnings(found):
+        if args.grid:
+            grids = converge_grid.converge_grid(case, comm, console)
+            report, warnings = converge_grid.report(grids, error), converge_grid.warnings(grids)
+        else:
+            steps = converge.converge(case, comm, console)
+            report, warnings = converge.report(steps, case.end, error), converge.warnings(steps)
+    console.say(report)
+    for warning in warnings:
         console.warn(warning)

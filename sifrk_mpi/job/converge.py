@@ -17,12 +17,13 @@ from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.job.banner import aligned, describe
 from sifrk_mpi.job.memory import field_bytes, shortage
 from sifrk_mpi.job.request import Console
-from sifrk_mpi.solver.setup import Setup
 from sifrk_mpi.solver.solver import Solver
 from sifrk_mpi.stepping.options import Options
+from sifrk_mpi.stepping.setup import Setup
 
 REFINEMENTS = (1.0, 0.5, 0.25)
 NORMS = ("rms", "max")
+NO_CHECK = {"check": "off"}  # These runs measure each other.
 _PROGRESS_SECONDS = 0.5
 _LEAST_TOLERANCE = 100  # in units of rounding
 LEAST_ORDER = 0.5  # Below this the differences say nothing of where they will end.
@@ -140,7 +141,9 @@ def converge(case: Case, comm: MPI.Intracomm, console: Console) -> Convergence:
     distances = []
     for factor in REFINEMENTS:
         options = refined(runs[0], factor) if runs else options
-        with Solver.for_run(case.problem, case.initial, options, comm, case.end) as solver:
+        with Solver.for_run(
+            case.problem, case.initial, options, comm, case.end, accuracy=NO_CHECK
+        ) as solver:
             if not runs:
                 announce(case, solver, console)
                 setup = solver.setup

@@ -134,3 +134,85 @@ def test_a_power_law_is_recovered_exactly(factor):
     differences = Differences(*-np.diff(errors), rounding=1e-15, nominal_order=2)
     assert differences.errors == pytest.approx(errors)
     assert differences.refinement_for(5 * factor**2) == pytest.approx(factor)
+
+
+HEAT = """
+grid = { points = [12, 7], upper = [2, 1], boundary = ["periodic", "dirichlet"] }
+time = { scheme = "strang", step = 0.05, end = 0.1 }
+equation = { diffusivity = 0.3, reaction = "0" }
+initial = { expression = "cos(pi*x)*sin(pi*y)" }
+"""
+FRONT = """
+grid = { points = [20], upper = 40, boundary = "neumann" }
+time = { scheme = "strang", step = 0.1, end = 40 }
+equation = { diffusivity = 0.1, reaction = "u*(1 - u)*(u - 0.3)" }
+initial = { expression = "1/(1 + exp((x - 20)/sqrt(0.2)))" }
+"""
+
+
+def on_grids(tmp_path, text, *words, run=here, **keys):
+    (file := tmp_path / "grid.toml").write_text(text)
+    ended(result := run("converge", file, "--grid", *words, **keys), 0)
+    rows = [row.split()[-2:] for row in re.findall(r"(?m)^\d.*", result.stdout)]
+    return result, rows
+
+
+def error_from(exact, file, *changes):
+    case = load_case(file, changes)
+    with Solver(case.problem, case.initial, "strang", case.options.step) as solver:
+        list(solver.steps(case.end, 1000))
+        gaps = solver.gather() - exact(*solver.coordinates)
+    return np.sqrt(np.mean(gaps**2)), np.abs(gaps).max()
+
+
+def test_the_grids_error_is_the_true_one_on_any_ranks(tmp_path):
+    def exact(x, y):
+        return np.cos(np.pi * x) * np.sin(np.pi * y) * np.exp(-0.06 * np.pi**2)
+
+    result, rows = on_grids(tmp_path, HEAT, "--error=4e-4")
+    file = tmp_path / "grid.toml"
+    assert list(map(float, rows[0])) == pytest.approx(error_from(exact, file), rel=0.02)
+    advice = re.search(r"rms error 0.0004: (\S+\])", result.stdout)[1]
+    assert 3e-4 < error_from(exact, file, advice)[0] < 4.1e-4
+    assert not result.stderr and "cannot be refined" not in result.stdout
+    assert on_grids(tmp_path, HEAT, run=cli, ranks=3)[1] == rows
+
+
+def test_a_pinned_front_is_far_off_and_the_grid_named_frees_it(tmp_path):
+    def exact(x):
+        return 1 / (1 + np.exp((x - 20 - 40 * 0.2 * np.sqrt(0.2)) / np.sqrt(0.2)))
+
+    result, rows = on_grids(tmp_path, FRONT)
+    true = error_from(exact, file := tmp_path / "grid.toml")
+    assert true[1] > 0.8 and list(map(float, rows[0])) == pytest.approx(true, rel=0.1)
+    assert error_from(exact, file, re.search(r"1%: (\S+\])", result.stdout)[1])[0] < 0.015
+
+
+def test_a_front_pinned_to_every_grid_does_not_pass_as_converged(tmp_path, monkeypatch):
+    monkeypatch.setattr("sifrk_mpi.job.converge_grid._MOST_GRIDS", 3)
+    sharp = "--set=equation.diffusivity=1e-4", "--set=initial.expression=x<20"
+    result, rows = on_grids(tmp_path, FRONT, *sharp)
+    assert rows[0] == ["unknown"] * 2 and "may be pinned" in result.stderr
+
+
+@pytest.mark.parametrize("initial", ["{ file = 'u.npy' }", "{ random = [-1, 1] }"])
+def test_data_given_by_cell_are_copied_to_the_finer_cells(tmp_path, initial):
+    """Their limit is the heat equation from a staircase, which Fourier's series solves."""
+    np.save(tmp_path / "u.npy", np.random.default_rng(0).uniform(size=8))
+    text = f"""
+        grid = {{ points = [8] }}
+        time = {{ scheme = "strang", step = 0.01, end = 0.02 }}
+        equation = {{ diffusivity = 1, reaction = "0" }}
+        initial = {initial}
+    """
+    result, rows = on_grids(tmp_path, text)
+    case = load_case(file := tmp_path / "grid.toml")
+    with Solver(case.problem, case.initial) as solver:
+        data, k = solver.gather(), np.arange(-3, 4)[:, None, None]
+
+    def exact(x):
+        waves = np.cos(2 * np.pi * k * (x - x[:, None])) * np.sinc(k / 8)
+        return (waves * np.exp(-0.08 * (np.pi * k) ** 2)).sum(axis=0) @ data / 8
+
+    assert list(map(float, rows[0])) == pytest.approx(error_from(exact, file), rel=0.05)
+    assert "cannot be refined" in result.stdout
