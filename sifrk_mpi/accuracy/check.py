@@ -20,19 +20,13 @@ from sifrk_mpi.accuracy.survey import Piece, RunningState
 from sifrk_mpi.accuracy.verdict import Alarm, Verdict
 from sifrk_mpi.accuracy.window import MOST_VALUES, Change, Window
 from sifrk_mpi.core.arrays import Array, Box, Reader
-from sifrk_mpi.core.errors import InputError, SolverError
-from sifrk_mpi.core.text import brief, choose
-from sifrk_mpi.engine.methods import METHODS
+from sifrk_mpi.core.errors import SolverError
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.schemes.registry import SCHEMES
-from sifrk_mpi.stepping.options import Options
 from sifrk_mpi.stepping.setup import Setup
 from sifrk_mpi.stepping.solution import Solution
 
 if TYPE_CHECKING:
     from mpi4py import MPI
-
-MODES = ("auto", "whole", "off")
 
 # The budget is the larger of these two: seconds, plus a share of the run's own work. With the
 # trials for a warning's advice, and compiling, that makes 5 s or a tenth of the run.
@@ -44,30 +38,6 @@ _LONGEST_WAIT = 10.0  # seconds of the run's work between looks: a stop must not
 _SHORTEST_STRETCH = 0.05  # seconds: less shows too little of how an error grows
 _FURTHER = 4  # times as far as was known: then it looks ahead again
 _SHIFT = 0.01  # of a steady state, as the order of the scheme predicts it
-_ARRAYS = 20  # as large as a window, that are held at once
-
-
-def checked_mode(accuracy: Mapping[str, Any] | None) -> str:
-    """From the keys of [accuracy]."""
-    if not isinstance(accuracy, Mapping | None):
-        raise InputError(
-            f'needs a dict such as {{"check": "off"}}, not {brief(accuracy)}', "accuracy"
-        )
-    given = {choose(key, ["check"], "accuracy"): value for key, value in (accuracy or {}).items()}
-    return choose(given.get("check", "auto"), MODES, "accuracy.check")
-
-
-def bytes_per_rank(problem: Equations, mode: str, ranks: int, ranks_per_node: int) -> int:
-    """What the check adds. Unless all ranks share a whole grid, rank 0 alone holds it."""
-    values = Window.whole(problem).values
-    if mode == "off":
-        return 0
-    if mode == "auto" or values <= MOST_VALUES:
-        return 8 * _ARRAYS * min(values, MOST_VALUES) // ranks_per_node
-    method, task = METHODS["fft"], Options(SCHEMES["etdrk4"], None, 1.0).task(problem)
-    engine = method.memory(task, method.process_grid(task, ranks, None), ranks_per_node)
-    # The run's values, the second solution's, the last error, and parts of one component.
-    return engine + 8 * (3 * values + 5 * math.prod(problem.grid.points)) // ranks
 
 
 @dataclass

@@ -42,7 +42,7 @@ class Pair:
         own, second, budget = self.own, self.second, self.own.budget
         part, time, spent = budget.left / _PARTS, own.time, budget.spent
         for until in landings:
-            while own.time < until and budget.left >= 0:
+            while own.time < until and budget.left >= own.seconds:
                 finite = _step(own, until)
                 now, edit = own.time, (edits or {}).get(own.time)
                 due = now == landings[-1] or now in compared or not finite
@@ -154,7 +154,7 @@ class Sample:
             for until in sorted({*self.known, *(t for t in landings if t < max(self.known))}):
                 finite = True
                 while finite and own.time < until:
-                    if own.budget.left < 0:
+                    if own.budget.left < own.seconds:
                         return None
                     finite = _step(own, until)
                 if not finite or until in self.known:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sifrk_mpi.accuracy import words
+from sifrk_mpi.accuracy import Keys, checked_mode, words
 from sifrk_mpi.accuracy.advice import advice, rounded
 from sifrk_mpi.accuracy.budget import Budget
 from sifrk_mpi.accuracy.error import WRONG_MAX, Error, Ranges
@@ -21,7 +21,6 @@ from sifrk_mpi.stepping.setup import Setup
 from sifrk_mpi.stepping.timeline import Progress, Timeline
 
 ADVICE_SECONDS = 1.0
-_CHECK_SECONDS = 2.0  # of the look that the command `check` takes
 _MANY_STEPS, _MANY_SUBSTEPS, _WORTH_A_CHANGE = 1e6, 1e4, 100
 _MOST_STORED = 24  # times that an early look compares at
 _LASTING = 3  # A history is wrong if most of it has this severity.
@@ -52,19 +51,16 @@ def alarmed(setup: Setup, alarms: Sequence[Alarm], end: float) -> Setup:
 
 
 def early_look(
-    setup: Setup, readers: Sequence[Reader], landings: Sequence[float], measure: bool = True
-) -> tuple[Setup, str]:
-    """Without a run or MPI: the set-up with its warnings, and what was seen, in words."""
-    verdict, budget = Verdict(setup, readers, 0.0), Budget(limit=_CHECK_SECONDS)
-    bench = Bench(setup, verdict.second, None, budget) if measure else None
+    setup: Setup, readers: Sequence[Reader], landings: Sequence[float], accuracy: Keys
+) -> tuple[Setup, str | None]:
+    """Without a run or MPI: the set-up with its warnings, and the error that was seen."""
+    verdict, budget = Verdict(setup, readers, 0.0), Budget(limit=2.0)
+    bench = None if checked_mode(accuracy) == "off" else Bench(setup, verdict.second, None, budget)
     state, progress = InitialState(setup.problem, readers), Progress(Timeline(setup.control.step))
-    look = verdict.foresee(bench, state, progress, landings)
-    seen = "the run will measure its error" if measure else "the run will not measure its error"
+    look, seen = verdict.foresee(bench, state, progress, landings), None
     if look and look.errors and verdict.sample:
         last, where = look.errors[-1], words.place(verdict.sample.window.is_whole)
-        seen = (
-            f"{words.percent(last.rms)} rms at t = {last.time:.4g} in an early look {where}; {seen}"
-        )
+        seen = f"off by {words.percent(last.rms)} rms at t = {last.time:.4g}, {where}"
     return alarmed(setup, verdict.alarms, landings[-1]), seen
 
 

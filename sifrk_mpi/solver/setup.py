@@ -26,4 +26,4 @@ def prepare(
 ) -> Setup:
     found = setup.prepare(problem, options, method, extent, span[1], warnings)
     landings = sorted({span[1], *(time for time in looks if 0 < time < span[1])})
-    return early_look(found, readers, landings)[0]
+    return early_look(found, readers, landings, None)[0]

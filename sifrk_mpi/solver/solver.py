@@ -12,7 +12,8 @@ from typing import Any, Self
 import numpy as np
 from mpi4py import MPI
 
-from sifrk_mpi.accuracy.check import Check, checked_mode
+from sifrk_mpi.accuracy import checked_mode
+from sifrk_mpi.accuracy.check import Check
 from sifrk_mpi.accuracy.verdict import alarmed
 from sifrk_mpi.core.arrays import Array, Box, Reader
 from sifrk_mpi.core.collective import abort_after_uncaught_exceptions, ranks_per_node

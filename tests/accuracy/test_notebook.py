@@ -21,13 +21,13 @@ def solver_that(act, nth, **options):
 
     def source(x, y, t):
         nonlocal left
-        left -= x.ndim == 2  # The guard's samples are flat.
+        left -= 1
         if left == 0:
             left = math.inf
             act()
         return t * x
 
-    solver, left = solver_with(source, **options), nth
+    solver, left = solver_with(source, accuracy={"check": "off"}, **options), nth
     return solver
 
 
