@@ -37,8 +37,13 @@ class Scales(NamedTuple):
     """Grains of one member that are closer than this are moved."""
     least_gap: float
     """Closer than this, they feel each other, and may merge before the next look."""
-    interval: float
-    """The time from one look to the next."""
+    relaxation: float
+    """The time in which a tail forms. No front moves much more than its width in that time."""
+
+    @property
+    def interval(self) -> float:
+        """The time from one look to the next, if only curvature moves the boundaries."""
+        return _INTERVAL * self.relaxation
 
 
 def tracked_families(
@@ -78,7 +83,7 @@ def scales_of(problem: Equations, name: str, ranges: Sequence[Range]) -> Scales:
         return Scales(height / 2, 0.0, -math.inf, math.inf)  # a map that never changes
     width = max(math.sqrt(diffusivity / rate) if rate else 0, max(spacing) / 2)
     time = min(width**2 / diffusivity if diffusivity else math.inf, 1 / rate if rate else math.inf)
-    return Scales(height / 2, _SAFE_GAP * width, _LEAST_GAP * width, _INTERVAL * time)
+    return Scales(height / 2, _SAFE_GAP * width, _LEAST_GAP * width, time)
 
 
 def members_needed(problem: Equations, name: str, initial: Any) -> int:

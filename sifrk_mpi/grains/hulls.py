@@ -58,6 +58,11 @@ class Hulls:
         self.down = np.flatnonzero((self.directions <= 0).all(1) & (self.directions.sum(1) == -1))
         self.up = len(self.directions) - 1 - self.down
 
+    @property
+    def widths(self) -> Array:
+        """[hull, direction] in units of n·x, for the first half of the directions."""
+        return np.asarray(self.supports + self.supports[:, ::-1])[:, : len(self.directions) // 2]
+
     def only(self, kept: Array) -> "Hulls":
         return Hulls(self.grid, self.centres[kept], self.supports[kept])
 

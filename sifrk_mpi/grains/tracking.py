@@ -46,6 +46,8 @@ class _Table(NamedTuple):
     cells: Array
     anchors: Array
     """The flat index of a cell in its middle, by which the next look knows it."""
+    widths: Array
+    """Those of its hull at the last look that was due."""
     hulls: Hulls
 
 
@@ -90,11 +92,11 @@ class GrainTracking:
         """Grains move only at set times. After the last step, mergers are still looked for."""
         moves = []
         for family in self._families.values():
-            is_due = family.is_due(time)
-            if is_due or is_last:
+            if is_last or family.is_due(time):
                 family.look(blocks, time)
-            if is_due and family.remaps:
-                moves += family.remap(time)
+            if family.is_due(time):
+                family.schedule(time)
+                moves += family.remap(time) if family.remaps else []
         return Swaps(moves) if moves else None
 
     def numbers(self, blocks: Blocks, time: float) -> dict[str, Reader]:
@@ -126,7 +128,8 @@ class _Family:
         self._scales, self.remaps = scales_of(problem, name, ranges), remaps
         self.warnings: dict[str, str] = {}
         self._table: _Table | None = None
-        self._next_number, self._due = 1, self._scales.interval
+        self._next_number = 1
+        self._last, self._wait = 0.0, self._scales.relaxation  # a look that was due, and the next
         self._seen: tuple[float, list[Runs], Array] | None = None  # a time, its runs and numbers
 
     def start(self, grains: Grains) -> None:
@@ -145,6 +148,7 @@ class _Family:
         places, numbers = table.members, grains.numbers[table.members]
         self._table = table._replace(numbers=numbers, members=owners[places].astype(np.int64))
         self._next_number, self._seen = int(numbers.max()) + 1, (0.0, runs, numbers)
+        self.schedule(0.0)
         if self.remaps:
             self.remap(0.0, has_fields=False)
             grains.recolour(places, self._table.members)
@@ -158,30 +162,41 @@ class _Family:
             )
             return
         self.remaps, self.warnings = state["remap"], dict(state["warnings"])
-        self._next_number, self._due = state["next_number"], float(state["due"])
+        self._next_number, self._last, self._wait = (state[key] for key in ("next", "last", "wait"))
         if state["parts"] is not None:
             grid = self._block.grid
             rows = np.frombuffer(zlib.decompress(b64decode(state["parts"])), "<i8")
-            rows = rows.reshape(-1, 3 + grid.ndim + 3**grid.ndim)
-            hulls = Hulls(grid, *np.hsplit(rows[:, 4:], [grid.ndim]))
-            numbers, members, cells, anchors = rows[:, :4].T
-            self._table = _Table(numbers, members, cells, anchors, hulls)
+            ends = np.cumsum([4, 3**grid.ndim // 2, grid.ndim, 3**grid.ndim - 1])
+            first, widths, centres, supports = np.hsplit(rows.reshape(-1, ends[-1]), ends[:-1])
+            numbers, members, cells, anchors = first.T
+            hulls = Hulls(grid, centres, supports)
+            self._table = _Table(numbers, members, cells, anchors, widths, hulls)
 
     def restart_state(self) -> dict[str, Any]:
         parts = None
         if table := self._table:
-            rows = np.column_stack([*table[:4], table.hulls.centres, table.hulls.supports])
+            rows = np.column_stack([*table[:-1], table.hulls.centres, table.hulls.supports])
             parts = b64encode(zlib.compress(rows.astype("<i8").tobytes(), 1)).decode()
-        state = {"remap": self.remaps, "next_number": self._next_number, "due": self._due}
-        return state | {"parts": parts, "warnings": dict(self.warnings)}
+        state = {"next": self._next_number, "last": self._last, "wait": self._wait}
+        return state | {"remap": self.remaps, "parts": parts, "warnings": dict(self.warnings)}
 
     def is_due(self, time: float) -> bool:
-        """True at the first step to reach each multiple of the interval, up to rounding."""
-        interval = self._scales.interval
-        if time < self._due * (1 - 1e-9):
-            return False
-        self._due = (math.floor(time / interval * (1 + 2e-9)) + 1) * interval
-        return True
+        return time - self._last >= self._wait * (1 - 1e-6)
+
+    def schedule(self, time: float) -> None:
+        """Sets the wait for the next look, from the present one.
+
+        Members are alike, so only curvature moves a boundary between grains. A front into the
+        background can be far faster, and then the wait follows the fastest growth of a hull.
+        """
+        table, scales, elapsed = self._table, self._scales, time - self._last
+        assert table
+        self._last, self._wait, widths = time, scales.interval, table.hulls.widths
+        if table.cells.sum() < math.prod(self._block.grid.shape):
+            growth = ((widths - table.widths) / table.hulls.norms[: widths.shape[1]]).max(initial=0)
+            allowed = (scales.safe_gap - scales.least_gap) / growth if growth else math.inf
+            self._wait = min(max(elapsed * min(allowed, 2), scales.relaxation), scales.interval)
+        self._table = table._replace(widths=widths)
 
     def numbers(self, blocks: Blocks, time: float) -> Reader:
         self.look(blocks, time)
@@ -229,35 +244,37 @@ class _Family:
             np.multiply(found, total > self._scales.level, out=leaders[filled:][: len(found)])
             filled += len(found)
         runs, new = self._parts(padded)
-        known = np.zeros(len(new.cells), bool)
+        origins = np.full(len(new.cells), -1)
         if (old := self._table) and len(old.cells) and len(new.cells):
-            self._inherit(old, new, known, runs, time)
-        new.numbers[~known] = self._next_number + np.arange(np.count_nonzero(~known))
-        self._next_number += int(np.count_nonzero(~known))
+            origins = self._origins(old, new, runs, time)
+            new.numbers[:], new.widths[:] = old.numbers[origins], old.widths[origins]
+        fresh = np.flatnonzero(origins < 0)
+        new.numbers[fresh], new.widths[fresh] = self._next_number + np.arange(len(fresh)), 0
+        self._next_number += len(fresh)
         self._table, self._seen = new, (time, runs, new.numbers)
 
-    def _inherit(
-        self, old: _Table, new: _Table, known: Array, runs: list[Runs], time: float
-    ) -> None:
-        """A part is the grain whose anchor it holds, or else the nearest of its member."""
-        holders = self._parts_at(old.anchors, runs)
+    def _origins(self, old: _Table, new: _Table, runs: list[Runs], time: float) -> Array:
+        """The old part that each new one comes from, or -1.
+
+        It is the largest of its member whose anchor it holds, or else the nearest of its member.
+        """
+        holders, origins = self._parts_at(old.anchors, runs), np.full(len(new.cells), -1)
         kept = np.flatnonzero((holders >= 0) & (new.members[holders] == old.members))
         kept = kept[np.argsort(-old.cells[kept], kind="stable")]
         parts, largest = np.unique(holders[kept], return_index=True)
-        new.numbers[parts], known[parts] = old.numbers[kept[largest]], True
-        lost = kept[new.numbers[holders[kept]] != old.numbers[kept]]
-        if len(lost) and "merged" not in self.warnings:
-            self._warn_of_merger(old.numbers[lost[0]], new.numbers[holders[lost[0]]], time)
-        if known.all():
-            return
-        both, before = old.hulls.plus(new.hulls.only(~known)), len(old.cells)
-        pairs = both.near(np.arange(before, len(both.centres)), self._scales.safe_gap / 2)
-        pairs = pairs.only(pairs.second < before)
-        parts = np.flatnonzero(~known)[pairs.first - before]
-        alike = np.flatnonzero(new.members[parts] == old.members[pairs.second])
-        alike = alike[np.lexsort((pairs.second[alike], pairs.gaps[alike]))]
-        parts, nearest = np.unique(parts[alike], return_index=True)
-        new.numbers[parts], known[parts] = old.numbers[pairs.second[alike[nearest]]], True
+        origins[parts] = kept[largest]
+        pairs = old.numbers[np.array([kept, origins[holders[kept]]])]
+        if (merged := pairs[0] != pairs[1]).any() and "merged" not in self.warnings:
+            self._warn_of_merger(*pairs[:, merged.argmax()], time=time)
+        if len(left := np.flatnonzero(origins < 0)):
+            both, before = old.hulls.plus(new.hulls.only(left)), len(old.cells)
+            near = both.near(before + np.arange(len(left)), self._scales.safe_gap / 2)
+            near = near.only(near.second < before)
+            near = near.only(new.members[left[near.first - before]] == old.members[near.second])
+            near = near.only(np.lexsort((near.second, near.gaps)))
+            parts, nearest = np.unique(near.first - before, return_index=True)
+            origins[left[parts]] = near.second[nearest]
+        return origins
 
     def _warn_of_merger(self, lost: int, kept: int, time: float) -> None:
         cure = "raise count, or shorten the step" if self.remaps else "remap = true prevents that"
@@ -280,9 +297,8 @@ class _Family:
         values = np.zeros(len(anchors), np.int64)
         values[own] = np.abs(part_of(padded)[at])
         members = self._reduce(values, "MAX") - 1
-        return runs, _Table(
-            np.zeros_like(members), members, cells[order], anchors, hulls.only(order)
-        )
+        hulls, numbers = hulls.only(order), np.zeros_like(members)
+        return runs, _Table(numbers, members, cells[order], anchors, hulls.widths, hulls)
 
     def _parts_at(self, cells: Array, runs: list[Runs]) -> Array:
         """The part that holds each of these cells, given by rising flat index; or -1."""
