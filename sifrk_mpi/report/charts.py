@@ -88,6 +88,30 @@ def log_curves(
     return _svg(figure)
 
 
+def distributions(across: str, samples: Curves) -> bytes:
+    """A histogram of each sample, as a density."""
+    figure, axes = _frame(5.2, 3.0, across)
+    top = max(values.max() for values in samples.values())
+    for (label, values), colour in zip(samples.items(), _by_time(len(samples)), strict=True):
+        bins = np.linspace(0, 1.05 * top, round(np.clip(np.sqrt(len(values)), 8, 40)) + 1)
+        axes.stairs(*np.histogram(values, bins, density=True), color=colour, label=label, lw=1.5)
+    axes.legend(frameon=False, handlelength=1, fontsize="small")
+    return _svg(figure)
+
+
+def means_and_line(across: str, up: str, x: Array, y: Array, slope: float, offset: float) -> bytes:
+    """The mean and the standard deviation of y at each whole x, and a straight line."""
+    figure, axes = _frame(5.2, 3.0, across)
+    places = np.unique(x)
+    means, spreads = np.transpose([(y[x == at].mean(), y[x == at].std()) for at in places])
+    axes.errorbar(places, means, spreads, fmt="o", color=LINE_COLOURS[0], markersize=4, lw=1)
+    axes.plot(places, offset + slope * places, "--", color=LINE_COLOURS[1])
+    axes.axhline(0, color=MUTED, linewidth=0.6)
+    axes.set_ylabel(up, color=MUTED)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return _svg(figure)
+
+
 def envelope(values: Array) -> Array:
     """The rows to draw of a long curve: its ends, and the lowest and highest of each stretch."""
     if len(values) <= 2 * BUCKETS:

@@ -9,6 +9,7 @@ import numpy as np
 from sifrk_mpi.output.results import Results
 from sifrk_mpi.report.analysis import analysis_sections
 from sifrk_mpi.report.charts import history_chart
+from sifrk_mpi.report.grains import grain_sections
 from sifrk_mpi.report.markup import Html, cards, note, section, sentence, tag
 from sifrk_mpi.report.snapshots import film_sections, snapshot_sections
 from sifrk_mpi.report.verdict import verdict
@@ -42,6 +43,7 @@ def page(results: Results) -> str:
         "main",
         _header(name, results),
         verdict(results),
+        *grain_sections(results),
         *analysis_sections(results),
         *film_sections(results),
         *snapshot_sections(results),

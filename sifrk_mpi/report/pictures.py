@@ -42,16 +42,26 @@ def slice_png(values: Array, limits: tuple[float, float]) -> bytes:
 
 
 def grains_png(numbers: Array) -> bytes:
-    return _png(numbers, grain_colours(np.arange(256)))
+    return _png(_colour_index(numbers), _grain_palette())
 
 
 def grain_colours(numbers: Array) -> Array:
-    """RGBA. Hues are a golden angle apart, which tells any count of members apart. 0 is pale."""
+    """RGBA. NaN is pale."""
+    return np.asarray(_grain_palette()[_colour_index(numbers)])
+
+
+def _colour_index(numbers: Array) -> Array:
+    """251 is prime, so labels in even steps still get different colours."""
+    return np.nan_to_num((numbers - 1.0) % 251 + 1, posinf=0, neginf=0).astype(int)
+
+
+def _grain_palette() -> Array:
+    """Hues are a golden angle apart, which tells any count of grains apart."""
     each = np.arange(256)
     hsv = each * 0.381966 % 1, 0.42 + 0.17 * (each % 3), 0.96 - 0.11 * (each % 4)
     colours = np.insert(hsv_to_rgb(np.stack(hsv, axis=-1)), 3, 1, axis=-1)
     colours[0] = COLOURS(0.5)
-    return np.asarray(colours[numbers % 256])
+    return colours
 
 
 def _png(indices: Array, palette: Array) -> bytes:

@@ -96,7 +96,9 @@ def _profiles(subject: Subject, frames: Sequence[Snapshot], grid: Grid, axis: in
     cells = tuple(line if each == axis else 0 for each in range(grid.ndim))[::-1]
     curves = {f"t = {frame.time:g}": subject.read(frame, cells) for frame in shown}
     chart = charts.profiles(AXES[axis], grid.coordinates()[axis].ravel()[line], curves)
-    what = f"The leading member of {subject.name}" if isinstance(subject, Grains) else subject.name
+    what = subject.name
+    if isinstance(subject, Grains):
+        what = f"The {subject.meaning} of {what}"
     what += f" against {AXES[axis]}"
     return [note(f"{what}.", _selection(shown, frames)), image(chart, "svg+xml", what)]
 
@@ -136,11 +138,11 @@ def _interface(subject: Values, frames: Sequence[Snapshot], grid: Grid) -> list[
 def _grains(subject: Grains, frames: Sequence[Snapshot], grid: Grid) -> list[Html]:
     views = []
     for frame, pixels in _newest_first(frames):
-        leaders, solid = subject.numbers(frame, pictures.GRAIN_CELLS)
-        view = pictures.grains_figure(leaders, solid, grid, pixels)
+        numbers, solid = subject.numbers(frame, pictures.GRAIN_CELLS)
+        view = pictures.grains_figure(numbers, solid, grid, pixels)
         views.append(_captioned(view, "grains", f"t = {frame.time:g}"))
-    text = "Each grain has the colour of its member."
-    return [note(text, _thinning(leaders.shape, grid)), _arranged(views)]
+    text = f"The colour tells the {subject.meaning}."
+    return [note(text, _thinning(numbers.shape, grid)), _arranged(views)]
 
 
 def _newest_first(frames: Sequence[Snapshot]) -> list[tuple[Snapshot, int]]:

@@ -47,35 +47,42 @@ class Values:
 @dataclass(frozen=True)
 class Grains:
     field: str
-    level: float | None
-    """Below this sum of the members' sizes a cell is in no grain. None: `field` holds numbers."""
+    level: float | None = None
+    """Below this Σ |member| a cell is in no grain. None if a stored dataset holds the numbers."""
+    numbered: str | None = None
+    """The dataset with the grains' lasting numbers, if any. Else grains go by their members."""
 
     @property
     def name(self) -> str:
         return self.field
 
+    @property
+    def meaning(self) -> str:
+        return "grain's number" if self.numbered else "leading member"
+
+    def read(self, frame: Snapshot, cells: Cells) -> Array:
+        """Each cell's grain or member, and NaN where it has none."""
+        numbers, solid = self.numbers(frame, cells)
+        return np.where(solid > 0, numbers, np.nan)
+
     def numbers(self, frame: Snapshot, cells: Cells) -> tuple[Array, Array]:
-        """Each cell's leading member, and a field that is positive within grains."""
-        stored = frame[self.field]
+        """Each cell's grain or member, and a field that is positive within grains."""
         if self.level is None:
-            leaders = np.nan_to_num(_read(stored, (), cells)).astype(int)
-            return leaders, np.ones(leaders.shape, np.float32)
+            numbers = _read(frame[self.numbered or self.field], (), cells)
+            return numbers, np.where(np.isnan(numbers), np.float32(-1), np.float32(1))
+        stored = frame[self.field]
         total = best = leaders = np.zeros(())
         for member in range(stored.shape[0]):
             size = np.abs(_read(stored, (member,), cells))
             leaders = np.where(size > best, member + 1, leaders)
             total, best = total + size, np.maximum(best, size)
-        return leaders.astype(int), total - self.level
-
-    def read(self, frame: Snapshot, cells: Cells) -> Array:
-        leaders, solid = self.numbers(frame, cells)
-        return np.where(solid > 0, leaders, 0)
+        return leaders, total - self.level
 
     def png(self, frame: Snapshot, cells: Cells) -> bytes:
         return pictures.grains_png(self.read(frame, cells))
 
     def legend(self) -> Html:
-        return note(f"{self.name}: the colour tells which member is largest in a cell.")
+        return note(f"{self.name}: the colour tells the {self.meaning}.")
 
 
 Subject = Values | Grains
@@ -88,7 +95,9 @@ def subjects(results: Results, frames: Sequence[Snapshot]) -> Iterator[Subject]:
         formula = "".join(str(formulas.get(name, name)).split())
         stored = frames[-1][name]
         if re.fullmatch(r"argmax\([^()]*(\([^()]*\)[^()]*)*\)", formula):
-            yield Grains(name, None)
+            yield Grains(name)
+        elif re.fullmatch(r"grain\([^()]*\)", formula):
+            yield Grains(name, numbered=name)
         elif formula not in results.fields:
             yield Values(name, _not_empty(*_sampled_range(name, holding(frames, name))))
         elif stored.ndim == results.grid.ndim:
@@ -96,7 +105,10 @@ def subjects(results: Results, frames: Sequence[Snapshot]) -> Iterator[Subject]:
         else:
             field = results.fields[formula]
             members = range(stored.shape[0] if stored.shape[0] <= FEW_MEMBERS else 0)
-            yield Grains(name, max(map(abs, field["bounds"])) / 2)
+            if all(f"grain({name})" in frame.grains for frame in frames):
+                yield Grains(name, numbered=f"grain({name})")
+            else:
+                yield Grains(name, max(map(abs, field["bounds"])) / 2)
             yield from (Values(name, _limits(field), member) for member in members)
 
 
