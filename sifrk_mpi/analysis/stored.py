@@ -1,3 +1,0 @@
-from sifrk_mpi.analysis.store import StoredAnalysis
-
-__all__ = ["StoredAnalysis"]
