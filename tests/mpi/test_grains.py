@@ -1,9 +1,11 @@
-"""Grains are coloured alike on any number of ranks."""
+"""Grains are coloured, numbered and moved alike on any number of ranks."""
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 
+from sifrk_mpi import Solver
+from sifrk_mpi.analysis import connected
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial import InitialField
 from sifrk_mpi.initial.grains.members import Grains
@@ -42,3 +44,31 @@ def test_a_fault_in_one_ranks_labels_reaches_all():
         start.initial_data(fields, PROBLEM, MPI.COMM_WORLD),
     ):
         pass
+
+
+@pytest.mark.parametrize("method", ["convolution", "fft"])
+def test_moves_and_numbers_equal_those_of_one_rank(method, monkeypatch):
+    monkeypatch.setattr(connected, "TILE_CELLS", 300)
+    grid = Grid((47, 37), upper=(70, 56), boundary=("periodic", "neumann"))
+    density = "sum(eta^4/4 - eta^2/2) + 0.75*(sum(eta^2)^2 - sum(eta^4))"
+    eta = {"count": 6, "gradient": 2, "initial": {"voronoi": 13, "seed": 2}}
+    problem, found = System(grid, {"eta": eta}, density), []
+    for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
+        with Solver(
+            problem,
+            None,
+            "strang",
+            1,
+            ramp=True,
+            method=method,
+            comm=comm,
+            accuracy={"check": "off"},
+        ) as solver:
+            first = solver.grain_numbers("eta"), solver.local()["eta"]
+            list(solver.steps(40, every=100))
+            found.append((first, (solver.grain_numbers("eta"), solver.local()["eta"])))
+    for alone, shared in zip(*found, strict=True):
+        np.testing.assert_array_equal(shared[0], alone[0][solver.box])
+        np.testing.assert_allclose(shared[1], alone[1][:, *solver.box], atol=1e-12)
+    (numbers, eta), (later_numbers, later) = found[0]
+    assert (eta.argmax(0) != later.argmax(0))[numbers == later_numbers].any(), "none has moved"
