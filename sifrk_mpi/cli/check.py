@@ -39,7 +39,7 @@ def execute(args: Namespace) -> int:
         task = case.options.task(case.problem)
         method = choose_method(case.options.method, task, ranks, per_node)
         process_grid = method.process_grid(task, ranks, case.options.process_grid)
-        setup, extent, sampled = dry_setup(case, method)
+        setup, seen, sampled = dry_setup(case, method)
     problem, per_rank = case.problem, bytes_per_rank(case, method, process_grid, per_node)
 
     lines = describe(case, method.name, process_grid, per_node)
@@ -62,10 +62,12 @@ def execute(args: Namespace) -> int:
     )
     ranges, where = {}, " in a sample" if sampled else ""
     for name, places in problem.fields.items():
-        lows, highs = zip(*extent.ranges[places.start : places.stop], strict=True)
+        lows, highs = zip(*setup.extent.ranges[places.start : places.stop], strict=True)
         ranges[name] = f"within {interval((min(lows), max(highs)))}{where}"
     lines["initial"] = by_field(problem, ranges)
     lines |= verdict(case, setup)
+    if seen:
+        lines["early look"] = seen
     print(aligned(lines))
     for warning in warnings(case, setup):
         print(f"warning: {warning}")

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from sifrk_mpi.accuracy import checked_mode
 from sifrk_mpi.case import Case
 from sifrk_mpi.core.arrays import Range
 from sifrk_mpi.engine.contract import Traffic
 from sifrk_mpi.engine.methods import METHODS, advice
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.output.sizes import size_text
-from sifrk_mpi.solver.setup import Setup
 from sifrk_mpi.stepping.options import Options
+from sifrk_mpi.stepping.setup import Setup
 
 _LABEL_WIDTH = 12
 
@@ -55,7 +56,10 @@ def verdict(case: Case, setup: Setup) -> dict[str, str]:
     lines["bounds"] = by_field(problem, texts)
     if guarantee.step_limit:
         lines["step limit"] = f"{guarantee.step_limit:.6g}, up to which the bound is proved"
-    return lines | {"guaranteed": f"{'yes' if guarantee.holds else 'no'}: {guarantee.reason}"}
+    lines["guaranteed"] = f"{'yes' if guarantee.holds else 'no'}: {guarantee.reason}"
+    is_off = checked_mode(case.accuracy) == "off"
+    measured = 'accuracy.check = "off" leaves it unknown' if is_off else "the run measures it"
+    return lines | {"accuracy": f"a bound says nothing of the error; {measured}"}
 
 
 def warnings(case: Case, setup: Setup) -> list[str]:

@@ -7,6 +7,8 @@ from itertools import pairwise, product
 
 import numpy as np
 
+from sifrk_mpi.accuracy.budget import checkpoint_bytes
+from sifrk_mpi.accuracy.verdict import early_look
 from sifrk_mpi.case import Case
 from sifrk_mpi.core.arrays import Box, pieces
 from sifrk_mpi.engine.contract import Method
@@ -14,13 +16,12 @@ from sifrk_mpi.grains import tracked_families
 from sifrk_mpi.initial import open_components
 from sifrk_mpi.initial.extent import survey
 from sifrk_mpi.job.memory import field_bytes
-from sifrk_mpi.model.bounds.stabilization import Extent
 from sifrk_mpi.output.checkpoints import KEPT
 from sifrk_mpi.output.contents import Contents
 from sifrk_mpi.output.history import history_columns
 from sifrk_mpi.output.layout import Series
-from sifrk_mpi.solver.setup import Setup, prepare
 from sifrk_mpi.stepping.control import StepControl
+from sifrk_mpi.stepping.setup import Setup, prepare
 
 _NUMBER_BYTES = 20  # in a CSV file
 _FILE_BYTES = 6000  # an HDF5 file's header, and its entry in the series
@@ -38,14 +39,15 @@ def step_count(case: Case, control: StepControl) -> int | None:
         first, growth = control.ramp
         early, time = (min(step / growth, case.end) for step in (first, control.step))
         steps = early / first + math.log(time / early) / math.log1p(growth)
-    landings = {
-        *case.snapshot_times,
-        *case.analysis_times,
-        *(case.slices.times if case.slices else ()),
-    }
+    landings = _landings(case)
     spans = pairwise(sorted({time, *(each for each in landings if each > time)}))
     whole = sum(math.ceil((until - start) / control.step - 1e-6) for start, until in spans)
     return math.ceil(steps) + sum(0 < each <= time for each in landings) + whole
+
+
+def _landings(case: Case) -> list[float]:
+    slices = case.slices.times if case.slices else ()
+    return sorted({*case.snapshot_times, *case.analysis_times, *slices})
 
 
 def series_contents(case: Case, series: Series) -> Contents:
@@ -70,7 +72,8 @@ def disk_bytes(case: Case, setup: Setup) -> int:
 
     Left out, since only the run can tell: domains' volumes, and the history of adaptive steps.
     """
-    files = [*stored_series(case).values(), (KEPT + 1, field_bytes(case))]
+    checkpoint = field_bytes(case) + checkpoint_bytes(case.problem, case.accuracy)
+    files = [*stored_series(case).values(), (KEPT + 1, checkpoint)]
     rows = (step_count(case, setup.control) or 0) // case.history_every + 2
     numbers = rows * len(history_columns(case.problem))
     if case.analysis:
@@ -79,8 +82,8 @@ def disk_bytes(case: Case, setup: Setup) -> int:
     return sum(count * (size + _FILE_BYTES) for count, size in files) + numbers * _NUMBER_BYTES
 
 
-def dry_setup(case: Case, method: Method) -> tuple[Setup, Extent, bool]:
-    """The set-up of a run, how far its data reach, and whether a huge grid was only sampled."""
+def dry_setup(case: Case, method: Method) -> tuple[Setup, str | None, bool]:
+    """A run's set-up, the error in an early look, and whether a huge grid was only sampled."""
     problem, shape = case.problem, case.problem.grid.shape
     cells = _PIECE_CELLS // len(problem.components)
     sampled = math.prod(shape) > _MOST_PIECES * cells
@@ -89,9 +92,9 @@ def dry_setup(case: Case, method: Method) -> tuple[Setup, Extent, bool]:
         fields = [stack.enter_context(closing(f)) for f in open_components(case.initial, problem)]
         readers, extent = survey(fields, [field.read for field in fields], problem, boxes)
         warnings = [warning for field in fields for warning in field.warnings]
-        span, looks = (0.0, case.end), case.snapshot_times
-        setup = prepare(problem, case.options, method, extent, readers, span, warnings, looks)
-    return setup, extent, sampled and not all(f.known_range or f.rescale for f in fields)
+        setup = prepare(problem, case.options, method, extent, case.end, warnings)
+        setup, seen = early_look(setup, readers, _landings(case), case.accuracy)
+    return setup, seen, sampled and not all(f.known_range or f.rescale for f in fields)
 
 
 def _sample(shape: tuple[int, ...], cells: int) -> Iterator[Box]:

@@ -12,6 +12,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from sifrk_mpi.accuracy.words import measured
 from sifrk_mpi.case import Case, load_case
 from sifrk_mpi.core.collective import describe_error, meet_or_abort, on_root, ranks_per_node
 from sifrk_mpi.core.errors import InputError
@@ -21,7 +22,7 @@ from sifrk_mpi.job.banner import aligned, describe, verdict, warnings
 from sifrk_mpi.job.estimate import disk_bytes
 from sifrk_mpi.job.loop import Ending, time_loop
 from sifrk_mpi.job.memory import shortage
-from sifrk_mpi.job.recorder import Recorder, same_time
+from sifrk_mpi.job.recorder import Recorder, same_time, timetable
 from sifrk_mpi.job.request import Console, Request
 from sifrk_mpi.job.resuming import continued_case
 from sifrk_mpi.job.stop_when import check_names
@@ -118,7 +119,8 @@ class Job:
                 comm,
                 case.end,
                 restart,
-                looks=case.snapshot_times,
+                looks=list(timetable(case)),
+                accuracy=case.accuracy,
             )
         self._solver = solver
         summary = Summary(case, solver, monotonic() - self._started, past)
@@ -186,6 +188,7 @@ class Job:
             warn(f"over the whole run, {excess}")
         if ending.status == "stopped":
             say(f"Stopped with a checkpoint at t = {solver.time:g}: {ending.message}.")
+            say(measured(solver.accuracy, solver.time))
             say(f"To go on: sifrk-mpi resume {folder}")
             return
         if ending.message:
@@ -197,6 +200,7 @@ class Job:
         figures = f"max norm {state.max_norm:z.7g}"
         figures += "" if math.isnan(state.energy) else f", energy {state.energy:z.7g}"
         say(f"Finished at t = {state.time:g} after {state.step:,} steps{each}: {figures}.")
+        say(measured(solver.accuracy, solver.time))
         say(f"To see it: sifrk-mpi report {folder}, or open {layout.series} in ParaView")
 
     def _abandon_setup(self) -> None:

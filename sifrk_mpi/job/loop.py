@@ -54,6 +54,7 @@ def time_loop(
         return condition.holds(solver.step_count, solver.time, columns)
 
     def finish(early: bool) -> Ending:
+        solver.measure_error()
         recorder.row()
         recorder.store(table[case.end])
         return Ending("finished", f"time.stop_when holds: {case.stop_when}" if early else "")
@@ -67,9 +68,11 @@ def time_loop(
     for until in ahead:
         while solver.time < until:
             row_due = (solver.step_count + 1) % case.history_every == 0
-            began = monotonic()
+            began, checked = monotonic(), solver.check_seconds
             solver.advance(until, measure=row_due or needs_state)
-            step_seconds.append(monotonic() - began)
+            seconds = monotonic() - began
+            step_seconds.append(seconds - (solver.check_seconds - checked))
+            recorder.pass_on_warnings()
             if row_due:
                 recorder.row()
             if solver.time == case.end:
@@ -77,7 +80,7 @@ def time_loop(
             if solver.time == until:
                 recorder.store(table[until])
 
-            now, slowest = monotonic(), max(slowest, step_seconds[-1])
+            now, slowest = monotonic(), max(slowest, seconds)
             if condition_holds():
                 action[0] = _FINISH
             elif signals.received:

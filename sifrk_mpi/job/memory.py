@@ -9,6 +9,7 @@ from itertools import zip_longest
 from pathlib import Path, PurePosixPath
 
 from sifrk_mpi import analysis, grains
+from sifrk_mpi.accuracy import budget
 from sifrk_mpi.case import Case
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.contract import Method
@@ -43,6 +44,7 @@ def memory_terms(
         "network": _network_bytes(case, method, process_grid, ranks_per_node),
         "initial data": reading_bytes(case.initial, problem),
         "grains": grains.bytes_per_rank(problem, case.initial, box),
+        "accuracy": budget.bytes_per_rank(problem, case.accuracy, process_grid, ranks_per_node),
         "output": _output_bytes(case, box),
         "analysis": analysis.bytes_per_rank(analysed, box, ranks_per_node) if analysed else 0,
     }

@@ -61,7 +61,7 @@ class Recorder:
         self._history_step = -1
         self._listed = dict.fromkeys(SERIES, 0)
         self._summary_due = 0.0
-        self._warned: set[str] = set()
+        self._warned = set(solver.warnings)  # The banner has those so far.
         self.times: dict[Product, list[float]] = {"snapshot": [], "slice": [], "analysis": []}
         self.analysis_row: dict[str, float] = {}
         self.write_seconds = 0.0
@@ -122,6 +122,11 @@ class Recorder:
             if self._folder:
                 known = self.columns()
                 self._rows.append([known[name] for name in self._columns])
+
+    def pass_on_warnings(self) -> None:
+        """Those that the solver has found on the way."""
+        for warning in self._solver.warnings:
+            self._warn_once(warning, warning)
 
     def flush(self) -> None:
         self._on_root(lambda _: self._write_small_files())
@@ -185,6 +190,7 @@ class Recorder:
 
     def close(self, status: str, message: str = "") -> None:
         self.checkpoint()
+        self.pass_on_warnings()
         self.summary.gather()
         self._on_root(lambda _: self._write_summary(status, message))
 

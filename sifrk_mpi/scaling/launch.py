@@ -101,6 +101,7 @@ def overrides(case: Case, kind: str, ranks: int, steps: int) -> list[str]:
         f"time.end={steps * (case.options.step or DEFAULT_STEP)!r}",
         "time.ramp=false",
         "output.snapshots=[]",
+        "accuracy.check=off",
     ]
     points = list(grid.points)
     if kind == "weak":
