@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from sifrk_mpi.initial import File, Random
     from sifrk_mpi.job.api import run
     from sifrk_mpi.model.grid import Grid
+    from sifrk_mpi.problem.field import Field
     from sifrk_mpi.problem.scalar import Problem
-    from sifrk_mpi.problem.system import Field, System
+    from sifrk_mpi.problem.system import System
     from sifrk_mpi.report import Results, open_results
     from sifrk_mpi.solver.solver import Solver
     from sifrk_mpi.solver.state import State
@@ -41,7 +42,8 @@ _MODULES = {
     "job.api": ("run",),
     "model.grid": ("Grid",),
     "problem.scalar": ("Problem",),
-    "problem.system": ("Field", "System"),
+    "problem.field": ("Field",),
+    "problem.system": ("System",),
     "report": ("Results", "open_results"),
     "solver.solver": ("Solver",),
     "solver.state": ("State",),

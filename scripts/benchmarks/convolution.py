@@ -13,7 +13,7 @@ from mpi4py import MPI
 from timing import WORLD, Step, alone, race, say, stepper
 
 from sifrk_mpi import Grid, Problem, Random, Solver
-from sifrk_mpi.engine.convolution.needs import kernels
+from sifrk_mpi.engine.convolution.sizes import kernels
 from sifrk_mpi.jit import Code, Pointer, Value, Variable, bind
 from sifrk_mpi.jit.compiler import vector_lanes
 

@@ -22,8 +22,9 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.expression import FUNCTIONS, MAX_LENGTH, evaluate, parse
 from sifrk_mpi.model.bounds.stabilization import Extent, stabilize
 from sifrk_mpi.model.grid import Grid
+from sifrk_mpi.problem.field import Field
 from sifrk_mpi.problem.scalar import Problem
-from sifrk_mpi.problem.system import Field, System
+from sifrk_mpi.problem.system import System
 
 SLOW_SECONDS = 3
 LEAVES = ["u"] * 12 + ["0", "1", "2", "3", "0.5", "0.31", "pi", "1e-9", "1e9", "1e300", "1e-300"]

@@ -20,8 +20,10 @@ from sifrk_mpi.case.values import read_parameters
 from sifrk_mpi.core.errors import InputError, located
 from sifrk_mpi.core.text import brief, read_toml
 from sifrk_mpi.formula.tree import Node
+from sifrk_mpi.grains import tracked_families
 from sifrk_mpi.initial import File, Initial
 from sifrk_mpi.model.equations import Equations
+from sifrk_mpi.problem.validation import checked_parameters
 from sifrk_mpi.solver.setup import Setup
 from sifrk_mpi.stepping.options import Options, checked_options
 
@@ -47,7 +49,7 @@ class Origin:
             if (error.key or "").partition(".")[0] not in SECTIONS:
                 raise
             was_set = any(f"{error.key}.".startswith(f"{key}.") for key in self.overridden)
-            with located(self.file + " with --set" * was_set):
+            with located(f"{self.file} with --set" if was_set else self.file):
                 raise
 
 
@@ -116,10 +118,13 @@ def load_case(source: Source, overrides: Overrides | None = None) -> Case:
 
 
 def _build(name: str, origin: Origin, entries: Entries) -> Case:
-    parameters = read_parameters(under(entries, "parameters"))
-    values = read_values(entries, parameters)
+    parameters, definitions = (
+        read_parameters(under(entries, "parameters")),
+        under(entries, "definitions"),
+    )
+    values = read_values(entries, checked_parameters(parameters, definitions))
     grid = read_grid(values)
-    problem, initial = read_problem(values, grid, parameters)
+    problem, initial = read_problem(values, grid, parameters, definitions)
     options, end = _options(values, problem), values["time.end"]
 
     snapshot_times = output_times(values["output.snapshots"], end, "output.snapshots")
@@ -137,6 +142,8 @@ def _build(name: str, origin: Origin, entries: Entries) -> Case:
         output_fields = {
             name: problem.parse(text, f"output.fields.{name}") for name, text in stored.items()
         }
+    formulas = {f"output.fields.{name}": tree for name, tree in (output_fields or {}).items()}
+    tracked_families(problem, initial, formulas | (analysis.formulas if analysis else {}))
     return Case(
         name=name,
         origin=origin,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.case.keys import FIELD_KEYS, KEYS, SCALAR_FORMAT, SECTIONS, SYSTEM_FORMAT
+from sifrk_mpi.case.keys import FIELD_KEYS, KEYS, NAMED, SCALAR_FORMAT, SECTIONS, SYSTEM_FORMAT
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, nearest, plain
 from sifrk_mpi.core.text.toml import MAX_NESTING
@@ -66,7 +66,7 @@ def is_table(path: str) -> bool:
 
 def below(path: str, name: str) -> str:
     """The standard spelling of `name` in the table at `path`. Users' own names keep theirs."""
-    if path == "parameters":
+    if path in NAMED:
         return f"{path}.{name.strip()}"
     if path == "fields":
         if not NAME.fullmatch(name.strip()):
@@ -110,6 +110,9 @@ def unknown(key: str) -> InputError:
 
 def anchored(key: str, value: Any, folder: Path) -> Any:
     """Paths made absolute, so that the filled-in case finds them from anywhere."""
+    if key == "grid.domain" and isinstance(value, dict):
+        files = (name for name in value if plain(name) == "file")
+        return value | {name: anchored("initial.file", value[name], folder) for name in files}
     is_file = key.endswith("initial.file")
     if not (is_file or key == "time.scheme") or not isinstance(value, str):
         return value
@@ -157,7 +160,7 @@ def _check_version(document: Mapping[str, Any]) -> None:
 
 def _misplaced(name: str, value: Any) -> InputError:
     if plain(name) in SECTIONS:
-        heading = plain(name) + ".NAME" * (plain(name) == "fields")
+        heading = "fields.NAME" if plain(name) == "fields" else plain(name)
         return InputError(f"must be a section: a line [{heading}], then its keys", plain(name))
     if isinstance(value, dict):
         return InputError(f"unknown section; {nearest(name, SECTIONS)}", brief(name)[1:-1])

@@ -16,6 +16,7 @@ def filled_in(entries: Entries, values: Entries, problem: Equations, options: Op
     """Expressions stay as typed, so that they still follow the parameters."""
     grid = problem.grid
     filled = entries | {key: values[key] for key in values if key_of(key).canonical}
+    filled |= {f"fields.{name}.count": count for name, count in problem.counts.items()}
     filled["grid.points"] = list(grid.points)
     filled.setdefault("grid.upper", 1.0 if set(grid.upper) == {1} else list(grid.upper))
     if not os.path.isabs(values.get("time.scheme", "")):

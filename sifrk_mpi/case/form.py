@@ -4,7 +4,7 @@ from sifrk_mpi.case.entries import Entries, field_names, under
 from sifrk_mpi.case.keys import KEYS
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial.kinds import COMPANIONS
-from sifrk_mpi.problem.system import check_component_count
+from sifrk_mpi.problem.field import check_component_count
 from sifrk_mpi.stepping.options import DEFAULT_STEP
 
 SCALAR_SECTIONS = ("equation", "initial")
@@ -27,6 +27,8 @@ def completed(entries: Entries) -> Entries:
         for name, key in KEYS.items()
         if key.default is not None and not name.startswith(unused)
     }
+    if "equation.rate" in entries:
+        del defaults["equation.diffusivity"], defaults["equation.reaction"]
     if "initial.random" in entries:
         defaults["initial.seed"] = 0
     if "time.tolerance" not in entries:

@@ -36,15 +36,28 @@ KEYS = {
     "grid.upper": Key(v.per_axis(v.number), "upper corner", 1.0),
     "grid.boundary": Key(
         v.walls,
-        'periodic, neumann or dirichlet; or { x = ["dirichlet", "neumann"] }',
+        'periodic, neumann, dirichlet or flux; or { x = ["dirichlet", "neumann"] }',
         "periodic",
         canonical=True,
     ),
     "grid.boundary_values": Key(
-        v.wall_values, "Dirichlet values at the lower and upper face", example={"y": [1, 0]}
+        v.wall_values, "values or fluxes at the lower and upper face", example={"y": [1, 0]}
     ),
-    "equation.diffusivity": Key(v.per_axis(v.number), "D: one value, or one per axis", 1.0),
+    "grid.domain": Key(
+        v.domain, "the cells to solve in; or { file = ..., labels = [0] }", example="x < 0.25"
+    ),
+    "equation.diffusivity": Key(
+        v.per_axis(v.formula), "D: one value or formula, or one per axis", 1.0
+    ),
     "equation.reaction": Key(v.text, "f, an expression in u, x, y, z, t", "u - u**3"),
+    "equation.rate": Key(
+        v.text, "the whole right-hand side, in place of those two", example="lap(u) + u - u**3"
+    ),
+    "equation.velocity": Key(v.vector, "v in a term -v·∇u, by axis", example=["-y", "x", 0]),
+    "equation.noise": Key(v.number, "the strength of white noise", example=0.01),
+    "equation.conserved": Key(
+        v.flag, "with noise: it is that of a flux", example=False, canonical=True
+    ),
     "equation.operator": Key(
         v.choice("laplace", "fractional", "nonlocal", "spectral"),
         "laplace, fractional, nonlocal or spectral",
@@ -61,7 +74,14 @@ KEYS = {
     "equation.bounds": Key(v.pair, "the interval u stays in; default: derived", example=[-1, 1]),
     "equation.kappa": Key(v.number, "stabilization constant; default: derived", example=2),
     "equation.conserve_mass": Key(v.flag, "keep the mean of u constant", False, canonical=True),
-    "energy.density": Key(v.text, "the free energy without its gradient terms", example="c**4"),
+    "equation.boundary": Key(
+        v.walls, "its own kinds, in place of the grid's", example="periodic", canonical=True
+    ),
+    "equation.boundary_values": Key(
+        v.wall_values, "its own values, in place of the grid's", example={"y": [1, 0]}
+    ),
+    "equation.surface_value": Key(v.number, "on the domain's surface; default: no flux", example=0),
+    "energy.density": Key(v.text, "the free energy; `gradient` adds to it", example="c**4"),
     "initial.random": Key(v.pair, "uniform noise between two limits", example=[-0.9, 0.9]),
     "initial.expression": Key(v.text, "an expression in x, y, z", example="tanh(x / 0.05)"),
     "initial.file": Key(v.text, "an array, an image or a folder of slices", example="start.tif"),
@@ -82,6 +102,7 @@ KEYS = {
     "time.end": Key(v.positive, "the time at which the run ends", example=10),
     "time.tolerance": Key(v.positive, "adaptive steps: local error allowed", example=1e-4),
     "time.max_step": Key(v.positive, "the longest adaptive step", example=1),
+    "time.seed": Key(v.whole(0), "of the noise in the equation", example=0, canonical=True),
     "time.stop_when": Key(v.text, "ends the run once this holds", example="mean > 0.99"),
     "output.snapshots": Key(
         v.times, "times, or one interval; start and end are always written", []
@@ -144,16 +165,17 @@ FIELD_KEYS = {
         for name, key in KEYS.items()
         if name.startswith("equation.")
     },
-    "reaction": Key(v.text, "without [energy]: in the fields, x, y, z, t", example="0"),
+    "reaction": Key(v.text, "in the fields, x, y, z, t", example="0"),
     "conserved": Key(v.flag, "with [energy]: Cahn-Hilliard", example=True, canonical=True),
     "gradient": Key(v.per_axis(v.number), "with [energy]: the weight of |∇|²/2", example=1),
-    "mobility": Key(v.number, "with [energy]: the rate of descent", example=1),
-    "boundary_values": KEYS["grid.boundary_values"],
+    "mobility": Key(v.formula, "with [energy]: the rate of descent", example=1),
     **{name: key for name, key in KEYS.items() if name.startswith("initial.")},
 }
 
+NAMED = ("parameters", "definitions")
+"""The sections whose keys are names of the user's own."""
 SECTIONS = (
-    *("parameters", "grid", "equation", "initial", "energy", "fields"),
+    *("parameters", "definitions", "grid", "equation", "initial", "energy", "fields"),
     *("time", "accuracy", "output", "analysis", "solver"),
 )
 

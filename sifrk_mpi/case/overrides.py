@@ -15,7 +15,7 @@ from sifrk_mpi.case.entries import (
     under,
     unknown,
 )
-from sifrk_mpi.case.keys import SECTIONS
+from sifrk_mpi.case.keys import NAMED, SECTIONS
 from sifrk_mpi.case.values import names_in
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, nearest, parse_value, plain
@@ -44,7 +44,7 @@ def apply_overrides(entries: Entries, overrides: Overrides) -> tuple[str, ...]:
             _assign(entries, key, each, changed)
         changed.append(path)
     for key in changed:
-        if key.startswith("parameters.") and key not in declared:
+        if key.partition(".")[0] in NAMED and key not in declared:
             _check_used(key, entries)
         elif key.startswith("fields.") and key.split(".")[1] not in fields:
             _check_new_field(key.split(".")[1], fields, entries)
@@ -88,7 +88,7 @@ def _resolved(name: str, entries: Entries) -> tuple[str, str]:
         raise unknown(name)
     while rest and is_table(path):
         word = rest.pop(0).strip()
-        if path in ("parameters", "fields"):
+        if path in (*NAMED, "fields"):
             names = {key.partition(".")[0] for key in under(entries, path)}
             same_letters = [each for each in names if loosely(each) == loosely(word)]
             word = same_letters[0] if len(same_letters) == 1 else word
@@ -131,10 +131,10 @@ def _assign(entries: Entries, key: str, value: Any, changed: list[str]) -> None:
 
 def _check_used(key: str, entries: Entries) -> None:
     """Refuse a parameter that nothing uses: from `--set` that is a typing mistake."""
-    name = key.removeprefix("parameters.")
+    section, _, name = key.partition(".")
     if loosely(name) not in map(loosely, names_in(entries)):
-        known = [other for other in entries if other.startswith("parameters.") and other != key]
-        hint = nearest(key, known) if known else "it has no parameters"
+        known = [other for other in entries if other.startswith(f"{section}.") and other != key]
+        hint = nearest(key, known) if known else f"it has no {section}"
         raise InputError(f"no expression of the case uses this name; {hint}", key)
 
 

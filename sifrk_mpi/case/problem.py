@@ -4,7 +4,7 @@ from typing import Any
 
 from sifrk_mpi.case.entries import Entries, field_names, under
 from sifrk_mpi.case.form import initial_paths
-from sifrk_mpi.case.keys import key_of
+from sifrk_mpi.case.keys import NAMED, key_of
 from sifrk_mpi.case.values import Parameters, names_in
 from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.formula.families import INDEX
@@ -13,8 +13,10 @@ from sifrk_mpi.initial import File, Initial, file_geometry, from_keys
 from sifrk_mpi.initial.field import keyed
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.grid import AXES, Grid
+from sifrk_mpi.problem.field import Field
 from sifrk_mpi.problem.scalar import Problem
-from sifrk_mpi.problem.system import Field, System
+from sifrk_mpi.problem.system import System
+from sifrk_mpi.problem.validation import checked_parameters
 
 _BY_AXIS = ("grid.lower", "grid.upper", "grid.boundary", ".diffusivity", ".gradient")
 
@@ -26,7 +28,7 @@ def read_values(entries: Entries, parameters: Parameters) -> Entries:
         if varies(key, entries):
             key_of(key).read(typed, {**parameters, INDEX: 1}, key)
             values[key] = typed
-        elif not key.startswith("parameters."):
+        elif key.partition(".")[0] not in NAMED:
             values[key] = key_of(key).read(typed, parameters, key)
     return values
 
@@ -34,7 +36,7 @@ def read_values(entries: Entries, parameters: Parameters) -> Entries:
 def varies(key: str, entries: Entries) -> bool:
     """Whether it is a family's own key, and uses the member's number."""
     table, _, name = key.rpartition(".")
-    in_family = f"{table}.count" in entries and name != "count" and table != "parameters"
+    in_family = f"{table}.count" in entries and name != "count" and table not in NAMED
     return in_family and INDEX in map(loosely, names_in(entries[key]))
 
 
@@ -49,18 +51,20 @@ def read_grid(values: Entries) -> Grid:
 
 
 def read_problem(
-    values: Entries, grid: Grid, parameters: Parameters
+    values: Entries, grid: Grid, parameters: Parameters, definitions: Parameters
 ) -> tuple[Equations, Initial | None]:
     """A system holds its own initial data."""
-    initial = {path: _initial(values, path, grid, parameters) for path in initial_paths(values)}
+    names: dict[str, Any] = {"parameters": parameters, "definitions": definitions}
+    scope = checked_parameters(parameters, definitions)
+    initial = {path: _initial(values, path, grid, scope) for path in initial_paths(values)}
     if "initial" in initial:
-        return Problem(grid, parameters=parameters, **under(values, "equation")), initial["initial"]
+        return Problem(grid, **names, **under(values, "equation")), initial["initial"]
     fields = {}
     for name in field_names(values):
         given = under(values, f"fields.{name}")
         own = {key: given[key] for key in given if not key.startswith("initial.")}
         fields[name] = Field(initial=initial[f"fields.{name}.initial"], **own)
-    return System(grid, fields, values.get("energy.density"), parameters=parameters), None
+    return System(grid, fields, values.get("energy.density"), **names), None
 
 
 def _initial(values: Entries, path: str, grid: Grid, parameters: Parameters) -> Initial:

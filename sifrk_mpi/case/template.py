@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from sifrk_mpi.case.case import Case, load_case
-from sifrk_mpi.case.entries import under
+from sifrk_mpi.case.entries import field_names, under
 from sifrk_mpi.case.filled import quoted
 from sifrk_mpi.case.keys import FIELD_KEYS, KEYS, key_of
 from sifrk_mpi.case.library import BUILTIN, find_case, summary
@@ -29,6 +29,7 @@ _OWN_FIELD_KEYS = (
 )
 _SECTION_HELP = {
     "parameters": "names that every expression may use",
+    "definitions": "named formulas, which may use fields, place, time and derivatives",
     "initial": "one of random, expression and file",
     "energy": "in place of reactions: the program differentiates it",
     "time": "soonest at a given error, as a rule: {scheme} with a ramp",
@@ -41,7 +42,9 @@ def commented_case(name: str) -> str:
     path, case = find_case(name), load_case(name)
     if path == BUILTIN / "demo.toml":
         case = load_case(name, FAST)
-    elif path.parent == BUILTIN and case.problem.is_system and "solver.method" not in case.entries:
+    elif (
+        path.parent == BUILTIN and field_names(case.entries) and "solver.method" not in case.entries
+    ):
         case = load_case(name, {"solver.method": "auto"})
     return "\n".join(_Template(case).lines(summary(path) or "A case for sifrk-mpi")) + "\n"
 
@@ -54,11 +57,14 @@ class _Template:
         self._examples = _fitting_examples(case)
 
     def lines(self, title: str) -> Iterator[str]:
-        is_system = self._case.problem.is_system
+        is_system = bool(field_names(self._given))
         yield from (f"# {title}", "#", f"# {_SYSTEM if is_system else _SCALAR} {_NOTES}", "")
         yield f"format_version = {self._case.settings['format_version']}"
         yield from self._heading("parameters", True)
         yield from (_pair(quoted(k), v) for k, v in under(self._given, "parameters").items())
+        definitions = under(self._given, "definitions")
+        yield from self._heading("definitions", bool(definitions))
+        yield from (_pair(quoted(name), text) for name, text in definitions.items())
         yield from self._section("grid")
         yield from self._fields() if is_system else self._equation()
         for section in ("time", "accuracy", "output", "analysis", "solver"):
@@ -107,8 +113,10 @@ def _fitting_examples(case: Case) -> dict[str, Any]:
     field, first = next(iter(problem.fields)), problem.components[0].name
     centre = [(low + high) / 2 for low, high in zip(grid.lower, grid.upper, strict=True)]
     return {
-        "time.stop_when": f"{field}_mean > 0.99" if problem.is_system else "mean > 0.99",
+        "time.stop_when": f"{problem.view.column(field, 'mean')} > 0.99",
         f"fields.{field}.potential": f"(1 - {field}**2)**2/4",
+        **{f"{path}.velocity": [1, 0, 0][: grid.ndim] for path in ("equation", f"fields.{field}")},
+        f"fields.{field}.rate": f"lap({field})",
         "output.fields": {"phase": f"{first} > 0"},
         "output.slices": {"every": case.end / 100, AXES[grid.ndim - 1]: centre[-1]},
         "analysis.every": case.end / 20,

@@ -9,7 +9,7 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, choose, plain
 from sifrk_mpi.formula.expression import count, real
 from sifrk_mpi.formula.tokens import loosely
-from sifrk_mpi.model.grid import AXES, BOUNDARIES
+from sifrk_mpi.model.grid import AXES, BOUNDARIES, number_or_formula
 
 MAX_PARAMETERS = 200
 MAX_SNAPSHOTS = 100_000
@@ -20,7 +20,7 @@ _LIST_WITHOUT_BRACKETS = re.compile(
 )
 _HINT_NAME, _HINT_VALUE = re.compile(r"[!-~]{1,35}"), re.compile(r"[ -~]{0,255}")
 
-Parameters = Mapping[str, float]
+Parameters = Mapping[str, Any]
 Reader = Callable[[Any, Parameters, str], Any]
 
 
@@ -100,7 +100,7 @@ def listed(reader: Reader) -> Reader:
 def pair(value: Any, parameters: Parameters, key: str) -> tuple[float, float]:
     if not isinstance(value, list) or len(value) != 2:
         split = isinstance(value, list) and len(value) in (3, 4)
-        advice = "; write decimals with a point, not a decimal comma" * split
+        advice = "; write decimals with a point, not a decimal comma" if split else ""
         raise InputError(f"needs two numbers, as in [-0.5, 0.5], not {brief(value)}{advice}", key)
     return number(value[0], parameters, key), number(value[1], parameters, key)
 
@@ -124,11 +124,33 @@ def walls(value: Any, parameters: Parameters, key: str) -> Any:
     return {axis: faces(kinds, parameters, key) for axis, kinds in _by(AXES, value, key).items()}
 
 
-def wall_values(value: Any, parameters: Parameters, key: str) -> dict[str, tuple[float, float]]:
+def wall_values(value: Any, parameters: Parameters, key: str) -> dict[str, tuple[Any, ...]]:
+    table = _by(AXES, _table(value, "{ y = [1, 0] }", key), key)
+    for ends in table.values():
+        if isinstance(ends, list) and len(ends) != 2:
+            pair(ends, parameters, key)  # which says what is wrong
     return {
-        axis: pair(ends if isinstance(ends, list) else [ends] * 2, parameters, key)
-        for axis, ends in _by(AXES, _table(value, "{ y = [1, 0] }", key), key).items()
+        axis: tuple(
+            formula(end, parameters, key)
+            for end in (ends if isinstance(ends, list) else [ends] * 2)
+        )
+        for axis, ends in table.items()
     }
+
+
+def formula(value: Any, parameters: Parameters, key: str) -> float | str:
+    """A number; or text that is no constant, which the problem will read."""
+    return number_or_formula(_single(value, "a number or a formula", key), parameters, key)
+
+
+def vector(value: Any, parameters: Parameters, key: str) -> Any:
+    """A formula for each axis, or one for the whole vector."""
+    return (per_axis(formula) if isinstance(value, list) else text)(value, parameters, key)
+
+
+def domain(value: Any, parameters: Parameters, key: str) -> Any:
+    """A condition, or a table that chooses cells from a file."""
+    return value if isinstance(value, dict) else text(value, parameters, key)
 
 
 def label(value: Any, parameters: Parameters, key: str) -> float | str:

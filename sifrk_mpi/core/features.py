@@ -15,16 +15,39 @@ SOURCE = "a source"
 PYTHON_REACTION = "a Python function as reaction"
 CONSERVED = "a conserved field"
 CONSERVE_MASS = "conserve_mass"
+POLYNOMIAL = "the polynomial operator"  # linear terms of higher order, as in Swift-Hohenberg
+DERIVATIVES = "terms with derivatives"
+DIFFUSIVITY = "a diffusivity that depends on the fields or on time"
+VELOCITY = "a velocity"
+NOISE = "noise"
+DOMAIN = "a domain"
+SURFACE_VALUE = "a value on the domain's surface"
+MATERIAL = "a diffusivity that varies in place"
+OWN_BOUNDARIES = "kinds of boundary that differ between fields"
+PLACE_VALUES = "Dirichlet values that vary in place"
+TIME_VALUES = "boundary values that change in time"
+FLUX = "a given flux"
+ROBIN = "a Robin condition"
+NONLINEAR_FLUX = "a flux that is nonlinear, or joins fields"
 
 # Those of a scheme, which a method must serve too.
 PHI_FUNCTIONS = "the φ functions of an ETD scheme"
 FALLING_ABSCISSAS = "falling abscissas"
+EXPLICIT = "explicit steps with no integrating factor"
+DAMPING = "variable coefficients in the integrating factor"
+SERIES = "an integrating factor that varies in place"
 
 BOX = frozenset({*BOUNDARIES, UNEQUAL_VALUES})
 """A box with constant boundary conditions."""
 POINTWISE = frozenset({SOURCE, PYTHON_REACTION})
 """Terms that each cell evaluates on its own."""
-SPECTRAL_SPACE = frozenset({*OPERATORS, CONSERVED, CONSERVE_MASS, PHI_FUNCTIONS, FALLING_ABSCISSAS})
+STENCILS = frozenset({DERIVATIVES, DIFFUSIVITY, VELOCITY, NOISE})
+"""Terms of N that read neighbouring cells."""
+VARYING = frozenset({DOMAIN, SURFACE_VALUE, MATERIAL, OWN_BOUNDARIES, PLACE_VALUES, FLUX, ROBIN})
+"""What makes L u + b vary in place. It stays linear, and constant in time."""
+SPECTRAL_SPACE = frozenset(
+    {*OPERATORS, POLYNOMIAL, DAMPING, CONSERVED, CONSERVE_MASS, PHI_FUNCTIONS, FALLING_ABSCISSAS}
+)
 """What needs no more than any function of L's eigenvalues, mode by mode."""
 
 

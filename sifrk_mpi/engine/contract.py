@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from sifrk_mpi.core import features
 from sifrk_mpi.core.arrays import Array, Box, Reader
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.bounds.stabilization import Stabilization
+from sifrk_mpi.model.discretization import Form, Stencils, discretize, needs_series
 from sifrk_mpi.model.equations import Component, features_of
 from sifrk_mpi.model.grid import Grid
 from sifrk_mpi.schemes.plan import StepPlan
@@ -32,6 +34,10 @@ class Task:
     kernel_tail: float | None = None
     monitors: tuple[Node, ...] = ()
     """Formulas whose largest value over the cells is measured with the sums."""
+    gradient_density: Node | None = None
+    """That of `Equations`."""
+    seed: int = 0
+    """Of the noise."""
 
     @property
     def grid(self) -> Grid:
@@ -39,7 +45,29 @@ class Task:
 
     @property
     def features(self) -> list[str]:
-        return [*features_of(self.components), *self.plan.features]
+        series = [features.SERIES] if needs_series(self.components, self.form) else []
+        return [*features_of(self.components), *self.plan.features, *series]
+
+    @property
+    def form(self) -> Form:
+        if self.plan.explicit:
+            return "explicit"
+        return "etd" if features.PHI_FUNCTIONS in self.plan.features else "factor"
+
+    def stencils(self, stabilization: Stabilization | None = None) -> Stencils:
+        """Without a stabilization they have their shape, and not yet their numbers."""
+        reactions = stabilization.reactions if stabilization else None
+        centres = [each.centre for each in stabilization.limits] if stabilization else None
+        has_energy = not stabilization or stabilization.potential is not None
+        return discretize(
+            self.components,
+            self.form,
+            reactions,
+            centres,
+            self.monitors,
+            self.gradient_density,
+            has_energy,
+        )
 
 
 @dataclass(frozen=True)
@@ -79,8 +107,13 @@ class Engine(Protocol):
     def load(self, read: Sequence[Reader]) -> None:
         """Sets each component to what its reader gives, box by box."""
 
-    def step(self, plans: Sequence[StepPlan], time: float, dt: float, measure: bool) -> Sums | None:
-        """Advances the state from `time` by `dt`. With `measure`, gives the new state's sums."""
+    def step(
+        self, plans: Sequence[StepPlan], time: float, dt: float, measure: bool, number: int = 0
+    ) -> Sums | None:
+        """Advances the state from `time` by `dt`. With `measure`, gives the new state's sums.
+
+        The step's `number` keys its noise.
+        """
 
     def attempt(self, plans: Sequence[StepPlan], time: float, dt: float) -> Array:
         """A step that waits for `accept`. Gives each component's largest error estimate here."""

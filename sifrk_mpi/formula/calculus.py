@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.formula.tree import TRUTHS, Node, balanced, build, fold, number, substitute, variable
 
 MAX_DEGREE = 16
@@ -100,6 +99,8 @@ def _partials(node: Node) -> Iterator[tuple[Node, _Term]]:
 
 @cache
 def _slope_of(op: str) -> Node:
+    from sifrk_mpi.formula.expression import parse  # The parser itself builds on this module.
+
     return parse(_SLOPES[op], "u")
 
 
@@ -163,6 +164,12 @@ def times(scale: float, tree: Node) -> Node:
     if scale in (0, 1):
         return factor if scale else _ZERO
     return build("neg", factor) if scale == -1 else build("*", scale, factor)
+
+
+def product(a: Node, b: Node) -> Node:
+    """a × b, with no idle operation."""
+    scale, factor, _ = _product(_term(a), _term(b))
+    return times(scale, factor)
 
 
 def divided(tree: Node, name: str) -> Node | None:

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
+from typing import Any
 
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief
 from sifrk_mpi.formula.families import expand
 from sifrk_mpi.formula.foreign import as_text, cautions
-from sifrk_mpi.formula.parser import FUNCTIONS, Parser
+from sifrk_mpi.formula.parser import FUNCTIONS, Parser, Scope
 from sifrk_mpi.formula.tree import UFUNCS, Node, evaluate, fold
+from sifrk_mpi.formula.vectors import NOT_A_NUMBER, is_vector
 
 __all__ = ["FUNCTIONS", "UFUNCS", "Node", "cautions", "count", "evaluate", "parse", "real"]
 
@@ -21,32 +23,45 @@ MAX_OPERATIONS = 20_000
 def parse(
     text: object,
     variables: Iterable[str] = (),
-    parameters: Mapping[str, float] | None = None,
+    parameters: Mapping[str, Any] | None = None,
     key: str | None = None,
     families: Mapping[str, int] | None = None,
+    axes: int = 0,
 ) -> Node:
     """The tree of an expression, with parameters and constant parts folded into numbers.
 
     `families` are the counts of those variables that have members. Their names become `eta[2]`.
+    A parameter that is text is a definition. Given the grid's `axes`, derivatives are allowed.
     """
-    return parse_each(text, variables, parameters or {}, key, families or {}, None)[0]
+    return parse_each(text, variables, parameters or {}, key, families or {}, None, axes)[0]
 
 
 def parse_each(
     text: object,
     variables: Iterable[str],
-    parameters: Mapping[str, float],
+    parameters: Mapping[str, Any],
     key: str | None,
     families: Mapping[str, int],
     family: str | None,
+    axes: int = 0,
+    vector: bool | None = False,
 ) -> list[Node]:
-    """The tree for each member of `family`; with None, the one tree."""
+    """The tree for each member of `family`; with None, the one tree.
+
+    `vector` says whether it must be one; None allows both.
+    """
     text = as_text(text, key)
     if not isinstance(text, str):
         raise InputError(f"needs an expression as text, not {brief(text)}", key)
     if len(text) > MAX_LENGTH:
         raise InputError(f"has {len(text):,} characters; the limit is {MAX_LENGTH:,}", key)
-    tree = Parser(text, tuple(variables), parameters, key, families, family).whole()
+    scope = Scope(tuple(variables), parameters, families, axes)
+    tree = Parser(text, scope, key, family is not None).whole()
+    if vector is not None and is_vector(tree) != vector:
+        cause = (
+            f"needs a vector of {axes} components, or a list of them" if vector else NOT_A_NUMBER
+        )
+        raise InputError(cause, key)
     if fold(tree, lambda _, depths: 1 + max(depths, default=0)) > MAX_DEPTH:
         raise InputError(f"chains more operations than the limit of {MAX_DEPTH}", key)
     # sign(a) and a < b < c use an operand twice, so nesting them can double a tree many times.
@@ -56,7 +71,7 @@ def parse_each(
 
 
 def real(
-    value: object, parameters: Mapping[str, float] | None = None, key: str | None = None
+    value: object, parameters: Mapping[str, Any] | None = None, key: str | None = None
 ) -> float:
     """A finite number, given as such or as a constant expression."""
     if isinstance(value := as_text(value, key), str):
@@ -73,7 +88,7 @@ def real(
 
 
 def count(
-    value: object, parameters: Mapping[str, float] | None = None, key: str | None = None
+    value: object, parameters: Mapping[str, Any] | None = None, key: str | None = None
 ) -> int:
     """A whole number, which may be written as 1e3, 256.0 or a constant expression."""
     result = real(value, parameters, key)

@@ -3,12 +3,14 @@
 import math
 import re
 from collections.abc import Callable, Mapping
-from functools import reduce
+from dataclasses import dataclass, field
+from functools import partial, reduce
 from itertools import pairwise
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, nearest
+from sifrk_mpi.formula import vectors
 from sifrk_mpi.formula.families import INDEX, REDUCTIONS, member
 from sifrk_mpi.formula.tokens import Token, loosely, tokenize
 from sifrk_mpi.formula.tree import COMPARISONS, UFUNCS, Node, build, number, variable
@@ -46,25 +48,33 @@ _ADVICE = {
 }
 
 
+@dataclass(frozen=True)
+class Scope:
+    """What a formula may use."""
+
+    variables: tuple[str, ...]
+    parameters: Mapping[str, Any]
+    """Numbers; or text, for a definition."""
+    families: Mapping[str, int]
+    axes: int = 0
+    """Of the grid, where derivatives and vectors are allowed."""
+    definitions: dict[tuple[str, bool], Node | None] = field(default_factory=dict)
+    """Those read so far, by name and by whether a member was at hand. None is being read."""
+
+
 class Parser:
     """Recursive descent. From loose to tight: or, and, not, comparisons, + -, * /, signs, **."""
 
     def __init__(
-        self,
-        text: str,
-        variables: tuple[str, ...],
-        parameters: Mapping[str, float],
-        key: str | None,
-        families: Mapping[str, int],
-        family: str | None,
+        self, text: str, scope: Scope, key: str | None, member_at_hand: bool, nesting: int = 0
     ) -> None:
-        self.text, self.variables, self.parameters, self.key = text, variables, parameters, key
-        self.tokens = tokenize(text)[::-1]
-        self.nesting = 0
-        self.families = families
-        self.member_at_hand = family is not None
+        self.text, self.scope, self.key = text, scope, key
+        self.variables, self.parameters = scope.variables, scope.parameters
+        self.families, self.member_at_hand = scope.families, member_at_hand
+        self.tokens, self.nesting = tokenize(text)[::-1], nesting
 
     def whole(self) -> Node:
+        """It may be a vector."""
         if self.tokens[-1].kind == "end":
             raise InputError("the expression is empty", self.key)
         tree = self._either()
@@ -85,12 +95,13 @@ class Parser:
 
     def _comparison(self) -> Node:
         if sign := self._take("not"):
-            return build("not", self._nested(sign, self._comparison))
-        operands, ops = [self._sum()], []
+            return self._build(sign, "not", self._nested(sign, self._comparison))
+        operands, signs = [self._sum()], []
         while sign := self._take(*COMPARISONS):
-            ops.append(sign.text)
+            signs.append(sign)
             operands.append(self._sum())
-        tests = [build(op, *pair) for op, pair in zip(ops, pairwise(operands), strict=True)]
+        pairs = zip(signs, pairwise(operands), strict=True)
+        tests = [self._build(sign, sign.text, *pair) for sign, pair in pairs]
         return reduce(lambda a, b: build("and", a, b), tests or operands)
 
     def _sum(self) -> Node:
@@ -101,7 +112,7 @@ class Parser:
             if terms % 64:
                 groups[-1] = self._build(sign, sign.text, groups[-1], term)
             else:
-                groups.append(term if sign.text == "+" else build("neg", term))
+                groups.append(term if sign.text == "+" else self._build(sign, "neg", term))
             terms += 1
         return reduce(lambda a, b: self._build(self.tokens[-1], "+", a, b), groups)
 
@@ -114,9 +125,9 @@ class Parser:
     def _factor(self) -> Node:
         if sign := self._take("+", "-"):
             operand = self._nested(sign, self._factor)
-            return operand if sign.text == "+" else build("neg", operand)
+            return operand if sign.text == "+" else self._build(sign, "neg", operand)
         if sign := self._take("not"):  # after an operator, as in 2*~(x > 0)
-            return build("not", self._nested(sign, self._factor))
+            return self._build(sign, "not", self._nested(sign, self._factor))
         node = self._atom()
         if sign := self._take("**"):
             return self._build(sign, "**", node, self._nested(sign, self._factor))
@@ -128,6 +139,10 @@ class Parser:
             return self._finite(token, number(float(token.text)))
         if token.kind == "name":
             return self._call(token) if self._take("(") else self._name(token)
+        if token.text == "[" and self.scope.axes:
+            components = self._arguments(token)
+            self._expect("]")
+            return self._fitting(token, vectors.vector, components, self.scope.axes)
         if token.text != "(":
             self._fail(token, _ADVICE.get(token.text, "a number, a name or ( is needed here"))
         node = self._nested(token, self._either)
@@ -136,21 +151,22 @@ class Parser:
 
     def _call(self, token: Token) -> Node:
         op = _ALIASES.get(loosely(token.text), loosely(token.text))
-        if op == "grain" and token.text not in (*self.variables, *self.parameters):
+        if op == "grain":
             return self._grain(token)
+        if vectors.SYNONYMS.get(op, op) in vectors.FUNCTIONS:
+            return self._derivative(token, vectors.SYNONYMS.get(op, op))
         if op not in (*FUNCTIONS, *REDUCTIONS, "**"):
             if token.text in self.families:
                 self._fail(token, f"write {token.text}[1] to choose a member, or * to multiply")
             if token.text in (*self.variables, *self.parameters, *_CONSTANTS):
                 self._fail(token, f"{token.text} is no function; write * to multiply")
-            hint = nearest(op, (*FUNCTIONS, *(REDUCTIONS if self.families else ())))
+            known = [*FUNCTIONS, *(REDUCTIONS if self.families else ())]
+            hint = nearest(op, [*known, *vectors.FUNCTIONS] if self.scope.axes else known)
             hint = hint if hint.endswith("?") else "docs/expressions.md lists the functions"
             self._fail(token, f"unknown function {brief(token.text)}; {hint}")
         if op in REDUCTIONS and (op not in FUNCTIONS or (self.families and self._one_argument())):
             return self._reduction(token, op)
-        args = [self._nested(token, self._either)]
-        while self._take(","):
-            args.append(self._nested(token, self._either))
+        args = self._arguments(token)
         inside = self.text[token.at : self.tokens[-1].at]
         self._expect(")")
         wanted = _ARGUMENT_COUNTS.get(op, 1) + (op == "heaviside" and len(args) == 2)
@@ -159,9 +175,51 @@ class Parser:
         if op in ("min", "max", "hypot") and len(args) > wanted:
             return reduce(lambda a, b: self._build(token, op, a, b), args)
         if len(args) != wanted:
-            noun = "argument" + "s" * (wanted > 1)
+            noun = "arguments" if wanted > 1 else "argument"
             self._fail(token, f"{token.text} takes {wanted} {noun}, not {len(args)}")
         return self._build(token, op, *args)
+
+    def _arguments(self, token: Token) -> list[Node]:
+        args = [self._nested(token, self._either)]
+        while self._take(","):
+            args.append(self._nested(token, self._either))
+        return args
+
+    def _derivative(self, token: Token, function: str) -> Node:
+        if not self.scope.axes:
+            places = "a rate, an energy, output.fields or the analysis"
+            self._fail(
+                token, f"{token.text} cannot be used here; derivatives may stand in {places}"
+            )
+        args = self._arguments(token)
+        self._expect(")")
+        return self._fitting(token, vectors.called, function, args, self.scope.axes)
+
+    def _definition(self, token: Token, name: str) -> Node:
+        known, entry = self.scope.definitions, (name, self.member_at_hand)
+        if entry not in known:
+            known[entry], key = None, f"definitions.{name}"
+            self._nested(token, lambda: number(0))  # A chain of definitions counts as nesting.
+            parser = Parser(self.parameters[name], self.scope, key, entry[1], self.nesting + 1)
+            try:
+                known[entry] = parser.whole()
+            except InputError as error:
+                in_use = self.nesting == 0 and not (self.key or "definitions").startswith(
+                    "definitions"
+                )
+                where = f" (as {self.key} uses it)" if in_use else ""
+                raise InputError(error.cause + where, error.key) from None
+        if (tree := known[entry]) is None:
+            open_ones = [each for (each, _), found in known.items() if found is None]
+            circle = " uses ".join([*open_ones[open_ones.index(name) :], name])
+            raise InputError(f"is defined by itself ({circle})", f"definitions.{name}")
+        return tree
+
+    def _fitting(self, token: Token, rule: Callable[..., Node], *args: Any) -> Node:
+        try:
+            return rule(*args)
+        except vectors.Misfit as cause:
+            self._fail(token, str(cause))
 
     def _grain(self, token: Token) -> Node:
         name = f"grain({self.tokens[-1].text})"
@@ -175,7 +233,7 @@ class Parser:
     def _one_argument(self) -> bool:
         depth = 0
         for token in reversed(self.tokens):
-            depth += (token.text == "(") - (token.text == ")")
+            depth += (token.text in ("(", "[")) - (token.text in (")", "]"))
             if depth < 0 or (depth == 0 and token.text == ","):
                 return depth < 0
         return True
@@ -185,10 +243,14 @@ class Parser:
             cause = f"{op} takes one argument and runs over the members of a field with a count"
             self._fail(token, cause + ("" if self.families else "; there is none here"))
         outside, self.member_at_hand = self.member_at_hand, True
-        node = Node("over", (self._nested(token, self._either),), op)
+        operand = self._nested(token, self._either)
         self.member_at_hand = outside
         self._expect(")")
-        return node
+        if vectors.is_vector(operand) and op == "sum":
+            return Node("vector", tuple(Node("over", (each,), op) for each in operand.args))
+        if vectors.is_vector(operand):
+            self._fail(token, vectors.NOT_A_NUMBER)
+        return Node("over", (operand,), op)
 
     def _name(self, token: Token) -> Node:
         word = token.text
@@ -196,6 +258,8 @@ class Parser:
         if not is_index and word not in self.variables and word not in self.parameters:
             word = self._respelled(token)
         if not is_index and word not in self.variables:
+            if isinstance(self.parameters.get(word), str):
+                return self._definition(token, word)
             return number(self.parameters[word] if word in self.parameters else _CONSTANTS[word])
         if word in self.parameters:
             self._fail(token, f"{word} is a variable here; give the parameter another name")
@@ -239,6 +303,8 @@ class Parser:
         self._fail(token, f"unknown name {brief(word)}; define it as a {kind}, or {hint}")
 
     def _build(self, token: Token, op: str, *args: Node) -> Node:
+        if any(map(vectors.is_vector, args)):
+            return self._fitting(token, vectors.operated, op, args, partial(self._build, token, op))
         if op == "**" and args[0].op != "number" and abs(args[1].constant or 0) > MAX_EXPONENT:
             self._fail(token, f"the exponent is past the limit of {MAX_EXPONENT}")
         if op in ("/", "mod") and args[1].constant == 0:
@@ -278,7 +344,7 @@ class Parser:
 
     def _fail(self, token: Token, cause: str) -> NoReturn:
         start = max(0, token.at - 30)
-        excerpt = "..." * (start > 0) + self.text[start : start + 60]
-        excerpt += "..." * (start + 60 < len(self.text))
+        before, after = "..." if start else "", "..." if start + 60 < len(self.text) else ""
+        excerpt = before + self.text[start : start + 60] + after
         place = "the end" if token.kind == "end" else f"character {token.at + 1}"
         raise InputError(f"at {place} of {excerpt!r}: {cause}", self.key)

@@ -10,6 +10,7 @@ import numpy as np
 from sifrk_mpi.core.arrays import Array
 
 T = TypeVar("T")
+Label = float | str | tuple[int, ...] | None
 
 
 def _special(name: str, values: Any) -> Any:
@@ -67,12 +68,10 @@ class Node:
 
     op: str
     args: tuple["Node", ...]
-    value: float | str | None
+    value: Label
     _living: ClassVar["WeakValueDictionary[object, Node]"] = WeakValueDictionary()
 
-    def __new__(
-        cls, op: str, args: tuple["Node", ...] = (), value: float | str | None = None
-    ) -> "Node":
+    def __new__(cls, op: str, args: tuple["Node", ...] = (), value: Label = None) -> "Node":
         node = super().__new__(cls)
         node.op, node.args, node.value = op, args, value
         return cls._living.setdefault((op, args, repr(value)), node)
@@ -105,7 +104,7 @@ class Node:
         return _from_steps, ([(node.op, inputs, node.value) for node, inputs in self.steps],)
 
 
-def _from_steps(steps: list[tuple[str, tuple[int, ...], float | str | None]]) -> Node:
+def _from_steps(steps: list[tuple[str, tuple[int, ...], Label]]) -> Node:
     nodes: list[Node] = []
     for op, inputs, value in steps:
         nodes.append(Node(op, tuple(nodes[source] for source in inputs), value))
@@ -132,7 +131,7 @@ def build(op: str, *operands: Node | float) -> Node:
         return args[1] if args[0].value else args[2]
     if all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
-            return number(_apply(op, [arg.value for arg in args]))
+            return number(applied(op, [arg.value for arg in args]))
     if op == "*" and args[0] is args[1]:
         return Node("**", (args[0], number(2)))
     return Node(op, args)
@@ -148,8 +147,12 @@ def rebuilt(node: Node, args: Sequence[Node]) -> Node:
     """The node on other operands."""
     if tuple(args) == node.args:
         return node
-    computes = node.op in _ARITHMETIC or node.op in TRUTHS or node.op == "where"
-    return build(node.op, *args) if computes else Node(node.op, tuple(args), node.value)
+    return build(node.op, *args) if is_pointwise(node) else Node(node.op, tuple(args), node.value)
+
+
+def is_pointwise(node: Node) -> bool:
+    """Whether it is an operation on its operands' values in one cell."""
+    return node.op in _ARITHMETIC or node.op in TRUTHS or node.op == "where"
 
 
 def substitute(tree: Node, values: Mapping[str, Node | float]) -> Node:
@@ -177,7 +180,7 @@ def hoisted(
     def visit(node: Node, args: list[Part]) -> Part:
         uses = [names for _, names in args if names is not None]
         used = frozenset([str(node.value)] if node.op == "name" else []).union(*uses)
-        whole = len(uses) == len(args) and node.op != "all"
+        whole = len(uses) == len(args) and (is_pointwise(node) or node.op in ("name", "number"))
         if whole and used.issubset(known) and accepts(used):
             return node, used
         parts = (variable(named(arg)) if names else arg for arg, names in args)
@@ -209,7 +212,7 @@ def evaluate(tree: Node, variables: Mapping[str, Any]) -> Array:
             return variables[str(node.value)]
         if node.op == "all":
             return np.broadcast_arrays(*args)
-        return node.value if node.op == "number" else _apply(node.op, args)
+        return node.value if node.op == "number" else applied(node.op, args)
 
     with np.errstate(all="ignore"):
         return np.asarray(fold(tree, visit))
@@ -223,7 +226,7 @@ def evaluator(trees: Iterable[Node]) -> Callable[[Mapping[str, Any]], list[Any]]
         results: list[Any] = []
         for node, inputs in steps:
             if inputs:
-                results.append(_apply(node.op, [results[source] for source in inputs]))
+                results.append(applied(node.op, [results[source] for source in inputs]))
             else:
                 results.append(variables[str(node.value)] if node.op == "name" else node.value)
         return [results[source] for source in outputs]
@@ -231,7 +234,7 @@ def evaluator(trees: Iterable[Node]) -> Callable[[Mapping[str, Any]], list[Any]]
     return values
 
 
-def _apply(op: str, args: list[Any]) -> Any:
+def applied(op: str, args: list[Any]) -> Any:
     if op == "where":
         return np.where(args[0] != 0, args[1], args[2])
     if op in TRUTHS:

@@ -2,29 +2,75 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sifrk_mpi.core import features
 from sifrk_mpi.core.arrays import Array, Box
+from sifrk_mpi.formula.derivatives import guarded
 from sifrk_mpi.formula.expression import parse
-from sifrk_mpi.formula.tree import Node
+from sifrk_mpi.formula.tree import Node, number
 from sifrk_mpi.model.grid import AXES, Grid
 from sifrk_mpi.model.operators import Operator
 from sifrk_mpi.model.view import View
 
 Function = Callable[..., Any]
 
-_PARAMETERS = ("energy_weight", "bounds", "kappa")  # of a component: they add no term
-_FEATURE_NAMES = {"source": features.SOURCE, "mobility": features.CONSERVED}
+_PARAMETERS = (
+    "energy_weight",
+    "bounds",
+    "kappa",
+    "conditions",
+    "signs",
+)  # of a component: no terms
+_AT_REST = features.BOX | {features.LAPLACE, features.DOMAIN, features.PLACE_VALUES}
+_FEATURE_NAMES = {
+    "source": features.SOURCE,
+    "mobility": features.CONSERVED,
+    "derivatives": features.DERIVATIVES,
+    "diffusivity": features.DIFFUSIVITY,
+    "material": features.MATERIAL,
+    "velocity": features.VELOCITY,
+    "in_domain": features.DOMAIN,
+    "surface_value": features.SURFACE_VALUE,
+}
+
+
+class Condition(NamedTuple):
+    """A boundary condition that is more than a constant Dirichlet value, or no flux."""
+
+    axis: int
+    side: int
+    is_flux: bool
+    value: Node
+    """The flux into the box, or the Dirichlet value; a formula on the face."""
+    features: tuple[str, ...]
+
+
+class NotNegative(NamedTuple):
+    """A diffusivity or a mobility that is a formula. Its positive part is what acts."""
+
+    key: str
+    value: Node
+    throughout: bool
+    """Whether it is a fault if it turns negative later on, too."""
+
+
+class Noise(NamedTuple):
+    strength: float
+    """σ, in the covariance σ² δ(x - x′) δ(t - t′)."""
+    conserved: bool
+    """Whether the rate gains the divergence of such a flux."""
 
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """One scalar unknown: a field, or one member of a family. u_t = G (L u + reaction + source).
+    """One scalar unknown: a field, or one member of a family. u_t = G (L u + N).
+
+    N is the reaction, the source, and those of the terms below that are set.
 
     Formulas may use every component's `name`, and x, y, z and t. A Python reaction takes u alone;
     a Python source takes one coordinate per axis, then the time.
@@ -32,7 +78,7 @@ class Component:
 
     name: str
     grid: Grid
-    """With this component's own wall values."""
+    """With this component's own kinds of boundary and constant values; 0 under a condition."""
     operator: Operator
     reaction: Node | Function
     source: Node | Function | None = None
@@ -45,6 +91,21 @@ class Component:
     bounds: tuple[float, float] | None = None
     kappa: float | None = None
     """As the user gave these two, if at all."""
+    derivatives: Node | None = None
+    """The terms with derivatives that are not in L."""
+    diffusivity: tuple[Node, ...] | None = None
+    """D along each axis in a term div(D grad u), where it depends on fields or on time."""
+    material: tuple[Node, ...] | None = None
+    """The same for a D that never changes: a formula in place and in fixed maps."""
+    velocity: tuple[Node, ...] | None = None
+    """v in a term -v·∇u."""
+    noise: Noise | None = None
+    conditions: tuple[Condition, ...] = ()
+    signs: tuple[NotNegative, ...] = ()
+    in_domain: bool = False
+    """Whether there may be cells outside the domain. They hold NaN."""
+    surface_value: float | None = None
+    """On the domain's surface. Without one, nothing flows through it."""
 
     @property
     def features(self) -> list[str]:
@@ -57,17 +118,31 @@ class Component:
             and getattr(self, each.name) != each.default
         ]
         found.append(f"the {type(self.operator).__name__.lower()} operator")
+        if getattr(self.operator, "exact", False):
+            found.append(features.SPECTRAL)
         found += [f"{kind} boundaries" for faces in self.grid.walls for kind in faces]
         if len(self.wall_values) > 1:
             found.append(features.UNEQUAL_VALUES)
         if callable(self.reaction):
             found.append(features.PYTHON_REACTION)
-        return found
+        return found + [feature for each in self.conditions for feature in each.features]
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether its rate is 0: a map, such as an image of obstacles."""
+        at_rest = self.reaction is number(0) and not any(self.operator.diffusivity)
+        return at_rest and _AT_REST.issuperset(self.features)
+
+    def boundary_value(self, axis: int, side: int) -> Node:
+        """On a Dirichlet face, as a formula in place and time."""
+        given = [each.value for each in self.conditions if each[:2] == (axis, side)]
+        return given[0] if given else number(self.grid.boundary_values[AXES[axis]][side])
 
     @property
     def wall_values(self) -> list[float]:
-        """The distinct values on the Dirichlet walls, rising."""
-        return sorted({value for *_, value in self.faces()})
+        """The distinct constant values on Dirichlet walls and on the domain's surface, rising."""
+        surface = [] if self.surface_value is None else [self.surface_value]
+        return sorted({*(value for *_, value in self.faces()), *surface})
 
     @property
     def wall_forcing(self) -> Callable[[Box], Array] | None:
@@ -100,15 +175,19 @@ class Component:
         return forcing
 
 
-def features_of(components: Iterable[Component]) -> list[str]:
-    return list(dict.fromkeys(feature for each in components for feature in each.features))
+def features_of(components: Sequence[Component]) -> list[str]:
+    found = [feature for each in components for feature in each.features]
+    if len({each.grid.walls for each in components}) > 1:
+        found.append(features.OWN_BOUNDARIES)
+    return list(dict.fromkeys(found))
 
 
 class Equations:
     """Fields on one grid. `Problem` and `System` fill these attributes in."""
 
     grid: Grid
-    parameters: dict[str, float]
+    parameters: dict[str, Any]
+    """Their numbers, and the text of each definition."""
     view: View
     components: tuple[Component, ...]
     fields: dict[str, range]
@@ -120,7 +199,9 @@ class Equations:
     remap: dict[str, bool | None]
     """Whether a family's grains may move between its members; None leaves that open."""
     density: Node | Function | None
-    """Of the energy, if the user gave it."""
+    """Of the energy, if the user gave it: the part without derivatives."""
+    gradient_density: Node | None = None
+    """The rest, unless that is the sum of each component's -½ u L u times its `energy_weight`."""
     by_energy: bool
     """Whether the reactions were derived from the density."""
     members_alike: bool = True
@@ -143,12 +224,14 @@ class Equations:
         first, *others = self.components
         trees = [each for each in (first.reaction, self.density) if isinstance(each, Node)]
         alone = all(name == first.name for tree in trees for name in tree.names)
-        return alone and not others and not first.mobility
+        in_l = first.mobility or first.operator.on_constants  # Then f alone tells nothing.
+        return alone and not (others or in_l or first.derivatives)
 
     @property
     def has_energy(self) -> bool:
         """The reaction of a single field always has a potential."""
-        return self.density is not None or len(self.components) == 1
+        first, *others = self.components
+        return self.density is not None or not (others or first.derivatives)
 
     @property
     def is_system(self) -> bool:
@@ -159,7 +242,7 @@ class Equations:
 
     def key(self, component: int, name: str) -> str:
         """The case key `name` of that component's field."""
-        if name == "reaction" and self.by_energy:
+        if name == "reaction" and self.by_energy and self.components[component].energy_weight:
             return "energy.density"
         field = next(field for field, places in self.fields.items() if component in places)
         return self.view.key(field, name)
@@ -178,4 +261,4 @@ class Equations:
         """
         grains = (f"grain({name})" for name in self.families)
         names = (*self.fields, *AXES[: self.grid.ndim], "t", *grains)
-        return parse(text, names, self.parameters, key, self.counts)
+        return guarded(parse(text, names, self.parameters, key, self.counts, self.grid.ndim))

@@ -1,4 +1,4 @@
-"""The box, its cells and its walls."""
+"""The box, its cells and its boundary conditions."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -10,9 +10,11 @@ from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, choose
 from sifrk_mpi.formula.expression import count, real
+from sifrk_mpi.formula.foreign import as_text
 
 AXES = ("x", "y", "z")
-BOUNDARIES = ("periodic", "neumann", "dirichlet")
+BOUNDARIES = ("periodic", "neumann", "dirichlet", "flux")
+_WALLS = {"flux": "neumann"}
 MAX_POINTS = 2**31 - 1  # per axis: FFTW's plans and MPI's counts are 32-bit
 
 Walls = str | Sequence[str]
@@ -24,7 +26,8 @@ class Grid:
 
     Sequences are in x, y, z order, and a single value serves every axis. `boundary` may also go
     by axis, as `{"x": ("dirichlet", "neumann")}`; an axis left out is periodic. `boundary_values`
-    gives Dirichlet walls their values at the lower and upper face, as `{"y": (1, 0)}`.
+    gives Dirichlet and flux boundaries their values at the lower and upper face, as
+    `{"y": (1, "sin(t)")}`. `domain` chooses the cells to solve in.
     """
 
     def __init__(
@@ -33,7 +36,8 @@ class Grid:
         lower: float | Sequence[float] = 0.0,
         upper: float | Sequence[float] = 1.0,
         boundary: str | Sequence[Walls] | Mapping[str, Walls] = "periodic",
-        boundary_values: Mapping[str, float | Sequence[float]] | None = None,
+        boundary_values: Mapping[str, Any] | None = None,
+        domain: Any = None,
     ) -> None:
         self.points = tuple(count(n, key="grid.points") for n in listed(points))
         if not 1 <= self.ndim <= 3:
@@ -45,8 +49,12 @@ class Grid:
         self.lower = self.reals(lower, "grid.lower")
         self.upper = self.reals(upper, "grid.upper")
         self.spacing = tuple(map(_spacing, AXES, self.points, self.lower, self.upper))
-        self.walls = self._walls(boundary)
-        self.boundary: tuple[Any, ...] = tuple(a if a == b else (a, b) for a, b in self.walls)
+        self.kinds = self._kinds(boundary)
+        """Of the lower and upper face of each axis."""
+        self.walls = tuple((_WALLS.get(a, a), _WALLS.get(b, b)) for a, b in self.kinds)
+        """The same as L sees them: a given flux adds to a wall that has none."""
+        self.boundary: tuple[Any, ...] = tuple(a if a == b else (a, b) for a, b in self.kinds)
+        self.domain = as_text(domain, "grid.domain")
         self.boundary_values = self._wall_values(boundary_values)
 
     @property
@@ -63,12 +71,15 @@ class Grid:
         return math.prod(self.spacing)
 
     def held_faces(self) -> Iterator[tuple[int, int, float]]:
-        """For each Dirichlet wall: its axis, its side (0 for the lower), and its value."""
+        """For each Dirichlet wall: its axis, its side (0 for the lower), and its value.
+
+        A value that is a formula counts as 0 here.
+        """
         for name, values in self.boundary_values.items():
             axis = AXES.index(name)
             for side, kind in enumerate(self.walls[axis]):
                 if kind == "dirichlet":
-                    yield axis, side, values[side]
+                    yield axis, side, 0.0 if isinstance(values[side], str) else values[side]
 
     def coordinates(self, box: Box | None = None) -> tuple[Array, ...]:
         """The cell centres x, y, z, as arrays that broadcast to `box` or to the whole grid."""
@@ -82,10 +93,10 @@ class Grid:
         return np.ix_(*centres[::-1])[::-1]
 
     def reals(
-        self, value: object, key: str, parameters: Mapping[str, float] | None = None
+        self, value: object, key: str, parameters: Mapping[str, Any] | None = None
     ) -> tuple[float, ...]:
         """One number for each axis, from a sequence of them or from a single one."""
-        return tuple(real(each, parameters, key) for each in self._per_axis(value, key))
+        return tuple(real(each, parameters, key) for each in self.per_axis(value, key))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and vars(self) == vars(other)
@@ -95,16 +106,17 @@ class Grid:
 
     def __repr__(self) -> str:
         walls = f", {self.boundary_values}" if self.boundary_values else ""
-        return f"Grid({self.points}, {self.lower}, {self.upper}, {self.boundary}{walls})"
+        domain = "" if self.domain is None else f", domain={brief(self.domain)}"
+        return f"Grid({self.points}, {self.lower}, {self.upper}, {self.boundary}{walls}{domain})"
 
-    def _per_axis(self, value: object, key: str) -> list[Any]:
+    def per_axis(self, value: object, key: str) -> list[Any]:
         values = listed(value)
         if len(values) not in (1, self.ndim):
             cause = f"has {len(values)} values, but grid.points has {self.ndim}"
             raise InputError(f"{cause}; give one for each axis, or one for all", key)
         return values * (self.ndim // len(values))
 
-    def _walls(self, given: object) -> tuple[tuple[str, str], ...]:
+    def _kinds(self, given: object) -> tuple[tuple[str, str], ...]:
         key, axes = "grid.boundary", AXES[: self.ndim]
         if isinstance(given, Mapping):
             named = {choose(name, axes, key): kinds for name, kinds in given.items()}
@@ -112,20 +124,23 @@ class Grid:
         elif self.ndim == 1 and len(listed(given)) == 2:
             cause = "has 2 values, but grid.points has 1; for two kinds of wall on one axis"
             raise InputError(f'{cause}, write {{ x = ["dirichlet", "neumann"] }}', key)
-        return tuple(map(_wall_pair, axes, self._per_axis(given, key)))
+        return tuple(map(_wall_pair, axes, self.per_axis(given, key)))
 
-    def _wall_values(self, given: object) -> dict[str, tuple[float, float]]:
+    def _wall_values(self, given: object) -> dict[str, tuple[Any, Any]]:
         key = "grid.boundary_values"
         kinds = dict(zip(AXES, self.boundary, strict=False))
-        walls = {axis: (0.0, 0.0) for axis in kinds if "dirichlet" in listed(kinds[axis])}
+        valued = [axis for axis in kinds if {"dirichlet", "flux"} & {*listed(kinds[axis])}]
+        walls: dict[str, tuple[Any, Any]] = dict.fromkeys(valued, (0.0, 0.0))
         if not isinstance(given, Mapping | None):
             raise InputError(f"needs values by axis, as y = [1, 0], not {brief(given)}", key)
         for name, value in (given or {}).items():
             axis = choose(name, kinds, key)
             if axis not in walls:
-                cause = f"only Dirichlet walls take values, and {axis} is {kinds[axis]}"
+                cause = (
+                    f"only Dirichlet and flux boundaries take values, and {axis} is {kinds[axis]}"
+                )
                 raise InputError(f"{cause}; change grid.boundary, or remove them", key)
-            ends = [real(end, key=key) for end in listed(value)]
+            ends = [number_or_formula(end, {}, key) for end in listed(value)]
             if len(ends) not in (1, 2):
                 cause = f"{axis} needs the values at its lower and upper face, not {brief(value)}"
                 raise InputError(cause, key)
@@ -138,6 +153,16 @@ def listed(value: object) -> list[Any]:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def number_or_formula(value: object, parameters: Mapping[str, Any], key: str) -> float | str:
+    """Text that is no constant stays text, for whoever knows the names that it may use."""
+    try:
+        return real(value, parameters, key)
+    except InputError:
+        if isinstance(text := as_text(value, key), str):
+            return text
+        raise
 
 
 def _wall_pair(axis: str, given: object) -> tuple[str, str]:

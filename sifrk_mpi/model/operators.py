@@ -60,6 +60,30 @@ class Spectral(Operator):
 
 
 @dataclass(frozen=True)
+class Polynomial(Operator):
+    """Σ c_α ∂^α over even indices α, such as r - (1 + Δ)². Its `diffusivity` is 0."""
+
+    terms: tuple[tuple[tuple[int, ...], float], ...]
+    exact: bool
+    """Whether ∂² is exact on every mode, or a central difference."""
+
+    def symbol(self, angles: Sequence[Array]) -> Array:
+        second = [
+            -np.square((angle if self.exact else 2 * np.sin(angle / 2)) / h)
+            for angle, h in zip(angles, self.spacing, strict=True)
+        ]
+        zero = 0 * sum(second)
+        powers = (
+            c * math.prod(s ** (n // 2) for s, n in zip(second, index, strict=True))
+            for index, c in self.terms
+        )
+        return np.asarray(sum(powers, zero))
+
+    def equals(self, other: "Operator") -> bool:
+        return self == other
+
+
+@dataclass(frozen=True)
 class Fractional(Operator):
     """-D (-Δ)^power, of the central-difference Laplacian."""
 

@@ -1,58 +1,48 @@
-"""Fields that are typed by their reactions or by one free energy, and their normal form."""
+"""Fields that are typed by their terms or by one free energy, and their normal form."""
 
-import inspect
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
 from sifrk_mpi.core.errors import InputError
-from sifrk_mpi.core.text import brief, choose
-from sifrk_mpi.formula.calculus import gradient, plus, times
+from sifrk_mpi.core.text import brief, plain
+from sifrk_mpi.formula.calculus import plus, times
+from sifrk_mpi.formula.derivatives import (
+    ZERO,
+    has_derivatives,
+    on_uniform_fields,
+    total,
+    variational_derivatives,
+)
 from sifrk_mpi.formula.expression import cautions, count, parse_each, real
 from sifrk_mpi.formula.families import INDEX, member_name
 from sifrk_mpi.formula.foreign import as_text
 from sifrk_mpi.formula.tokens import NAME, loosely, tokenize
-from sifrk_mpi.formula.tree import Node, balanced, number
-from sifrk_mpi.model.equations import Component, Equations, Function
-from sifrk_mpi.model.grid import AXES, Grid, listed
-from sifrk_mpi.model.operators import Laplace, Spectral
+from sifrk_mpi.formula.tree import Node, balanced, build, together, variable
+from sifrk_mpi.grains import members_needed
+from sifrk_mpi.model.equations import Component, Equations
+from sifrk_mpi.model.grid import AXES, Grid
+from sifrk_mpi.model.operators import Fractional, Nonlocal
 from sifrk_mpi.model.view import View
+from sifrk_mpi.problem.boundaries import classified, own_grid
+from sifrk_mpi.problem.components import ComponentMaker
+from sifrk_mpi.problem.field import (
+    MAX_MEMBERS,
+    Field,
+    Number,
+    check_component_count,
+    check_keys_together,
+    checked_fields,
+    is_driven,
+    is_zero,
+)
 from sifrk_mpi.problem.validation import Table, checked_grid, checked_parameters
 
-MAX_MEMBERS = 64
-MAX_COMPONENTS = 512  # The set-up grows faster than their number.
-
-Number = float | str
-
-
-@dataclass(frozen=True, kw_only=True)
-class Field:
-    """One field of a `System`. The arguments are the keys of a case's [fields.NAME].
-
-    By reactions, it takes `diffusivity` (default 1) and `reaction` (default 0). By an energy, it
-    takes `gradient` (default 0), `mobility` (default 1) and `conserved`.
-    """
-
-    initial: Any = None
-    count: int | str | None = None
-    remap: bool | None = None
-    diffusivity: Number | Sequence[Number] | None = None
-    reaction: Number | Function | None = None
-    gradient: Number | Sequence[Number] | None = None
-    mobility: Number | None = None
-    conserved: bool = False
-    operator: str = "laplace"
-    power: Number | None = None
-    horizon: Number | None = None
-    kernel: str | Function | None = None
-    source: str | Function | None = None
-    potential: str | Function | None = None
-    bounds: Sequence[Number] | None = None
-    kappa: Number | None = None
-    conserve_mass: bool = False
-    boundary_values: Mapping[str, Number | Sequence[Number]] | None = None
+_DENSITY = "energy.density"
 
 
 class TypedFields(Equations):
@@ -62,25 +52,30 @@ class TypedFields(Equations):
         self._lay_out(given)
         self.initial = {name: field.initial for name, field in given.items()}
         self.remap = {name: self._remap(name, field) for name, field in given.items()}
-        self.by_energy = density is not None
+        self.by_energy, self._parsed = density is not None, dict[object, list[Any]]()
         for name, field in given.items():
-            self._check_form(name, field)
-        if density is None:
-            self.density = self._summed_potentials(given)
-            forces = [
-                force
-                for name, field in given.items()
-                for force in self._functions(_or(field.reaction, 0), name, "reaction")
-            ]
-        else:
-            self.density = tree = self._trees(density, "energy.density", None)[0]
-            forces = [times(-1, slope) for slope in gradient(tree, self._names)]
-        self.components = tuple(
-            self._component(name, field, place, forces[place])
+            check_keys_together(field, self._path(name), self.by_energy)
+        self._check_definitions(given)
+        energy = None if density is None else self._trees(None, density, _DENSITY)[0]
+        if energy and any(node.op == "dt" for node, _ in energy.steps):
+            raise InputError("an energy depends on the fields, and not on their rates dt", _DENSITY)
+        slopes = variational_derivatives(energy or ZERO, self._names, self.grid.ndim)
+        makers = [
+            self._maker(name, field, place, slopes[place])
             for name, field in given.items()
             for place in self.fields[name]
-        )
+        ]
+        self.components = tuple(self._finished([maker.component for maker in makers]))
+        self._check_rates_of_rates()
+        if energy is None:
+            self.density = self._summed_potentials(given)
+        else:
+            self._split_energy(energy, makers)
         self.warnings = tuple(dict.fromkeys(self.warnings))
+        del self._parsed
+
+    def _path(self, field: str) -> str:
+        return self.view.key(field, "").rstrip(".")
 
     def _lay_out(self, given: Mapping[str, Field]) -> None:
         self.families = frozenset(name for name in given if given[name].count is not None)
@@ -109,125 +104,154 @@ class TypedFields(Equations):
             raise InputError("moves grains between the members of a family; give a count", key)
         return None if field.remap is None else bool(field.remap)
 
-    def _check_form(self, name: str, field: Field) -> None:
-        table, by_energy = f"fields.{name}", self.by_energy
-        of_energy = [key for key in ("gradient", "mobility") if getattr(field, key) is not None]
-        if field.conserved:
-            of_energy.append("conserved")
-        if not by_energy and of_energy:
-            cause = "belongs to a system with an energy, but there is no energy.density"
-            advice = "add one, or use diffusivity and reaction"
-            raise InputError(f"{cause}; {advice}", f"{table}.{of_energy[0]}")
-        if not by_energy or (_is_fixed(field) and not of_energy):
-            return
-        for key in ("reaction", "diffusivity", "potential"):
-            if getattr(field, key) is not None:
-                cause = "cannot be used with energy.density: a system is typed by reactions or by "
-                advice = "one energy, not both. With an energy, use gradient and mobility"
-                raise InputError(cause + advice, f"{table}.{key}")
-        if field.gradient is None and not _is_zero(field.mobility):
-            self.warnings += (f"{table}.gradient is not given and is taken as 0; set it to say so",)
+    def _check_definitions(self, given: Mapping[str, Field]) -> None:
+        """So that a mistake shows also in one that only the output uses, or nothing."""
+        for name, text in self.parameters.items():
+            if isinstance(text, str):
+                if name in given:
+                    raise InputError(f"{name} is already a field", f"definitions.{name}")
+                used = {token.text for token in tokenize(text)}
+                family = min(self.families & used or self.families, default=None)
+                self._trees(family, name, f"definitions.{name}", vector=None, output=True)
+                self._note_numbering(text)
+                self.warnings += tuple(cautions(text, f"definitions.{name}"))
 
-    def _functions(self, given: Any, field: str, name: str) -> Sequence[Node | Function]:
-        """That key for each member. A Python function gets one array, so it serves one field."""
-        key = self.view.key(field, name)
-        if len(self._names) == 1 and callable(function := as_text(given, key)):
-            return [function]
-        return self._trees(given, key, field)
+    def _maker(self, name: str, field: Field, place: int, slope: Node) -> ComponentMaker:
+        member, path = place - self.fields[name].start, self._path(name)
+        parameters = self.parameters | ({INDEX: member + 1.0} if name in self.families else {})
+        walls_key = (
+            "grid.boundary_values" if field.boundary_values is None else f"{path}.boundary_values"
+        )
+        grid = own_grid(self.grid, field, parameters, path)
+        table = Table(path, grid, parameters, walls_key, self.grid.domain is not None)
+        for key in ("source", "kernel"):
+            self.warnings += tuple(cautions(getattr(field, key), f"{path}.{key}"))
+        self.warnings += tuple(table.unused_wall_values())
 
-    def _trees(self, given: Any, key: str, field: str | None) -> list[Node]:
-        """The formula for each member of the field."""
+        def parse(typed: Any, key: str, **how: Any) -> Any:
+            return self._trees(name, typed, key, **how)[member]
+
+        if not is_driven(field, self.by_energy):
+            maker = ComponentMaker(self._names[place], field, table, parse, None)
+            if self.by_energy:  # Its L is no part of the energy.
+                maker.component = replace(maker.component, energy_weight=0.0)
+                maker.energy_is_quadratic = not has_derivatives(slope)
+            return maker
+        self._note_numbering(field.mobility)
+        if field.gradient is None and not (is_zero(field.mobility) or has_derivatives(slope)):
+            self.warnings += (f"{path}.gradient is not given and is taken as 0; set it to say so",)
+        return ComponentMaker(self._names[place], field, table, parse, times(-1, slope))
+
+    def _trees(
+        self,
+        field: str | None,
+        given: Any,
+        key: str,
+        derivatives: bool = True,
+        fields: bool = True,
+        vector: bool | None = False,
+        output: bool = False,
+    ) -> list[Any]:
+        """The formula for each member of the field. A Python function serves a single one."""
         text = as_text(given, key)
         if callable(text):
-            raise InputError("needs a formula, as text or from SymPy, not a Python function", key)
+            if len(self._names) > 1 or not key.endswith((".reaction", ".potential")):
+                raise InputError(
+                    "needs a formula, as text or from SymPy, not a Python function", key
+                )
+            return [text]
         if isinstance(text, Real):
             text = repr(real(text, key=key))
-        # A parameter keeps its meaning here, also if it is called t or x.
-        free = [name for name in (*AXES[: self.grid.ndim], "t") if name not in self.parameters]
-        variables = (*self.fields, *free)
-        family = field if field in self.families else None
-        trees = parse_each(text, variables, self.parameters, key, self.counts, family)
-        self.warnings += tuple(cautions(text, key))
-        self._note_numbering(text)
-        return trees
+        entry = field, repr(text), key, fields
+        if entry not in self._parsed:
+            # A parameter keeps its meaning here, also if it is called t or x.
+            free = [name for name in (*AXES[: self.grid.ndim], "t") if name not in self.parameters]
+            grains = [f"grain({name})" for name in self.families if output]
+            variables = (*(self.fields if fields else ()), *free, *grains)
+            family, axes = (
+                field if field in self.families else None,
+                self.grid.ndim if derivatives else 0,
+            )
+            self._parsed[entry] = parse_each(
+                text, variables, self.parameters, key, self.counts, family, axes, vector
+            )
+            self.warnings += tuple(cautions(text, key))
+            self._note_numbering(text)
+        return self._parsed[entry]
 
     def _note_numbering(self, text: object) -> None:
-        words = {loosely(token.text) for token in tokenize(str(text))}
-        self.members_alike &= not self.families or words.isdisjoint((INDEX, "[", "argmax"))
+        words = [loosely(token.text) for token in tokenize(str(text))] if self.families else []
+        indexed = any(after == "[" and NAME.fullmatch(word) for word, after in pairwise(words))
+        self.members_alike &= not (indexed or INDEX in words or "argmax" in words)
 
-    def _summed_potentials(self, given: Mapping[str, Field]) -> Node | Function | None:
-        parts: list[Any] = [
+    def _finished(self, components: list[Component]) -> Iterator[Component]:
+        """With what can be told only once all are known: which fields never change."""
+        constant = {*AXES, *(each.name for each in components if each.is_fixed)}
+        for each in components:
+            if each.diffusivity and constant.issuperset(together(each.diffusivity).names):
+                signs = tuple(sign._replace(throughout=False) for sign in each.signs)
+                each = replace(each, material=each.diffusivity, diffusivity=None, signs=signs)
+            classify = partial(classified, component=each, fields=self._names)
+            yield replace(each, conditions=tuple(map(classify, each.conditions)))
+
+    def _check_rates_of_rates(self) -> None:
+        uses = {}
+        for each in self.components:
+            terms = together([each.derivatives or ZERO, *(each.velocity or ())])
+            uses[each.name] = [
+                str(node.args[0].value) for node, _ in terms.steps if node.op == "dt"
+            ]
+        try:
+            TopologicalSorter(uses).prepare()
+        except CycleError as error:
+            circle = error.args[1][::-1]
+            cause = f"is defined by itself ({' uses '.join(f'dt({name})' for name in circle[:6])})"
+            raise InputError(cause, self.key(self._names.index(circle[0]), "rate")) from None
+        for k in (self._names.index(name) for names in uses.values() for name in names):
+            each = self.components[k]
+            if isinstance(each.operator, Fractional | Nonlocal) or each.conserve_mass:
+                cause = (
+                    f"joins cells far apart, so dt({each.name}) cannot be formed from neighbours"
+                )
+                raise InputError(
+                    cause, self.key(k, "conserve_mass" if each.conserve_mass else "operator")
+                )
+
+    def _summed_potentials(self, given: Mapping[str, Field]) -> Any:
+        parts = [
             part
             for name, field in given.items()
             if field.potential is not None
-            for part in self._functions(field.potential, name, "potential")
+            for part in self._trees(
+                name, field.potential, self.view.key(name, "potential"), derivatives=False
+            )
         ]
         return balanced(plus, parts) if parts else None
 
-    def _component(self, name: str, field: Field, place: int, force: Any) -> Component:
-        """`force` is the reaction, or minus the density's slope."""
-        table = self._table(name, field, place)
-        operator = partial(
-            table.operator,
-            field.operator,
-            power=field.power,
-            horizon=field.horizon,
-            kernel=field.kernel,
-        )
-        for key in ("source", "kernel"):
-            self.warnings += tuple(cautions(getattr(field, key), f"{table.path}.{key}"))
-        self.warnings += tuple(table.unused_wall_values())
-        component = partial(
-            Component,
-            self._names[place],
-            table.grid,
-            source=table.source(field.source),
-            conserve_mass=table.keeps_mass(field.conserve_mass, field.source),
-            bounds=table.bounds(field.bounds),
-            kappa=None if field.kappa is None else table.not_negative(field.kappa, "kappa"),
-        )
-        if not self.by_energy or _is_fixed(field):
-            linear = operator(table.coefficients(_or(field.diffusivity, 1), "diffusivity"))
-            return component(linear, number(0) if self.by_energy else force)
-
-        stiffness = table.coefficients(_or(field.gradient, 0), "gradient")
-        mobility = table.not_negative(_or(field.mobility, 1), "mobility")
-        self._note_numbering(field.mobility)
-        if table.keeps_mass(field.conserved, field.source, "conserved") and mobility:
-            if field.conserve_mass:
-                cause = "adds nothing to conserved = true, which keeps the mass; remove it"
-                raise InputError(cause, f"{table.path}.conserve_mass")
-            linear = operator(stiffness)
-            flux = Spectral if isinstance(linear, Spectral) else Laplace
-            along_axes = table.coefficients(mobility, "mobility")
-            return component(linear, force, mobility=flux(along_axes, self.grid.spacing))
-        linear = operator(table.coefficients([mobility * each for each in stiffness], "gradient"))
-        return component(linear, times(mobility, force), energy_weight=1 / (mobility or 1))
-
-    def _table(self, name: str, field: Field, place: int) -> Table:
-        index = {INDEX: place - self.fields[name].start + 1.0} if name in self.families else {}
-        table = Table(self.view.key(name, "").rstrip("."), self.grid, self.parameters | index)
-        if field.boundary_values is None:
-            return table
-        key, grid = f"{table.path}.boundary_values", self.grid
-        if not isinstance(field.boundary_values, Mapping):
-            cause = f"needs values by axis, as y = [1, 0], not {brief(field.boundary_values)}"
-            raise InputError(cause, key)
-        values = grid.boundary_values | {
-            choose(axis, AXES[: grid.ndim], key): [
-                real(v, table.parameters, key) for v in listed(ends)
+    def _split_energy(self, energy: Node, makers: list[ComponentMaker]) -> None:
+        """Into its pointwise part and the rest, which L gives if it is quadratic."""
+        pointwise = on_uniform_fields(energy)
+        if all(maker.energy_is_quadratic for maker in makers):
+            moved = [  # -½ λ₀ u² is in -½ u L u.
+                times(
+                    each.operator.on_constants * each.energy_weight / 2,
+                    build("**", variable(each.name), 2),
+                )
+                for each in self.components
             ]
-            for axis, ends in field.boundary_values.items()
-        }
-        try:
-            own = Grid(grid.points, grid.lower, grid.upper, grid.boundary, values)
-        except InputError as error:
-            raise InputError(error.cause, key) from None
-        return replace(table, grid=own, walls_key=key)
+            self.density = plus(pointwise, total(moved))
+            return
+        for k, each in enumerate(self.components):
+            if isinstance(each.operator, Fractional | Nonlocal) and each.energy_weight:
+                cause = "cannot share an energy with a variable mobility or with other derivatives"
+                raise InputError(f"{cause}; use laplace", self.key(k, "operator"))
+        rest = ZERO if pointwise is energy else plus(energy, times(-1, pointwise))
+        self.density = pointwise
+        self.gradient_density = total([rest, *(maker.gradient_density for maker in makers)])
 
 
 class System(TypedFields):
-    """Fields on one grid: NAME_t = L NAME + reaction, or the gradient flow of an energy.
+    """Fields on one grid: NAME_t = L NAME + reaction, a rate, or the gradient flow of an energy.
 
     With a `density`, that energy is ∫ density + Σ (gradient/2) |∇NAME|². `fields` holds a `Field`
     for each name, or a dict of its arguments.
@@ -240,13 +264,24 @@ class System(TypedFields):
         density: str | None = None,
         *,
         parameters: Mapping[str, Number] | None = None,
+        definitions: Mapping[str, Any] | None = None,
     ) -> None:
-        self.grid, self.parameters = checked_grid(grid), checked_parameters(parameters or {})
-        self.view, given = View(), _checked_fields(fields)
+        self.grid, self.parameters = checked_grid(grid), checked_parameters(parameters, definitions)
+        self.view, given = View(), checked_fields(fields)
         has_families = any(field.count is not None for field in given.values())
         for name in given:
             self._check_name(name, has_families)
+        automatic = [name for name in given if self._is_auto(given[name].count)]
+        if automatic:  # A few members show the width of the boundaries between grains.
+            self._define(
+                given | {name: replace(given[name], count=3) for name in automatic}, density
+            )
+            counts = {name: members_needed(self, name, given[name].initial) for name in automatic}
+            given |= {name: replace(given[name], count=counts[name]) for name in automatic}
         self._define(given, density)
+
+    def _is_auto(self, typed: object) -> bool:
+        return isinstance(typed, str) and plain(typed) == "auto" and typed not in self.parameters
 
     def _check_name(self, name: object, has_families: bool) -> None:
         if not (
@@ -254,42 +289,11 @@ class System(TypedFields):
         ):
             cause = f"{brief(name)} cannot be a name; use letters, then also digits and _"
             raise InputError(cause, "fields")
-        taken = dict.fromkeys(self.parameters, "a parameter") | dict.fromkeys(AXES, "a coordinate")
-        taken |= {"t": "the time"} | ({INDEX: "the number of a member"} if has_families else {})
-        if name in taken:
-            cause = f"{name} is already {taken[name]}; give the field another name"
-            raise InputError(cause, f"fields.{name}")
-
-
-def check_component_count(count: int) -> None:
-    if count > MAX_COMPONENTS:
-        cause = f"has more fields and members in all than the limit of {MAX_COMPONENTS}"
-        raise InputError(cause, "fields")
-
-
-def _checked_fields(fields: object) -> dict[str, Field]:
-    if not isinstance(fields, Mapping) or not fields:
-        cause = f"needs at least one field by its name, as {{'a': Field(...)}}, not {brief(fields)}"
-        raise InputError(cause, "fields")
-    check_component_count(len(fields))
-    keys, checked = inspect.signature(Field).parameters, {}
-    for name, field in fields.items():
-        if isinstance(field, Mapping):
-            field = Field(**{choose(key, keys, f"fields.{name}"): field[key] for key in field})
-        if not isinstance(field, Field):
-            raise InputError(f"needs a table of keys, not {brief(field)}", f"fields.{name}")
-        checked[name] = field
-    return checked
-
-
-def _or(given: object, default: float) -> object:
-    return default if given is None else given
-
-
-def _is_fixed(field: Field) -> bool:
-    """A map that never changes, which either form of a system may have."""
-    return _is_zero(field.reaction) and _is_zero(field.diffusivity)
-
-
-def _is_zero(given: object) -> bool:
-    return all(str(each).strip() in ("0", "0.0") for each in listed(given))
+        taken = {
+            each: "a definition" if isinstance(value, str) else "a parameter"
+            for each, value in self.parameters.items()
+        }
+        taken |= dict.fromkeys(AXES, "a coordinate") | {"t": "the time"}
+        if name in taken or (name == INDEX and has_families):
+            cause = f"{name} is already {taken.get(name, 'the number of a member')}"
+            raise InputError(f"{cause}; give the field another name", f"fields.{name}")

@@ -7,7 +7,7 @@ from typing import Any
 
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, choose
-from sifrk_mpi.formula.expression import parse, real
+from sifrk_mpi.formula.expression import MAX_LENGTH, parse, real
 from sifrk_mpi.formula.foreign import as_text
 from sifrk_mpi.formula.tokens import NAME
 from sifrk_mpi.formula.tree import Node, number
@@ -25,12 +25,23 @@ class Table:
 
     path: str
     grid: Grid
-    parameters: Mapping[str, float]
-    walls_key: str = "grid.boundary_values"
+    parameters: Mapping[str, Any]
+    walls_key: str
+    in_domain: bool
 
     @property
     def wall_values(self) -> set[float]:
         return {value for *_, value in self.grid.held_faces()}
+
+    def operator_kind(self, name: str) -> str:
+        return choose(name, OPERATORS, f"{self.path}.operator")
+
+    def surface_value(self, given: object) -> float:
+        key = f"{self.path}.surface_value"
+        if not self.in_domain:
+            cause = "is the value on a domain's surface, and there is no grid.domain"
+            raise InputError(f"{cause}; for the box's faces, use boundary_values", key)
+        return real(given, self.parameters, key)
 
     def operator(
         self,
@@ -41,7 +52,7 @@ class Table:
         kernel: object,
     ) -> operators.Operator:
         table, spacing = self.path, self.grid.spacing
-        name = choose(name, OPERATORS, f"{table}.operator")
+        name = self.operator_kind(name)
         for key, value, owner in (
             ("power", power, "fractional"),
             ("horizon", horizon, "nonlocal"),
@@ -123,10 +134,10 @@ class Table:
     def unused_wall_values(self) -> list[str]:
         """A warning for each value at a Neumann face that may have been meant as a flux."""
         return [
-            f"{self.walls_key}: {values[side]:g} is ignored, since that face of {axis} is "
-            "a Neumann wall, which has no flux"
+            f"{self.walls_key}: {_shown(values[side])} is ignored, since that face of {axis} is "
+            'a Neumann wall, which has no flux; the kind "flux" takes one'
             for axis, values in self.grid.boundary_values.items()
-            for side, kind in enumerate(self.grid.walls[AXES.index(axis)])
+            for side, kind in enumerate(self.grid.kinds[AXES.index(axis)])
             if kind == "neumann" and values[side] not in (0, values[1 - side])
         ]
 
@@ -139,17 +150,43 @@ class Table:
             raise InputError(f"{cause}; make them equal, or use laplace", self.walls_key)
 
 
+def _shown(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
+
+
 def checked_grid(grid: object) -> Grid:
     if not isinstance(grid, Grid):
         raise InputError(f"needs a Grid, such as Grid((64, 64)), not {brief(grid)}", "grid")
     return grid
 
 
-def checked_parameters(given: Mapping[str, float | str]) -> dict[str, float]:
-    values: dict[str, float] = {}
-    for name, value in given.items():
-        if not (isinstance(name, str) and NAME.fullmatch(name)):
-            cause = f"{brief(name)} cannot be a name; use letters, then also digits and _"
-            raise InputError(cause, "parameters")
-        values[name] = real(value, values, f"parameters.{name}")
+def checked_parameters(
+    given: Mapping[str, float | str] | None, definitions: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """The parameters' values, and the text of each definition, under their names."""
+    values: dict[str, Any] = {}
+    for section, table in (("parameters", given), ("definitions", definitions)):
+        if not isinstance(table, Mapping | None):
+            raise InputError(f"needs values by name, not {brief(table)}", section)
+        for name, value in (table or {}).items():
+            key = f"{section}.{name}"
+            if not (isinstance(name, str) and NAME.fullmatch(name)):
+                cause = f"{brief(name)} cannot be a name; use letters, then also digits and _"
+                raise InputError(cause, section)
+            if section == "parameters":
+                values[name] = real(value, values, key)
+            elif name in (*values, *AXES, "t"):
+                raise InputError(f"{name} is already a parameter, a coordinate or the time", key)
+            else:
+                values[name] = definition_text(value, key)
     return values
+
+
+def definition_text(value: Any, key: str) -> str:
+    """A list is a vector."""
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(definition_text(each, key) for each in value)}]"
+    text = as_text(value, key)
+    if isinstance(text, str) and len(text) > MAX_LENGTH:
+        raise InputError(f"has {len(text):,} characters; the limit is {MAX_LENGTH:,}", key)
+    return text if isinstance(text, str) else repr(real(text, key=key))

@@ -12,8 +12,10 @@ from sifrk_mpi.schemes.tableau import Tableau, rows
 class ExponentialScheme(Scheme):
     """ETD1 or ETDRK2."""
 
-    serves = Scheme.serves | {features.CONSERVE_MASS, features.CONSERVED}
+    serves = Scheme.serves | {features.CONSERVE_MASS, features.CONSERVED, features.TIME_VALUES}
+    covers = Scheme.covers - features.VARYING  # It leaves those terms to N.
     keeps_steady_states = exact_for_constants = True
+    form = "etd"
     step_limits = None
 
     EULER = Tableau(rows("1"))

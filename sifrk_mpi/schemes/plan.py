@@ -87,6 +87,10 @@ class StepPlan:
     shift: float
     registers: int
     kappa: float
+    damping: tuple[float, ...] = ()
+    """κ_j in S = Σ κ_j (-Δ)^j, from j = 1. S is taken off L, and S v is added to N."""
+    explicit: bool = False
+    """Whether L counts as 0, and N is the whole rate. Then the stages depend on the step too."""
 
     @property
     def splits(self) -> bool:
@@ -100,6 +104,8 @@ class StepPlan:
         has = {
             features.PHI_FUNCTIONS: any(term.phi for terms in sums for term in terms),
             features.FALLING_ABSCISSAS: any(term.span < 0 for terms in sums for term in terms),
+            features.DAMPING: bool(self.damping),
+            features.EXPLICIT: self.explicit,
         }
         return [feature for feature in has if has[feature]]
 

@@ -10,6 +10,7 @@ from os import PathLike
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import MAX_KEY_LENGTH, brief, nearest, plain
 from sifrk_mpi.schemes.exponential import CoxMatthewsScheme, ExponentialScheme
+from sifrk_mpi.schemes.legendre import LegendreScheme
 from sifrk_mpi.schemes.plan import Flow
 from sifrk_mpi.schemes.scheme import ParametricScheme, PlainScheme, Scheme
 from sifrk_mpi.schemes.splitting import StrangScheme
@@ -74,6 +75,7 @@ _LISTED = (
     # Two stages at c = 1 would not see the error of the first steps; the midpoint rule does.
     PlainScheme("ifrk44", _CLASSICAL, "the classical tableau, κ = 0", rows("0 0 1 0")[0]),
     StrangScheme("strang", Flow.TABLEAU, "Strang splitting"),
+    LegendreScheme("rkl2", ExponentialScheme.TRAPEZOID, "explicit Runge-Kutta-Legendre steps"),
 )
 SCHEMES = {scheme.name: scheme for scheme in _LISTED}
 _FAMILIES = {"sifrk": sifrk_s2, "ssp": ssp_s2}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from operator import mul, sub
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 from sifrk_mpi.core import features
 from sifrk_mpi.core.errors import InputError
@@ -18,6 +18,8 @@ from sifrk_mpi.schemes.proof import Verdict, butcher_verdict, shu_osher_verdict,
 from sifrk_mpi.schemes.registers import StageSums, stage_sums
 from sifrk_mpi.schemes.tableau import Tableau
 
+_ON_A_BOX = features.BOX | features.POINTWISE | {*features.OPERATORS, features.POLYNOMIAL}
+
 
 @dataclass(frozen=True)
 class Scheme:
@@ -28,11 +30,20 @@ class Scheme:
     summary: str = ""
     embedded: Vector | None = None  # weights of a lower order; default: from the order conditions
 
-    serves: ClassVar[frozenset[str]] = features.BOX | features.POINTWISE | {*features.OPERATORS}
+    serves: ClassVar[frozenset[str]] = _ON_A_BOX | features.VARYING | features.STENCILS
+    covers: ClassVar[frozenset[str]] = _ON_A_BOX | features.VARYING | {features.CONSERVE_MASS}
+    """What its proof allows for, if the equation has a bound at all."""
     keeps_steady_states: ClassVar[bool] = False  # the constant ones
     exact_for_constants: ClassVar[bool] = False  # for a constant N
     stabilized: ClassVar[bool] = True
     splits: ClassVar[bool] = False
+    form: ClassVar[Literal["factor", "etd", "explicit"]] = "factor"
+    """What it leaves to N: see `model/discretization.py`."""
+
+    @property
+    def damps(self) -> bool:
+        """Whether stiff terms of N need a damping in the factor, rather than more stages."""
+        return not self.splits and self.form != "explicit"
 
     @property
     def conserves_mean(self) -> bool:

@@ -3,6 +3,7 @@
 import math
 from functools import cached_property
 
+from sifrk_mpi.core import features
 from sifrk_mpi.schemes.limits import euler_ratio
 from sifrk_mpi.schemes.plan import NONLINEAR, Flow, Stage, StepPlan, Term
 from sifrk_mpi.schemes.proof import Verdict
@@ -14,6 +15,7 @@ _MOST_SUBSTEPS = 2**60  # A kernel counts them in 64 bits, and stops once its li
 class StrangScheme(Scheme):
     """The tableau is that of the flow's substeps."""
 
+    covers = Scheme.covers | {features.VELOCITY, features.DIFFUSIVITY}
     splits = keeps_steady_states = True
     stabilized = False
     stages, order, estimate_order, step_limits = 1, 2, 3, None

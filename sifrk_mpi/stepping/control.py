@@ -4,15 +4,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.grid import AXES
+from sifrk_mpi.model.stiffness import decay_rates
 from sifrk_mpi.schemes.plan import StepPlan
 from sifrk_mpi.schemes.registry import SCHEMES
 from sifrk_mpi.schemes.scheme import Scheme
+from sifrk_mpi.stepping.coefficients import Demands, VariableCoefficients
 from sifrk_mpi.stepping.monitors import Monitors, Stiffness, limited_function, monitors
 from sifrk_mpi.stepping.options import DEFAULT_STEP, Options
 from sifrk_mpi.stepping.pulses import Pulses
@@ -36,6 +36,7 @@ class StepControl:
     widths: tuple[float, ...]
     """Of each component's bounds."""
     stiffness: tuple[Stiffness, ...]
+    coefficients: VariableCoefficients
     monitors: Monitors
     limited_function: str | None
     """A function in the reactions, such as a logarithm, whose domain a step may leave."""
@@ -59,10 +60,18 @@ class StepControl:
             kappas[k] = self.stiffness[k].kappa(curvature, step)
         return tuple(kappas)
 
-    def plans(self, dt: float, kappas: Sequence[float] = ()) -> list[StepPlan]:
-        kappas, estimate = kappas or self.kappas, self.tolerances is not None
-        plans = {k: self.scheme.plan(dt, k, estimate, self.substep) for k in set(kappas)}
-        return [plans[kappa] for kappa in kappas]
+    def plans(self, dt: float, kappas: Sequence[float], demands: Demands) -> list[StepPlan]:
+        estimate, substep = self.tolerances is not None, demands.euler_step
+        if self.scheme.splits:  # The rates of the reaction and of the other terms add up.
+            substep = self.substep if substep == math.inf else 1 / (1 / self.substep + 1 / substep)
+        keys = list(zip(kappas, demands.damping, strict=True))
+        plans = {
+            (kappa, damping): replace(
+                self.scheme.plan(dt, kappa, estimate, substep), damping=damping
+            )
+            for kappa, damping in set(keys)
+        }
+        return [plans[key] for key in keys]
 
 
 def step_control(
@@ -78,10 +87,15 @@ def step_control(
     The κ of a conserved field follows the state, unless the user has given it.
     """
     scheme, reactions = options.scheme, stabilization.reactions
-    followed = [k for k, each in enumerate(components) if each.mobility and each.kappa is None]
+    followed = [
+        k
+        for k, each in enumerate(components)
+        if each.mobility and each.kappa is None and scheme.damps
+    ]
     limited = limited_function(reactions)
     proved = scheme.verdict.proved and not stabilization.obstacle(scheme.exact_for_constants)
     may_retry = options.tolerance is not None and not proved
+    coefficients = VariableCoefficients(components, scheme, stabilization)
     control = StepControl(
         scheme=scheme,
         kappas=tuple(0.0 if k in followed else kappa for k, kappa in enumerate(kappas)),
@@ -90,15 +104,20 @@ def step_control(
         longest=limit,
         widths=tuple(each.bounds[1] - each.bounds[0] for each in stabilization.limits),
         stiffness=tuple(map(Stiffness, components)),
+        coefficients=coefficients,
         monitors=monitors(
-            components, reactions, followed, bool(limited and (followed or may_retry))
+            components,
+            reactions,
+            followed,
+            bool(limited and (followed or may_retry)),
+            coefficients.formulas,
         ),
         limited_function=limited,
     )
     if options.tolerance is not None:
         tolerances = tuple(_absolute(options.tolerance, width) for width in control.widths)
         return _adaptive(control, components, stabilization, options, tolerances)
-    slowest, fastest = decay_rates(components)
+    slowest, fastest = _rates(components, stabilization)
     if not (options.ramp and fastest):
         return control
     # Rough data decay at rates up to the fastest, and the error is made while they do.
@@ -107,10 +126,13 @@ def step_control(
 
 
 def unstabilized_control(
-    components: Sequence[Component], stabilization: Stabilization, tolerances: Sequence[float]
+    components: Sequence[Component],
+    stabilization: Stabilization,
+    tolerances: Sequence[float],
+    scheme: str = "etdrk4",
 ) -> StepControl:
-    """Adaptive ETDRK4 with κ = 0, for a second solution. The tolerances are taken as they are."""
-    options = Options(SCHEMES["etdrk4"], None, min(tolerances))
+    """Adaptive steps with κ = 0, for a second solution. The tolerances are taken as they are."""
+    options = Options(SCHEMES[scheme], None, min(tolerances))
     plain = [replace(each, kappa=0.0) for each in components]
     control = step_control(plain, stabilization, options, [0.0] * len(plain), math.inf, math.inf)
     return replace(control, tolerances=tuple(tolerances))
@@ -124,7 +146,7 @@ def _adaptive(
     tolerances: tuple[float, ...],
 ) -> StepControl:
     """Every time here is one over a rate of the problem, so the steps do not depend on units."""
-    scheme, (slowest, fastest) = control.scheme, decay_rates(components)
+    scheme, (slowest, fastest) = control.scheme, _rates(components, stabilization)
     kappa = max(map(Stiffness.rate, control.stiffness, control.kappas))
     rate = max(stabilization.rate, kappa)
     longest = min(control.longest, options.max_step or math.inf)
@@ -149,24 +171,21 @@ def _adaptive(
     return replace(control, step=first, longest=longest, tolerances=tolerances, pulses=pulses)
 
 
+def _rates(components: Sequence[Component], stabilization: Stabilization) -> tuple[float, float]:
+    """`decay_rates`, with an estimate for the terms that are not in L."""
+    slowest, fastest = decay_rates(components)
+    if any(each.derivatives or each.diffusivity or each.material for each in components):
+        fastest += VariableCoefficients(components, SCHEMES["etdrk4"], stabilization).typical_rate()
+    return slowest, fastest
+
+
 def _is_driven(component: Component) -> bool:
     in_space = isinstance(component.reaction, Node) and set(component.reaction.names) & set(AXES)
-    return bool(component.source is not None or component.wall_values or in_space)
+    return bool(
+        component.source is not None or component.wall_values or component.conditions or in_space
+    )
 
 
 def _absolute(tolerance: float, width: float) -> float:
     """A tolerance is absolute. One that is too coarse for a field's width is a share of that."""
     return tolerance if not width or tolerance <= width / 20 else min(tolerance, 1e-3) * width
-
-
-def decay_rates(components: Sequence[Component]) -> tuple[float, float]:
-    """Of the longest wave in the box, and of the shortest, under the strongest operator."""
-    points = components[0].grid.points
-    widest = int(np.argmax(np.multiply(points, components[0].grid.spacing)))
-    angles = [np.array([np.pi / n * (axis == widest), np.pi]) for axis, n in enumerate(points)]
-    rates = [
-        each.operator.symbol(angles) * (each.mobility.symbol(angles) if each.mobility else -1)
-        for each in components
-    ]
-    slowest, fastest = np.max(rates, axis=0).tolist()
-    return slowest, fastest

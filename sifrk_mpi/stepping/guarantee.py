@@ -4,8 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from sifrk_mpi.core import features
 from sifrk_mpi.model.bounds.stabilization import Stabilization
-from sifrk_mpi.model.equations import Component
+from sifrk_mpi.model.discretization import needs_series
+from sifrk_mpi.model.equations import Component, features_of
 from sifrk_mpi.stepping.options import Options
 
 _ROUNDING = 1e-12
@@ -27,7 +31,8 @@ class Guarantee:
 
 def flow_substep(stabilization: Stabilization, options: Options) -> float:
     """The longest step within a flow: an accurate one, cut for the proof if that costs little."""
-    accurate = 1 / stabilization.rate if stabilization.rate else math.inf
+    rate = stabilization.rate + stabilization.transport
+    accurate = 1 / rate if rate else math.inf
     provable = stabilization.forward_step
     usual = min(accurate, (options.tolerance is None and options.step) or math.inf)
     affordable = stabilization.unmet is None and provable * _MOST_WASTE >= usual
@@ -35,6 +40,27 @@ def flow_substep(stabilization: Stabilization, options: Options) -> float:
 
 
 def bound_guarantee(
+    components: Sequence[Component],
+    stabilization: Stabilization,
+    options: Options,
+    kappas: Sequence[float],
+) -> Guarantee:
+    scheme, found = options.scheme, _proved(components, stabilization, options, kappas)
+    if not found.holds:
+        return found
+    if feature := features.unserved(features_of(components), scheme.covers):
+        return Guarantee(
+            False, f"the proof for {scheme.name} does not cover {feature}; that for strang does"
+        )
+    tail = options.kernel_tail or 0.0
+    if needs_series(components, scheme.form) and tail > np.finfo(options.dtype).eps:
+        cause = "the series for exp(θL) is cut at solver.kernel_tail, so each application keeps "
+        cause += stabilization.claim
+        return Guarantee(False, f"{cause} only to within {tail:g} of its size", found.step_limit)
+    return found
+
+
+def _proved(
     components: Sequence[Component],
     stabilization: Stabilization,
     options: Options,

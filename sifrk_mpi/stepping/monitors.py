@@ -12,7 +12,7 @@ from sifrk_mpi.formula.calculus import gradient, plus, times
 from sifrk_mpi.formula.intervals import enclose_all
 from sifrk_mpi.formula.tree import Node, balanced, build, number, together
 from sifrk_mpi.model.equations import Component, Function
-from sifrk_mpi.model.grid import AXES
+from sifrk_mpi.model.grid import AXES, Grid
 
 _MARGIN = 1.2  # on the curvature, which may grow within a step
 _RUNGS = 4  # values that κ can take between each power of 2 and the next
@@ -34,7 +34,7 @@ class Monitors:
     """Formulas whose largest value over the cells the engine gives after every step."""
 
     formulas: tuple[Node, ...] = ()
-    """None at all; or one that is 1 where f is not finite, and then the curvatures."""
+    """None at all; or one that is 1 where f is not finite, the curvatures, and then any others."""
     followed: tuple[int, ...] = ()
     """The components that these curvatures belong to. Their κ follows the state."""
 
@@ -44,15 +44,16 @@ def monitors(
     reactions: Sequence[Node | Function],
     followed: Sequence[int],
     watches_domain: bool,
+    others: Sequence[Node],
 ) -> Monitors:
-    if not (followed or watches_domain):
+    if not (followed or watches_domain or others):
         return Monitors()
     outside = number(0)
     if watches_domain:
         total = balanced(plus, [f for f in reactions if isinstance(f, Node)])
         outside = build("not", build("<", build("abs", total), math.inf))
     curvatures = [_curvature(components, k) for k in followed]
-    return Monitors((outside, *curvatures), tuple(followed))
+    return Monitors((outside, *curvatures, *others), tuple(followed))
 
 
 def _curvature(components: Sequence[Component], k: int) -> Node:
@@ -87,6 +88,29 @@ def limited_function(reactions: Sequence[Node | Function]) -> str | None:
     return None
 
 
+def rays(grid: Grid) -> list[Array]:
+    """Angles from the longest waves to the shortest: along each axis, and diagonally."""
+    points = np.array(grid.points)
+    angles = np.geomspace(np.pi / points, np.pi, 32).T
+    directions = np.vstack([np.eye(len(points)), np.ones(len(points))]).T
+    return list((directions[..., None] * angles[:, None]).reshape(len(points), -1))
+
+
+def least_kappa(g: Array, ell: Array, curvature: float, step: float) -> float:
+    """That keeps an exponential step stable in every mode û′ = -g (l + S) û, for S up to that.
+
+    The step multiplies a mode by e⁻ᶻ - (1 - e⁻ᶻ)(S - κ)/(l + κ), with z = τg(l + κ). That is
+    above -1 if S - κ ≤ (l + κ) coth(z/2), and so if S - κ ≤ max(l + κ, 2/(τg)).
+    """
+    s = _MARGIN * curvature
+    least = float(np.minimum((s - ell) / 2, s - 2 / (step * g)).max())
+    if not 0 < least < math.inf:
+        return 0.0
+    # Rounded up, since a new κ costs a stage, and must not hang on the ranks' rounding.
+    unit = float(np.abs(ell).max()) or 1.0
+    return unit * 2 ** (math.ceil(_RUNGS * math.log2(least / unit)) / _RUNGS)
+
+
 class Stiffness:
     """How the modes of one component answer to its κ.
 
@@ -99,33 +123,17 @@ class Stiffness:
 
     @cached_property
     def _modes(self) -> tuple[Array, Array]:
-        """g and l, from the longest waves to the shortest: along each axis, and the diagonal."""
-        component = self._component
-        points = np.array(component.grid.points)
-        angles = np.geomspace(np.pi / points, np.pi, 32).T
-        directions = np.vstack([np.eye(len(points)), np.ones(len(points))]).T
-        rays = list((directions[..., None] * angles[:, None]).reshape(len(points), -1))
+        """g and l."""
+        component, angles = self._component, rays(self._component.grid)
         assert component.mobility
-        return -component.mobility.symbol(rays), -component.operator.symbol(rays)
+        return -component.mobility.symbol(angles), -component.operator.symbol(angles)
 
     def kappa(self, curvature: float, step: float) -> float:
-        """The least κ that keeps an exponential step stable in every mode.
-
-        The step multiplies a mode by e⁻ᶻ - (1 - e⁻ᶻ)(S - κ)/(l + κ), with z = τg(l + κ). That is
-        above -1 if S - κ ≤ (l + κ) coth(z/2), and so if S - κ ≤ max(l + κ, 2/(τg)).
-        """
-        g, ell = self._modes
-        s = _MARGIN * curvature
-        least = float(np.minimum((s - ell) / 2, s - 2 / (step * g)).max())
-        if not 0 < least < math.inf:
-            return 0.0
-        # Rounded up, since a new κ costs a stage, and must not hang on the ranks' rounding.
-        unit = float(ell.max()) or 1.0
-        return unit * 2 ** (math.ceil(_RUNGS * math.log2(least / unit)) / _RUNGS)
+        return least_kappa(*self._modes, curvature, step)
 
     def rate(self, kappa: float) -> float:
         """κ as a rate. For a conserved field that is gκ, times κ's share of the linear part."""
         if not (self._component.mobility and kappa):
             return kappa
         g, ell = self._modes
-        return float((g * kappa * kappa / (ell + kappa)).max())
+        return float((g * kappa * kappa / (np.maximum(ell, 0) + kappa)).max())

@@ -1,7 +1,8 @@
 """How a problem is to be solved: the keys of a case's [time] and [solver], checked."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -11,13 +12,16 @@ from sifrk_mpi.core import features
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief, choose
 from sifrk_mpi.engine.contract import Task
-from sifrk_mpi.formula.expression import real
+from sifrk_mpi.engine.methods import METHODS as ENGINES
+from sifrk_mpi.formula.expression import count, real
 from sifrk_mpi.model.equations import Equations
+from sifrk_mpi.model.stiffness import Remainder, decay_rates
 from sifrk_mpi.schemes.registry import SCHEMES, find_scheme
 from sifrk_mpi.schemes.scheme import Scheme
 
 DEFAULT_STEP = 0.01
 METHODS = ("fft", "convolution", "auto")
+_MOST_EULER_STEPS = 1e6  # in a step of rkl2, as far as its cost is predicted
 PRECISIONS = ("float64", "float32")
 
 
@@ -33,6 +37,7 @@ class Options:
     kernel_tail: float | None = None
     precision: str = "float64"
     process_grid: Sequence[int] | None = None
+    seed: int = 0
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -41,8 +46,14 @@ class Options:
     def task(self, problem: Equations) -> Task:
         """What an engine is asked to do, as far as that is known before the data are read."""
         step = (self.step if self.tolerance is None else self.max_step or self.step) or DEFAULT_STEP
-        plan = self.scheme.plan(step, 0.0, self.tolerance is not None)
-        return Task(problem.components, plan, self.dtype, self.kernel_tail)
+        components, scheme = problem.components, self.scheme
+        fastest = decay_rates(components)[1] if scheme.form == "explicit" else 0
+        euler_step = max(2 / fastest, step / _MOST_EULER_STEPS) if fastest else math.inf
+        plan = scheme.plan(step, 0.0, self.tolerance is not None, euler_step)
+        if scheme.damps:
+            plan = replace(plan, damping=(0.0,) * Remainder(components, scheme.form).orders)
+        density = problem.gradient_density
+        return Task(components, plan, self.dtype, self.kernel_tail, (), density, self.seed)
 
 
 def checked_options(
@@ -53,11 +64,14 @@ def checked_options(
     tolerance: float | str | None = None,
     ramp: bool = False,
     max_step: float | str | None = None,
-    method: str = "fft",
+    method: str | None = None,
     kernel_tail: float | str | None = None,
     precision: Any = "float64",
     process_grid: Sequence[int] | None = None,
+    seed: int | str = 0,
 ) -> Options:
+    """A scheme or a method that is left out is the usual one, if that serves the problem."""
+
     def positive(value: float | str | None, key: str) -> float | None:
         number = None if value is None else real(value, problem.parameters, key)
         if number is not None and not number > 0:
@@ -68,29 +82,48 @@ def checked_options(
         raise InputError(f"needs true or false, not {brief(ramp)}", "time.ramp")
     if isinstance(precision, type) and issubclass(precision, np.floating | float):
         precision = np.dtype(precision)
+    if (seed := count(seed, problem.parameters, "time.seed")) < 0:
+        raise InputError(f"must be 0 or more, not {seed}", "time.seed")
+    method = None if method is None else choose(method, METHODS, "solver.method")
     if not isinstance(scheme, Scheme):
-        scheme = find_scheme(_suited_scheme(problem) if scheme is None else scheme)
+        scheme = find_scheme(_suited_scheme(problem, method) if scheme is None else scheme)
     options = Options(
         scheme=scheme,
         step=positive(DEFAULT_STEP if step is None and tolerance is None else step, "time.step"),
         tolerance=positive(tolerance, "time.tolerance"),
         ramp=bool(ramp),
         max_step=positive(max_step, "time.max_step"),
-        method=choose(method, METHODS, "solver.method"),
+        method=method or "fft",
         kernel_tail=positive(kernel_tail, "solver.kernel_tail"),
         precision=choose(str(precision), PRECISIONS, "solver.precision"),
         process_grid=process_grid,
+        seed=seed,
     )
     _check_together(problem, options)
-    return options
+    return options if method else replace(options, method=(_methods(problem, scheme) or ["fft"])[0])
 
 
-def _suited_scheme(problem: Equations) -> str:
-    """The default, if it serves the problem."""
-    if features.CONSERVED in problem.features:
-        return "etdrk4"
-    usual = (problem.view.default_scheme, "etdrk2")
-    return next((name for name in usual if name in _serving(problem)), usual[0])
+def _suited_scheme(problem: Equations, method: str | None) -> str:
+    has = set(problem.features)
+    usual = ["strang", "etdrk4", "rkl2"]  # strang keeps the bound wherever there is one
+    if has & {features.CONSERVED, features.DERIVATIVES, features.POLYNOMIAL}:
+        usual = ["etdrk4", "rkl2"]
+    elif features.CONSERVE_MASS in has:
+        usual = ["etdrk2"]
+    elif not has & (features.VARYING | {features.VELOCITY, features.DIFFUSIVITY}):
+        usual.insert(0, problem.view.default_scheme)
+    usual = [name for name in usual if name in _serving(problem)] or usual
+    for name in usual:
+        methods = _methods(problem, SCHEMES[name])
+        if method in methods or (methods and method in (None, "auto")):
+            return name
+    return next((name for name in usual if _methods(problem, SCHEMES[name])), usual[0])
+
+
+def _methods(problem: Equations, scheme: Scheme) -> list[str]:
+    """Those that serve it with this scheme."""
+    task = Options(scheme, DEFAULT_STEP).task(problem)
+    return [name for name, method in ENGINES.items() if not method.refusal(task)]
 
 
 def _serving(problem: Equations) -> list[str]:
@@ -103,6 +136,21 @@ def _check_together(problem: Equations, options: Options) -> None:
         others = ", ".join(_serving(problem))
         advice = f"use one of {others}" if others else "no scheme serves this problem"
         raise InputError(f"{scheme.name} cannot serve {feature}; {advice}", "time.scheme")
+    if not _methods(problem, scheme):
+        others = ", ".join(name for name in _serving(problem) if _methods(problem, SCHEMES[name]))
+        causes = "; ".join(
+            str(method.refusal(options.task(problem))).partition(";")[0]
+            for method in ENGINES.values()
+        )
+        advice = f". Use one of {others}" if others else ""
+        raise InputError(
+            f"no method serves this problem by {scheme.name}: {causes}{advice}", "time.scheme"
+        )
+    if options.tolerance is not None and features.NOISE in problem.features:
+        cause = (
+            "adaptive steps cannot serve noise, which has no smooth path to estimate an error on"
+        )
+        raise InputError(f"{cause}; give a fixed time.step", "time.tolerance")
     if options.tolerance is not None and scheme.estimate_order is None:
         raise InputError(
             f"{scheme.name} has no error estimate; use sifrk64, or leave the tolerance out",

@@ -4,13 +4,12 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Protocol
 
 import numpy as np
 
 from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.core.errors import SolverError
-from sifrk_mpi.engine.contract import Sums
+from sifrk_mpi.engine.contract import Engine, Sums
 from sifrk_mpi.schemes.plan import StepPlan
 from sifrk_mpi.stepping.control import StepControl
 from sifrk_mpi.stepping.monitors import LOGARITHM, Stiffness
@@ -22,20 +21,6 @@ _TRUSTED_KAPPA_STEP = 4  # Up to this κτ, an error estimate is taken as it is.
 _STALL_EXITS, _STALL_PROGRESS = 500, 1e-3
 
 
-class Steppable(Protocol):
-    """The part of an engine that takes steps."""
-
-    def step(
-        self, plans: Sequence[StepPlan], time: float, dt: float, measure: bool
-    ) -> Sums | None: ...
-
-    def attempt(self, plans: Sequence[StepPlan], time: float, dt: float) -> Array: ...
-
-    def accept(self, time: float, measure: bool) -> Sums | None: ...
-
-    def measure(self, time: float) -> Sums: ...
-
-
 class Stepper:
     """The engine holds the state already, and its task has the control's monitors.
 
@@ -44,7 +29,7 @@ class Stepper:
 
     def __init__(
         self,
-        engine: Steppable,
+        engine: Engine,
         control: StepControl,
         progress: Progress,
         largest: Callable[[Array], Array] | None = None,
@@ -54,8 +39,10 @@ class Stepper:
         self._plans = lru_cache(maxsize=1)(control.plans)
         self._exits: deque[float] = deque(maxlen=_STALL_EXITS)  # when steps left f's domain
         self._curvatures = [0.0] * len(control.monitors.followed)
-        if self._curvatures:
+        self._peaks = [0.0] * len(control.coefficients.formulas)
+        if self._curvatures or self._peaks:
             self._read_monitors(engine.measure(progress.timeline.time))
+        control.coefficients.check(self._peaks, progress.timeline.time)
 
     @property
     def kappas(self) -> tuple[float, ...]:
@@ -66,6 +53,7 @@ class Stepper:
         """One step towards `until`."""
         step = self._adaptive_step if self._control.tolerances else self._fixed_step
         sums = step(until, measure or bool(self._control.monitors.formulas))
+        self._control.coefficients.check(self._peaks, self._progress.timeline.time)
         return sums if measure else None
 
     def not_finite(self) -> SolverError:
@@ -88,7 +76,8 @@ class Stepper:
         timeline = self._progress.timeline
         timeline.set_step(self._control.fixed_step(timeline.time))
         dt = timeline.next_step(until, self._control.longest)
-        sums = self._engine.step(self._counted_plans(dt), timeline.time, dt, measure)
+        plans, number = self._counted_plans(dt), self._progress.step_count
+        sums = self._engine.step(plans, timeline.time, dt, measure, number)
         self._move_on(dt, until)
         if not self._read_monitors(sums):
             raise self.not_finite()
@@ -131,7 +120,8 @@ class Stepper:
             return self._over_ranks(np.max(errors * lag / tolerances, keepdims=True))[0]
 
     def _counted_plans(self, dt: float) -> list[StepPlan]:
-        plans = self._plans(dt, self.kappas)
+        demands = self._control.coefficients.demands(self._peaks, self._progress.timeline.step)
+        plans = self._plans(dt, self.kappas, demands)
         self._progress.stage_evaluations += plans[0].applications
         return plans
 
@@ -144,9 +134,10 @@ class Stepper:
         """Whether f is finite at the state that was measured. If so, κ now follows that state."""
         if not (sums and self._control.monitors.formulas):
             return True
-        outside, *curvatures = self._over_ranks(sums.peaks)
+        outside, *peaks = self._over_ranks(sums.peaks)
         if not outside:
-            self._curvatures = curvatures
+            count = len(self._curvatures)
+            self._curvatures, self._peaks = peaks[:count], peaks[count:]
         return not outside
 
     def _over_ranks(self, values: Array) -> list[float]:

@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from sifrk_mpi import Field, Grid, Problem, System
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.methods import METHODS
-from sifrk_mpi.engine.reference import ReferenceEngine
+from sifrk_mpi.engine.reference.engine import ReferenceEngine
 from sifrk_mpi.model.bounds.stabilization import Extent, stabilize
 from sifrk_mpi.model.operators import Laplace, Operator
 from sifrk_mpi.schemes.registry import find_scheme

@@ -11,7 +11,7 @@ from sifrk_mpi.engine.methods import METHODS, choose_method
 from sifrk_mpi.model.bounds.stabilization import Extent, stabilize
 from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.operators import Laplace
-from sifrk_mpi.problem.system import MAX_COMPONENTS
+from sifrk_mpi.problem.field import MAX_COMPONENTS
 from sifrk_mpi.schemes.registry import SCHEMES
 from sifrk_mpi.stepping.options import checked_options
 

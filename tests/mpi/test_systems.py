@@ -19,5 +19,5 @@ def test_systems_agree_with_solve_ivp(example, scheme, method):
 @pytest.mark.parametrize("together", [1, 2])
 @pytest.mark.parametrize(("example", "scheme"), [(brusselator, "ifrk44"), (grains, "etdrk4")])
 def test_fields_that_take_turns_through_the_transforms(example, scheme, together, monkeypatch):
-    monkeypatch.setattr(physical, "components_per_turn", lambda *_: together)
+    monkeypatch.setattr(physical, "components_per_group", lambda *_: together)
     assert error(example, scheme, 0.01) < 1e-6

@@ -12,7 +12,7 @@ from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution import taps
 from sifrk_mpi.engine.convolution.halos import HaloMap, Halos, Layers
 from sifrk_mpi.engine.convolution.layout import Block, BlockLayout, X, Y, edges
-from sifrk_mpi.engine.convolution.needs import (
+from sifrk_mpi.engine.convolution.sizes import (
     buffer_pitch,
     halo_bytes,
     kernels,

@@ -8,14 +8,14 @@ from dataclasses import replace
 
 from sifrk_mpi.engine.contract import Task, Traffic
 from sifrk_mpi.engine.convolution.layout import BlockLayout, X, Y, splits
-from sifrk_mpi.engine.convolution.needs import (
+from sifrk_mpi.engine.convolution.program import Program, from_state, program
+from sifrk_mpi.engine.convolution.sizes import (
     buffer_pitch,
     halo_bytes,
     kernels,
     longest_radius,
     mirrors_suffice,
 )
-from sifrk_mpi.engine.convolution.program import Program, from_state, program
 from sifrk_mpi.engine.convolution.weights import period
 from sifrk_mpi.schemes.plan import merged
 

@@ -105,7 +105,9 @@ class ConvolutionEngine:
         self._form_state(time, self._measure)
         return self._sums()
 
-    def step(self, plans: Sequence[StepPlan], time: float, dt: float, measure: bool) -> Sums | None:
+    def step(
+        self, plans: Sequence[StepPlan], time: float, dt: float, measure: bool, number: int = 0
+    ) -> Sums | None:
         before, (first, *stages) = self._deferred, plans[0].stages
         self._deferred = from_state(stages.pop()) if plans[0].splits and not measure else None
 

@@ -15,7 +15,7 @@ from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution.axis_convolution import AxisConvolution
 from sifrk_mpi.engine.convolution.halos import Halos
 from sifrk_mpi.engine.convolution.layout import Block, BlockLayout, Y, as_zyx, edges, splits
-from sifrk_mpi.engine.convolution.needs import halo_bytes
+from sifrk_mpi.engine.convolution.sizes import halo_bytes
 from sifrk_mpi.engine.sharing import has_room, sharing_allowed
 
 ChunkOperation = Callable[[Box], None]

@@ -16,7 +16,7 @@ from sifrk_mpi.core.arrays import Array, Box, pieces
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution.integrating_factor import IntegratingFactor
 from sifrk_mpi.engine.convolution.layout import Block, X, as_zyx
-from sifrk_mpi.engine.convolution.needs import mirrors_suffice
+from sifrk_mpi.engine.convolution.sizes import mirrors_suffice
 from sifrk_mpi.engine.convolution.weights import images, period
 from sifrk_mpi.model.equations import Component
 

@@ -26,7 +26,7 @@ _PER_LINE, _PER_LONG_AXIS = 40, 1.2  # for each line along z; for lines that out
 _FLOAT32_SHARE, _SECONDS_PER_SWEEP = 0.6, 25e-6
 
 
-class Needs:
+class Cost:
     def __init__(self, task: Task, process_grid: Sequence[int]) -> None:
         self._task, self._count = task, len(task.components)
         self._shape = nz, ny, nx = decomposition.as_three_axes(task.grid.points, 1)
@@ -63,7 +63,7 @@ class Needs:
         # A last, smaller batch has arrays of its own.
         batch = 1 if not far_y and room and worth_sharing(plane, along_y) else self._batch
         planes = batch + max(self._planes % batch, nz // along_z % batch)
-        together = decomposition.components_per_turn(batch * self._plane * pair, along_y, count)
+        together = decomposition.components_per_group(batch * self._plane * pair, along_y, count)
         numbers += together * planes * self._modes * (ny + ny // 16)
         if along_y > 1 or together < count:  # The batch split by y; or at the points.
             numbers += count * planes * (nx // 2 + 1) * self._rows

@@ -20,7 +20,7 @@ _PENCIL_SURCHARGE = 0.35
 _RANKS_PER_NODE = 64  # of a typical cluster
 
 _BATCH_BYTES = 320 * 1024
-_TURN_BYTES = 1280 * 1024  # Columns of more than this are slow to gather.
+_GROUP_BYTES = 1280 * 1024  # Columns of more than this are slow to gather.
 LONG_MESSAGE_BYTES = 32 * 1024  # From here on, a message's length costs more than its start.
 MOST_MESSAGES = 256  # that a rank sends in one transpose, unless it has more peers
 _PIPELINED_BYTES = 256 * 1024  # Shorter messages cost more time than they hide.
@@ -88,9 +88,9 @@ def planes_per_batch(
     return min(max(size, math.ceil(planes / batches)), planes)
 
 
-def components_per_turn(batch_bytes: int, along_y: int, components: int) -> int:
+def components_per_group(batch_bytes: int, along_y: int, components: int) -> int:
     """How many components go through y and x together. With ranks along y, all: one message."""
-    return components if along_y > 1 else min(max(_TURN_BYTES // batch_bytes, 1), components)
+    return components if along_y > 1 else min(max(_GROUP_BYTES // batch_bytes, 1), components)
 
 
 def work_columns(columns: int, along_z: int, dtype: np.dtype[Any]) -> tuple[int, int]:

@@ -98,7 +98,9 @@ class FourierEngine:
         assert sums
         return sums
 
-    def step(self, plans: Sequence[StepPlan], time: float, dt: float, measure: bool) -> Sums | None:
+    def step(
+        self, plans: Sequence[StepPlan], time: float, dt: float, measure: bool, number: int = 0
+    ) -> Sums | None:
         last = self._inner_stages(plans, time, dt)
         if plans[0].splits and not measure:
             self._deferred = last

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from sifrk_mpi.core import features
 from sifrk_mpi.engine.contract import Engine, Task, Traffic
-from sifrk_mpi.engine.fourier.cost import Needs
+from sifrk_mpi.engine.fourier.cost import Cost
 from sifrk_mpi.engine.fourier.decomposition import choose_process_grid
 from sifrk_mpi.model.bounds.stabilization import Stabilization
 
@@ -30,13 +30,13 @@ class Fourier:
         return choose_process_grid(task.grid.points, ranks, requested)
 
     def memory(self, task: Task, process_grid: Sequence[int], ranks_per_node: int) -> int:
-        return Needs(task, process_grid).memory(ranks_per_node)
+        return Cost(task, process_grid).memory(ranks_per_node)
 
     def traffic(self, task: Task, process_grid: Sequence[int], ranks_per_node: int) -> Traffic:
-        return Needs(task, process_grid).traffic(ranks_per_node)
+        return Cost(task, process_grid).traffic(ranks_per_node)
 
     def compute_seconds(self, task: Task, process_grid: Sequence[int]) -> float:
-        return Needs(task, process_grid).compute_seconds()
+        return Cost(task, process_grid).compute_seconds()
 
     def start(
         self,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sifrk_mpi.core.arrays import Box, box_shape
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.fourier.copy_kernels import copy_columns, copy_pairs, copy_rows
-from sifrk_mpi.engine.fourier.decomposition import components_per_turn, planes_per_batch
+from sifrk_mpi.engine.fourier.decomposition import components_per_group, planes_per_batch
 from sifrk_mpi.engine.fourier.line_loop import LineLoop
 from sifrk_mpi.engine.fourier.pencils import Pencils, subranges
 from sifrk_mpi.engine.fourier.transforms import AxisTransform
@@ -174,7 +174,7 @@ class PhysicalSweep:
             1 if window else planes_per_batch(pencils.shape, pencils.ranks, len(array), array.dtype)
         )
         groups = list(subranges(pencils.planes, size))
-        together = components_per_turn(size * array[0, 0].nbytes, comm.size, len(array))
+        together = components_per_group(size * array[0, 0].nbytes, comm.size, len(array))
         self._batches = {}
         for n in dict.fromkeys(map(len, groups)):
             transpose = window or by_messages(comm, (together, plane[1], n, y.length), array.dtype)

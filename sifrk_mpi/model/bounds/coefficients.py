@@ -23,14 +23,10 @@ _AGE, _FOR_EVER = 1e15, 1e30  # A coefficient that still grows between these tim
 
 
 class Coefficients:
-    def __init__(self, grid: Grid, end: float) -> None:
-        self._end = end
-        self._space = {
-            axis: (lower + h / 2, upper - h / 2)
-            for axis, lower, upper, h in zip(
-                AXES, grid.lower, grid.upper, grid.spacing, strict=False
-            )
-        }
+    def __init__(self, grid: Grid, end: float, on_faces: bool = False) -> None:
+        self._end, inset = end, 0.0 if on_faces else 0.5
+        ends = zip(AXES, grid.lower, grid.upper, grid.spacing, strict=False)
+        self.space = {axis: (low + inset * h, high - inset * h) for axis, low, high, h in ends}
         self._names: dict[Node, str] = {}
         self.ranges: dict[str, Range] = {}
         self.until = math.inf
@@ -45,6 +41,10 @@ class Coefficients:
             zip(trees, hoisted(trees, (*AXES, "t"), lambda _: True, self._named), strict=True)
         )
         return [new[term] if isinstance(term, Node) else term for term in terms]
+
+    def seen(self, tree: Node) -> Range:
+        """The extremes that a search finds, up to the end."""
+        return self._reach(tree, min(self._end, _AGE), 1e-14)[1]
 
     def _named(self, tree: Node) -> str:
         if tree not in self._names:
@@ -69,11 +69,11 @@ class Coefficients:
         )
         return seen if _size(seen) < math.inf else (0.0, 0.0)
 
-    def _reach(self, tree: Node, end: float) -> tuple[Range, Range]:
+    def _reach(self, tree: Node, end: float, closeness: float = 1e-2) -> tuple[Range, Range]:
         """A range that is certain, and the one that was seen. Time is searched by its logarithm."""
         tree = substitute(tree, {"t": build("expm1", variable("t"))})
-        box = self._space | {"t": (0.0, math.log1p(end))}
-        low, high = (highest(times(sign, tree), box, closeness=1e-2) for sign in (-1, 1))
+        box = self.space | {"t": (0.0, math.log1p(end))}
+        low, high = (highest(times(sign, tree), box, closeness=closeness) for sign in (-1, 1))
         return (0.0 - low.ceiling, high.ceiling), (0.0 - low.value, high.value)
 
 

@@ -125,7 +125,8 @@ def _ball_unknown(
     members = [problem.components[k] for k in places]
     first, names = members[0], tuple(each.name for each in members)
     if len(members) < 2 or not all(
-        (each.bounds, each.kappa) == (first.bounds, first.kappa)
+        (each.bounds, each.kappa, each.material) == (first.bounds, first.kappa, first.material)
+        and hypotheses.BALL.issuperset(each.features)
         and each.operator.equals(first.operator)
         for each in members
     ):

@@ -15,12 +15,26 @@ from sifrk_mpi.model.bounds.extrema import ROUNDING
 from sifrk_mpi.model.bounds.working_range import Cells
 from sifrk_mpi.model.equations import Equations, Function
 
-BOX = features.BOX | {features.LAPLACE, features.FRACTIONAL, features.NONLOCAL}
-"""What the proof of an invariant box or ball covers."""
+BALL = features.BOX | {
+    features.LAPLACE,
+    features.FRACTIONAL,
+    features.NONLOCAL,
+    features.DOMAIN,
+    features.MATERIAL,
+}
+"""What the proof of an invariant ball covers, in that family."""
+BOX = BALL | features.VARYING - {features.FLUX} | {features.VELOCITY, features.DIFFUSIVITY}
+"""What that of a box does."""
 INTERVAL = BOX | {features.CONSERVE_MASS}
 """What the proof for one field covers."""
 
+KEEPS_BOUNDS = INTERVAL | {features.SPECTRAL, features.PYTHON_REACTION}
+"""Under these the exact solution keeps that interval, even if a scheme does not."""
+
 _REASONS = {
+    features.NOISE: "noise can push the solution past any bound",
+    features.FLUX: "a given flux can push the solution past any bound",
+    features.POLYNOMIAL: "derivatives of higher order have no maximum principle",
     features.SOURCE: "a source term can push the solution past any bound",
     features.SPECTRAL: "the spectral operator has no maximum principle",
     features.CONSERVED: "a field is conserved, and Cahn-Hilliard has no maximum principle",

@@ -45,7 +45,7 @@ def invariant_interval(problem: Equations, reach: Range) -> Region:
         or hypotheses.outside(component.name, reach, bounds)
         or next(_unmet(component, f, bounds, max(kappa, slope.value), slope), None),
         weak_kappa=weak if kappa < slope.value * (1 - ROUNDING) else None,
-        invariant=component.source is None,
+        invariant=hypotheses.KEEPS_BOUNDS.issuperset(component.features),
     )
 
 

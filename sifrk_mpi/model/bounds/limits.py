@@ -73,6 +73,8 @@ class Stabilization:
     weak_kappa: str | None
     """Why κ is too small for the proofs that use it."""
     unequal_walls: bool
+    transport: float = 0.0
+    """The rate of a velocity and a variable diffusivity, where a proof has certified one."""
     warnings: tuple[str, ...] = ()
 
     def obstacle(self, exact_for_constants: bool) -> str | None:

@@ -1,21 +1,27 @@
 """The bounds, κ and the energy's density of a run. The proof is chosen from the formulas."""
 
 import math
+from dataclasses import replace
 from functools import cache
 from typing import Any
+
+import numpy as np
 
 from sifrk_mpi.core import features
 from sifrk_mpi.core.arrays import Range, hull
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.calculus import divided, plus, times
+from sifrk_mpi.formula.derivatives import on_uniform_fields
 from sifrk_mpi.formula.tree import Node, number, variable
 from sifrk_mpi.model.bounds.coefficients import Coefficients
 from sifrk_mpi.model.bounds.coupled import invariant_region
 from sifrk_mpi.model.bounds.hypotheses import require_finite
 from sifrk_mpi.model.bounds.interval import invariant_interval
 from sifrk_mpi.model.bounds.limits import Extent, Limits, Region, Stabilization, Unproved
+from sifrk_mpi.model.bounds.transport import boundary_reach, transport_rate
 from sifrk_mpi.model.bounds.working_range import Cells, working_range
 from sifrk_mpi.model.equations import Equations
+from sifrk_mpi.model.operators import Polynomial
 from sifrk_mpi.model.potential import energy_density
 from sifrk_mpi.model.python_functions import on_arrays, require_pointwise_source
 
@@ -29,7 +35,16 @@ def stabilize(problem: Equations, extent: Extent, end: float = math.inf) -> Stab
     """
     components, coefficients = problem.components, Coefficients(problem.grid, end)
     _check_python_functions(problem)
-    region = _region(problem, extent, coefficients)
+    on_faces, transport = Coefficients(problem.grid, end, on_faces=True), 0.0
+    region = _region(problem, extent, coefficients, on_faces)
+    if region.unmet is None:
+        try:
+            transport = transport_rate(components, region.bounds, on_faces)
+        except Unproved as cause:
+            region = replace(region, unmet=str(cause), invariant=False)
+    if transport:
+        forward = 1 / (1 / region.forward_step + transport)
+        region = replace(region, forward_step=forward, backward_step=0.0)
     limits = tuple(
         Limits(bounds, kappa, centre, region.invariant or (bool(each.bounds) and not each.source))
         for each, bounds, kappa, centre in zip(
@@ -48,28 +63,47 @@ def stabilize(problem: Equations, extent: Extent, end: float = math.inf) -> Stab
         limits=limits,
         reactions=tuple(reactions),
         potential=density,
-        claim=_claim(problem, region, coefficients.until),
+        claim=_claim(problem, region, min(coefficients.until, on_faces.until)),
         rate=region.rate,
         forward_step=region.forward_step,
         backward_step=region.backward_step,
         unmet=region.unmet,
         weak_kappa=region.weak_kappa,
         unequal_walls=features.UNEQUAL_VALUES in problem.features,
+        transport=transport,
     )
 
 
-def _region(problem: Equations, extent: Extent, coefficients: Coefficients) -> Region:
+def _region(
+    problem: Equations, extent: Extent, coefficients: Coefficients, on_faces: Coefficients
+) -> Region:
     components = problem.components
     reach: list[Range] = [
-        hull([(float(low) + 0.0, float(high) + 0.0), *((b, b) for b in each.wall_values)])
+        hull(
+            [
+                (float(low) + 0.0, float(high) + 0.0),
+                *((b, b) for b in each.wall_values),
+                *boundary_reach(each, on_faces),
+            ]
+        )
         for each, (low, high) in zip(components, extent.ranges, strict=True)
     ]
     rates: list[Any] = [each.reaction for each in components]
     for k, each in enumerate(components):
         if callable(each.reaction):
             rates[k] = on_arrays(each.reaction, each.name, problem.key(k, "reaction"))
-        elif isinstance(each.source, Node) and not problem.is_scalar:  # That theorem is about f.
+            continue
+        if isinstance(each.source, Node) and not problem.is_scalar:  # That theorem is about f.
             rates[k] = plus(each.reaction, each.source)
+        if each.derivatives:
+            rates[k] = plus(rates[k], on_uniform_fields(each.derivatives))
+        if isinstance(each.operator, Polynomial):  # A pattern feels L's largest eigenvalue.
+            angles = [
+                np.linspace(0, np.pi, 1000) * (axis == 0) for axis in range(problem.grid.ndim)
+            ]
+            rates[k] = plus(
+                rates[k], times(float(each.operator.symbol(angles).max()), variable(each.name))
+            )
     rates = coefficients.taken_from(rates)
     radii = {
         problem.fields[name]: radius

@@ -63,7 +63,7 @@ def test_looking_at_the_state_changes_no_result(scheme):
 )
 def test_fields_that_take_turns_give_what_they_give_together(points, options, monkeypatch):
     def result(together):
-        monkeypatch.setattr(physical, "components_per_turn", lambda *_: together)
+        monkeypatch.setattr(physical, "components_per_group", lambda *_: together)
         u = Field(count=5, diffusivity=0.01, reaction="u*(x - sum(u^2))", initial=Random(-0.3, 0.3))
         system = System(Grid(points, boundary="neumann"), {"u": u})
         with Solver(system, scheme="strang", step=0.05, **options) as solver:

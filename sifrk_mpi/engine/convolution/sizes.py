@@ -1,4 +1,4 @@
-"""The kernels of a task, and the memory that they need beside the arrays. Needs no MPI."""
+"""A task's kernels, and the sizes of the buffers and halos that they need. Needs no MPI."""
 
 import math
 

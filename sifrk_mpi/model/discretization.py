@@ -1,0 +1,337 @@
+"""All that an engine evaluates by stencils: N, an L that varies in place, and the energy."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, reduce
+from typing import Any, Literal
+
+from sifrk_mpi.core import features
+from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.formula.calculus import derivative, plus, product, times
+from sifrk_mpi.formula.derivatives import DERIVATIVES, ZERO, axis_of, d, guarded, replaced, total
+from sifrk_mpi.formula.tree import Node, build, number, substitute, together, variable
+from sifrk_mpi.model.differences import Differences, minus, stencil_depth
+from sifrk_mpi.model.equations import Component, Condition, features_of
+from sifrk_mpi.model.grid import AXES
+from sifrk_mpi.model.operators import Polynomial
+from sifrk_mpi.model.rates import applied_to, positive_part, whole_rate
+
+SHARE, STEP = "share of the boundary data", "length of the step"
+Form = Literal["factor", "etd", "explicit"]
+"""What a scheme leaves to N. An integrating factor takes all that is linear and constant in time,
+an ETD scheme only constant coefficients, and an explicit scheme nothing."""
+
+_IN_THE_ENERGY = features.VARYING | {features.DIFFUSIVITY, features.TIME_VALUES}
+
+
+@dataclass(frozen=True)
+class Stencils:
+    """Stencil formulas in the components, the `statics`, x, y, z, t, SHARE and STEP."""
+
+    rates: tuple[Node, ...]
+    """N of each component, without κv. None at all, if every N is pointwise."""
+    operators: tuple[Node | None, ...]
+    """L u + b of each component, for a series. None at all, if L has constant coefficients."""
+    radii: tuple[Node, ...]
+    """Their largest values over the cells bound those operators' spectral radii."""
+    energy: Node | None
+    """The density of the gradient energy. None, if the engine's own sum of -½ u L u is that."""
+    monitors: tuple[Node, ...]
+    """None at all, if they are pointwise."""
+    statics: dict[str, Node]
+    """Fields that never change, as pointwise formulas. Their ghosts are mirror images."""
+    depth: int
+    """Of the ghost layers."""
+
+
+def needs_series(components: Sequence[Component], form: Form) -> bool:
+    return form == "factor" and not features.VARYING.isdisjoint(features_of(components))
+
+
+def discretize(
+    components: Sequence[Component],
+    form: Form,
+    reactions: Sequence[Any] | None = None,
+    centres: Sequence[float] | None = None,
+    monitors: Sequence[Node] = (),
+    gradient_density: Node | None = None,
+    has_energy: bool = True,
+) -> Stencils:
+    """`reactions` stand in for the components' own beside an integrating factor."""
+    axes, has = components[0].grid.ndim, {*features_of(components)}
+    model = _Model(components)
+    series = needs_series(components, form)
+    others = [each.beside_l(form) for each in model.terms.values()]
+    rates: list[Node] = []
+    if (form == "explicit" or any(each is not ZERO for each in others)) and any(
+        callable(each.reaction) or callable(each.source) for each in components
+    ):
+        cause = "with these terms and this scheme, reactions and sources must be formulas"
+        raise InputError(f"{cause}, as text or from SymPy, not Python functions")
+    if form == "explicit":
+        rates = [model.rate(each.name) for each in components]
+    elif any(each is not ZERO for each in others):
+        reactions = reactions or [each.reaction for each in components]
+        sources: list[Any] = [each.source or ZERO for each in components]
+        rates = [total(terms) for terms in zip(reactions, sources, others, strict=True)]
+    operators, radii = [], []
+    if series:
+        for terms, centre in zip(
+            model.terms.values(), centres or [0.0] * len(components), strict=True
+        ):
+            operator = terms.linear(centre)
+            operators.append(None if operator is ZERO else operator)
+            radii.append(terms.radius())
+    energy = None
+    if gradient_density is not None:
+        energy = model.first.density(gradient_density)
+    elif has & _IN_THE_ENERGY or form == "explicit":
+        energy = total([each.gradient_energy() for each in model.terms.values() if has_energy])
+    watched = [model.outside.cell(guarded(each)) for each in monitors]
+    if watched == list(monitors):
+        watched = []
+    everything = together([*rates, *filter(None, [*operators, energy]), *watched, ZERO])
+    used = {*everything.names, *together([*radii, ZERO]).names}
+    statics = {name: tree for tree, name in model.statics.items() if name in used}
+    depth = stencil_depth(everything, axes)
+    return Stencils(
+        tuple(rates), tuple(operators), tuple(radii), energy, tuple(watched), statics, depth
+    )
+
+
+def derived_fields(components: Sequence[Component], trees: Sequence[Node]) -> Stencils:
+    """Formulas of the output or the analysis, as `rates`. dt leaves the noise out."""
+    model, axes = _Model(components, noisy=False), components[0].grid.ndim
+    rates = tuple(model.outside.cell(tree) for tree in trees)
+    everything = together([*rates, ZERO])
+    statics = {name: tree for tree, name in model.statics.items() if name in everything.names}
+    return Stencils(rates, (), (), None, (), statics, stencil_depth(everything, axes))
+
+
+class _Model:
+    def __init__(self, components: Sequence[Component], noisy: bool = True) -> None:
+        self.statics: dict[Node, str] = {}
+        self.surface = {
+            each.name: number(each.surface_value)
+            for each in components
+            if each.surface_value is not None
+        }
+        self.noisy, self.rate = noisy, cache(self._rate)
+        self.terms = {each.name: _Terms(self, each, k) for k, each in enumerate(components)}
+        self.first = self.terms[components[0].name]
+        self.outside = Differences(components[0], self.surface, self.rate, closes=False)
+        """For formulas that are no field's rate."""
+
+    def static(self, tree: Node) -> Node:
+        return variable(self.statics.setdefault(tree, f"static {len(self.statics)}"))
+
+    def _rate(self, name: str) -> Node:
+        terms = self.terms[name]
+        return plus(terms.differences.cell(guarded(whole_rate(terms.component))), terms.added())
+
+
+class _Terms:
+    """Those of one component."""
+
+    def __init__(self, model: _Model, component: Component, place: int) -> None:
+        self._model, self.component, self._place = model, component, place
+        self.differences = Differences(component, model.surface, model.rate)
+        self._u, self._grid = variable(component.name), component.grid
+
+    def beside_l(self, form: Form) -> Node:
+        """N beside an integrating factor, without the reaction and the source."""
+        own, differences = self.component, self.differences
+        if form == "explicit":
+            return ZERO
+        terms = [differences.cell(guarded(own.derivatives or ZERO)), self.added(form == "etd")]
+        for each in own.conditions if form == "etd" else ():
+            if not each.is_flux:  # L has 0 on that face, where the ghost cell holds 2b - u.
+                coupling = own.operator.diffusivity[each.axis] / self._grid.spacing[each.axis] ** 2
+                terms.append(self._at_wall(each, times(2 * coupling, each.value)))
+        return total(terms)
+
+    def added(self, with_linear: bool = True) -> Node:
+        """The terms that have a discretization of their own."""
+        own, terms = self.component, [self._advection(), self._noise()]
+        if own.diffusivity or with_linear:
+            terms.append(self._variable_diffusion(self.differences))
+        if with_linear:
+            terms += [self._inflow(each, each.value) for each in own.conditions if each.is_flux]
+        return total(terms)
+
+    def linear(self, centre: float) -> Node:
+        """L u + b, where the boundary data count SHARE times about the centre."""
+        own, share = self.component, variable(SHARE)
+        surface = {}
+        if own.surface_value is not None:
+            surface[own.name] = plus(number(centre), times(own.surface_value - centre, share))
+        differences = Differences(own, surface, self._model.rate)
+        terms = [differences.cell(applied_to(own.operator, self._u))]
+        if own.material:
+            terms.append(self._variable_diffusion(differences))
+        for each in own.conditions:
+            if each.is_flux:  # It is affine in u.
+                at_centre = substitute(each.value, {own.name: centre})
+                flux = plus(each.value, product(minus(share, number(1)), at_centre))
+                terms.append(self._inflow(each, flux))
+        return total(terms)
+
+    def radius(self) -> Node:
+        """Σ 4D/h², by Gershgorin's theorem."""
+        along = enumerate(self._grid.spacing)
+        return total(
+            [times(4 / h**2, self._cell_diffusivity(axis, static=True)) for axis, h in along]
+        )
+
+    def density(self, tree: Node) -> Node:
+        """An energy's. A squared derivative is its mean over both faces, as L has it."""
+        squares = {
+            node: variable(f"square {n}")
+            for n, (node, _) in enumerate(tree.steps)
+            if node.op == "**" and node.args[0].op == "d" and node.args[1].constant == 2
+        }
+        # A square under a derivative is needed on faces too, and stays as it is.
+        inner = together(node for node, _ in tree.steps if node.op in DERIVATIVES)
+        squares = {
+            node: name
+            for node, name in squares.items()
+            if all(node is not step.node for step in inner.steps)
+        }
+        cell = self.differences.cell(replaced(guarded(tree), squares))
+        means = {
+            name: self._both_faces(node, axis_of(node.args[0])) for node, name in squares.items()
+        }
+        return replaced(cell, means)
+
+    def gradient_energy(self) -> Node:
+        """-½ u L u, or D |∇u|²/2."""
+        own, differences = self.component, self.differences
+        if isinstance(own.operator, Polynomial):
+            held = number(own.wall_values[0] if own.wall_values else 0)
+            rest = own.operator.on_constants
+            varying = minus(
+                differences.cell(applied_to(own.operator, self._u)), times(rest, self._u)
+            )
+            square = plus(
+                product(minus(self._u, held), varying), times(rest, build("**", self._u, 2))
+            )
+            return times(-own.energy_weight / 2, square)
+        terms = []
+        for axis in range(self._grid.ndim):
+            coefficient = plus(number(own.operator.diffusivity[axis]), self._face_diffusivity(axis))
+            square = build("**", differences.face(d(self._u, axis), axis), 2)
+            on_face = product(coefficient, square)
+            terms.append(plus(on_face, differences.shifted(on_face, axis, -1)))
+        return times(own.energy_weight / 4, total(terms))
+
+    def _both_faces(self, tree: Node, axis: int) -> Node:
+        on_face = self.differences.face(guarded(tree), axis)
+        return times(0.5, plus(on_face, self.differences.shifted(on_face, axis, -1)))
+
+    def _variable_diffusion(self, differences: Differences) -> Node:
+        fluxes = (
+            product(self._face_diffusivity(axis), differences.face(d(self._u, axis), axis))
+            for axis in range(self._grid.ndim)
+        )
+        return total([differences.net(flux, axis) for axis, flux in enumerate(fluxes)])
+
+    def _face_diffusivity(self, axis: int) -> Node:
+        """A material's is the harmonic mean, so that layers in series are exact."""
+        own = self.component
+        if own.material:
+            resistance = self._model.static(build("/", 1, positive_part(own.material)[axis]))
+            return build("/", 1, self.differences.mean(resistance, axis))
+        if own.diffusivity:
+            return self.differences.face(positive_part(own.diffusivity)[axis], axis)
+        return ZERO
+
+    def _cell_diffusivity(self, axis: int, static: bool = False) -> Node:
+        own, varying = self.component, ZERO
+        if own.material:
+            resistance = self._model.static(build("/", 1, positive_part(own.material)[axis]))
+            varying = build("/", 1, resistance)
+        elif own.diffusivity and not static:
+            varying = positive_part(own.diffusivity)[axis]
+        return plus(number(own.operator.diffusivity[axis]), varying)
+
+    def _inflow(self, condition: Condition, flux: Node) -> Node:
+        """flux/h in the cells along a wall, with the fields' values on the face to second order."""
+        own, differences = self.component, self.differences
+        axis, h = condition.axis, self._grid.spacing[condition.axis]
+        diffusivity = self._cell_diffusivity(axis)
+        by_fick = not (own.derivatives or own.mobility or diffusivity is ZERO)
+        slope, on_face = derivative(flux, own.name), {}
+        for name in (name for name in flux.names if name in self._model.terms):
+            if not (by_fick and name == own.name):  # Extrapolated from the first two cells.
+                inner = differences.face(d(variable(name), axis), axis)
+                inner = differences.shifted(inner, axis, -condition.side)
+                on_face[name] = plus(variable(name), times((condition.side - 0.5) * h, inner))
+        if by_fick and slope is not ZERO:
+            # One step of Newton's method for u_face = u + h flux(u_face)/2D: exact if it is affine.
+            resistance = minus(times(2, diffusivity), build("min", times(h, slope), diffusivity))
+            flux = build(
+                "/", product(times(2, diffusivity), flux), build("max", resistance, 1e-30 * h)
+            )
+        return self._at_wall(condition, times(1 / h, substitute(flux, on_face)))
+
+    def _at_wall(self, condition: Condition, term: Node) -> Node:
+        axis, side = condition.axis, condition.side
+        h, wall = self._grid.spacing[axis], (self._grid.lower, self._grid.upper)[side][axis]
+        beside = build("<", build("abs", build("-", variable(AXES[axis]), wall)), h)
+        return build("where", beside, term, 0)
+
+    def _advection(self) -> Node:
+        """-v·∇u, from face values by Koren's limited upwind formula.
+
+        It is -div(vu) + u div v, so it keeps mass where v has no divergence. A forward Euler step
+        is a convex sum of neighbours, so it makes no new extremes.
+        """
+        differences, terms = self.differences, []
+        for axis, velocity in enumerate(self.component.velocity or ()):
+            h, v = self._grid.spacing[axis], differences.face(guarded(velocity), axis)
+            step = times(h, differences.face(d(self._u, axis), axis))
+            forwards = build(">", v, 0)
+            below, above = (differences.shifted(step, axis, cells) for cells in (-1, 1))
+            limited = _koren(build("where", forwards, below, above), step)
+            # The face's value less that of the cell below. What flows in has the boundary's value.
+            held = [self._is_held(axis, side) for side in (0, 1)]
+            upwind = [limited, minus(step, limited)]
+            sides = (
+                build("where", is_held, times(0.5, step), value)
+                for is_held, value in zip(held, upwind, strict=True)
+            )
+            carried = product(v, build("where", forwards, *sides))
+            lower = differences.shifted(minus(carried, product(v, step)), axis, -1)
+            terms.append(times(-1 / h, minus(carried, lower)))
+        return total(terms)
+
+    def _is_held(self, axis: int, side: int) -> Node:
+        """Whether the cell on that side of a face lies beyond a boundary with a given value."""
+        differences, tests = self.differences, []
+        if self._grid.walls[axis][side] == "dirichlet":
+            tests.append(differences.is_wall(axis, side))
+        if self.component.surface_value is not None:
+            tests.append(build("not", differences.shifted(differences.inside, axis, side)))
+        return reduce(lambda a, b: build("or", a, b), tests) if tests else ZERO
+
+    def _noise(self) -> Node:
+        """A forcing that is constant within a step, and adds the variance σ²τ/(cell volume)."""
+        noise, differences = self.component.noise, self.differences
+        if not (noise and self._model.noisy):
+            return ZERO
+        size = build(
+            "/", noise.strength / math.sqrt(self._grid.cell_volume), build("sqrt", variable(STEP))
+        )
+        draws = [Node("normal", (), (3 * self._place + axis,)) for axis in range(self._grid.ndim)]
+        if not noise.conserved:
+            return product(size, draws[0])
+        fluxes = [differences.closed(draw, axis, always=True) for axis, draw in enumerate(draws)]
+        return product(size, total([differences.net(flux, k) for k, flux in enumerate(fluxes)]))
+
+
+def _koren(upwind: Node, across: Node) -> Node:
+    """From a cell to its face: (upwind + 2 across)/6, but within both differences."""
+    smooth = times(1 / 6, plus(upwind, times(2, across)))
+    least, most = (build(op, build(op, upwind, across), smooth) for op in ("min", "max"))
+    return plus(build("max", least, 0), build("min", most, 0))
