@@ -24,8 +24,8 @@ from sifrk_mpi.grains import tracked_families
 from sifrk_mpi.initial import File, Initial
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.problem.validation import checked_parameters
-from sifrk_mpi.solver.setup import Setup
 from sifrk_mpi.stepping.options import Options, checked_options
+from sifrk_mpi.stepping.setup import Setup
 
 MAX_STEPS = 10**12
 UNNAMED = "case"

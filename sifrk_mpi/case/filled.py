@@ -8,8 +8,8 @@ from sifrk_mpi.case.keys import FIELD_KEYS, KEYS, SCALAR_FORMAT, SECTIONS, SYSTE
 from sifrk_mpi.core.text import plain, toml_text
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.problem.scalar import Problem
-from sifrk_mpi.solver.setup import Setup
 from sifrk_mpi.stepping.options import Options
+from sifrk_mpi.stepping.setup import Setup
 
 
 def filled_in(entries: Entries, values: Entries, problem: Equations, options: Options) -> Entries:

@@ -93,6 +93,9 @@ class VariableCoefficients:
         )
         return Demands(damping, 2 / radius if radius else math.inf)
 
+    def typical_demands(self, step: float) -> Demands:
+        return self.demands(list(map(self._typical, self.formulas)), step)
+
     def typical_rate(self) -> float:
         """An estimate of the explicit terms' spectral radius."""
         return _rounded_up(self._typical(self._whole_radius))

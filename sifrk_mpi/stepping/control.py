@@ -19,7 +19,6 @@ from sifrk_mpi.stepping.pulses import Pulses
 
 _LEAST_GROWTH = 1e-3  # or a ramp under a very slow reaction would take millions of steps
 _VISIBLE_DECAY = 4  # An error estimate misses what decays by more e-foldings between two stages.
-_FIRST_STEP = 0.02  # of the reaction's time scale
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,11 @@ class StepControl:
             kappas[k] = self.stiffness[k].kappa(curvature, step)
         return tuple(kappas)
 
-    def plans(self, dt: float, kappas: Sequence[float], demands: Demands) -> list[StepPlan]:
+    def plans(
+        self, dt: float, kappas: Sequence[float] = (), demands: Demands | None = None
+    ) -> list[StepPlan]:
+        """Without the state's κ and demands, those of a typical state."""
+        kappas, demands = kappas or self.kappas, demands or self.coefficients.typical_demands(dt)
         estimate, substep = self.tolerances is not None, demands.euler_step
         if self.scheme.splits:  # The rates of the reaction and of the other terms add up.
             substep = self.substep if substep == math.inf else 1 / (1 / self.substep + 1 / substep)
@@ -145,8 +148,8 @@ def _adaptive(
     options: Options,
     tolerances: tuple[float, ...],
 ) -> StepControl:
-    """Every time here is one over a rate of the problem, so the steps do not depend on units."""
-    scheme, (slowest, fastest) = control.scheme, _rates(components, stabilization)
+    """The first step and the longest, each one over a rate of the problem, whatever its units."""
+    scheme, (_, fastest) = control.scheme, _rates(components, stabilization)
     kappa = max(map(Stiffness.rate, control.stiffness, control.kappas))
     rate = max(stabilization.rate, kappa)
     longest = min(control.longest, options.max_step or math.inf)
@@ -165,7 +168,7 @@ def _adaptive(
         quickest = max(rate, fastest / _VISIBLE_DECAY if driven else 0)
         first = scheme.stages / quickest if quickest else math.inf
         if options.step is None:
-            first = min(first, _FIRST_STEP / (rate or slowest or 2))
+            first = min(first, DEFAULT_STEP)
     first = min(first, options.step or math.inf, longest)
     pulses = Pulses.of(components, stabilization) or None
     return replace(control, step=first, longest=longest, tolerances=tolerances, pulses=pulses)

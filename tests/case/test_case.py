@@ -3,7 +3,6 @@ import re
 import tomllib
 from pathlib import Path
 
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -16,7 +15,7 @@ from sifrk_mpi.core.text import toml_text
 from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.initial import File, Random
 from sifrk_mpi.model.bounds.stabilization import Extent
-from sifrk_mpi.solver.setup import prepare
+from sifrk_mpi.stepping.setup import prepare
 
 CLEAN = """
 [parameters]
@@ -69,8 +68,7 @@ def filled(case):
     """The text that a run would store, had its data lain between 0 and 0.9."""
     extent = Extent(((0.0, 0.9),) * len(case.problem.components))
     method = choose_method("fft", case.options.task(case.problem), 1, 1)
-    readers = [lambda box: np.zeros([part.stop - part.start for part in box])] * len(extent.ranges)
-    return case.toml(prepare(case.problem, case.options, method, extent, readers, (0, case.end)))
+    return case.toml(prepare(case.problem, case.options, method, extent, case.end))
 
 
 def meaning(case):

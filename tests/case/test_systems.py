@@ -119,7 +119,11 @@ def test_set(load, assignments, field, initial):
     [
         ("[time]", '[equation]\nreaction = "u"\n[time]', r"equation\.reaction: .*not both"),
         ("[time]", "[initial]\nrandom = [0, 1]\n[time]", r"initial\.random: .*fields\.A\.initial"),
-        ("[time]", '[energy]\ndensity = "A^2"\n[time]', r"fields\.A\.reaction: .*not both"),
+        (
+            "[time]",
+            '[energy]\ndensity = "A^2"\n[time]',
+            r"fields\.A\.diffusivity: .*energy\.density",
+        ),
         ("[time]", "[fields.empty]\n[time]", r"fields\.empty: is empty"),
         ("[time]", "[fields.c]\nkappa = 1\n[time]", r"fields\.c\.initial: .*under \[fields\.c\]"),
         ("[time]", "[fields]\nreaction = 1\n[time]", r"fields\.reaction: .*\[fields\.NAME\]"),

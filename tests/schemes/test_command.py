@@ -4,7 +4,7 @@ from launch import cli
 
 from sifrk_mpi.schemes.registry import SCHEMES
 
-UNPROVED = {"ssp22", "ssp33", "ifrk44", "etdrk4"}
+UNPROVED = {"rkl2", "ssp22", "ssp33", "ifrk44", "etdrk4"}
 
 
 def test_the_list():

@@ -37,8 +37,9 @@ class Edges:
         f = _typed_reactions(problem, stabilization, u)
         self.undefined = (np.isfinite(f[:, :, :, 1]) & ~np.isfinite(f[:, :, :, 2])).any(axis=(0, 3))
         """Whether any f is undefined just beyond."""
-        inside, on, beyond = np.moveaxis(f[own, own] / offsets[..., None, None], 2, 0)
-        rates = np.fmax(on - inside, beyond - on)
+        with np.errstate(all="ignore"):
+            inside, on, beyond = np.moveaxis(f[own, own] / offsets[..., None, None], 2, 0)
+            rates = np.fmax(on - inside, beyond - on)
         self.growth = np.where((on > -1e-3 * rates) & (rates > 0), rates, 0).max(axis=2)
         """The rate at which f repels from it."""
         self.restoring = np.nan_to_num(np.maximum(-beyond, 0)).min(axis=2)
