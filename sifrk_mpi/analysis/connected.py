@@ -87,7 +87,7 @@ def _label(values: Array) -> tuple[Array, Array, Array]:
         cells = np.flatnonzero(touch & (flat != 0))
         lower.append(run[cells])
         upper.append(run[cells + stride])
-    parts = _components(np.count_nonzero(kept), np.concatenate(lower), np.concatenate(upper))
+    parts = _components(int(kept.sum()), np.concatenate(lower), np.concatenate(upper))
     return starts[kept], lengths[kept], parts
 
 

@@ -93,7 +93,7 @@ def measure(
         if has_cells:
             with closing(Block(grid, box, group)) as block:  # type: ignore[arg-type]
                 _add_morphology(total, analysis, sample.indicator, set().union(*members), block)
-                if analysis.grains in numbers:
+                if analysis.grains and analysis.grains in numbers:
                     total.grains = grain_table(numbers[analysis.grains], block)
             intact = block.intact
         group.Free()

@@ -265,7 +265,7 @@ class _Family:
         origins[parts] = kept[largest]
         pairs = old.numbers[np.array([kept, origins[holders[kept]]])]
         if (merged := pairs[0] != pairs[1]).any() and "merged" not in self.warnings:
-            self._warn_of_merger(*pairs[:, merged.argmax()], time=time)
+            self._warn_of_merger(time, *pairs[:, merged.argmax()])
         if len(left := np.flatnonzero(origins < 0)):
             both, before = old.hulls.plus(new.hulls.only(left)), len(old.cells)
             near = both.near(before + np.arange(len(left)), self._scales.safe_gap / 2)
@@ -276,11 +276,11 @@ class _Family:
             origins[left[parts]] = near.second[nearest]
         return origins
 
-    def _warn_of_merger(self, lost: int, kept: int, time: float) -> None:
-        cure = "raise count, or shorten the step" if self.remaps else "remap = true prevents that"
+    def _warn_of_merger(self, time: float, lost: int, kept: int) -> None:
+        cure = "raise count, or shorten the step" if self.remaps else "use remap, or raise count"
         self.warnings["merged"] = (
             f"fields.{self._name}: by t = {time:g}, the grain {lost} has merged with {kept}, which"
-            f" has the same member; more may follow, and {cure}"
+            f" has the same member, and more may follow; {cure}"
         )
 
     def _parts(self, padded: Array) -> tuple[list[Runs], _Table]:

@@ -87,7 +87,7 @@ class Grains:
     def _warnings(self, grains: Adjacency, owners: Array, has_background: bool) -> tuple[str, ...]:
         found, count = [], len(grains.labels)
         first, second = grains.contacts.T
-        self.clashes = clashes = np.count_nonzero(owners[first] == owners[second])
+        self.clashes = clashes = int(np.sum(owners[first] == owners[second]))
         if clashes:
             found.append(
                 f"{self._members} members are too few to keep {count:,} grains apart: {clashes:,}"
