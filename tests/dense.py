@@ -11,8 +11,7 @@ from functools import cache, partial, reduce
 
 import numpy as np
 from scipy.linalg import eigh, expm
-
-from sifrk_mpi import Solver
+from unchecked import Solver
 
 
 def assert_agrees(problem, reference, scheme="sifrk22", initial=None, **options):
@@ -214,6 +213,17 @@ def etdrk4(E, N, u):
     return new + (4 * phi3 - phi2) @ N(c, 1)
 
 
+def rkl2(E, N, u):
+    """With three stages, in the form of Meyer, Balsara and Aslam."""
+
+    def M(v, c):
+        return E.shifted @ v + N(v, c)
+
+    first = u + 2 / 15 * (start := M(u, 0))
+    second = 3 / 2 * first - u / 2 + 3 / 5 * M(first, 2 / 15) - 2 / 5 * start
+    return 25 / 12 * second - 5 / 6 * first - u / 4 + 5 / 6 * M(second, 2 / 5) - 5 / 9 * start
+
+
 def strang(E, N, u):
     """With one substep of the flow, in Shu and Osher's form."""
     u = E(1 / 2) @ u
@@ -232,13 +242,13 @@ SIFRK64 = [
 ]
 CLASSICAL = [[1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]]
 FORMULAS = {
-    each.__name__: each for each in (sifrk11, heun33, ssp33, etd1, etdrk2, etdrk4, strang)
+    each.__name__: each for each in (sifrk11, heun33, ssp33, etd1, etdrk2, etdrk4, strang, rkl2)
 } | {
     "sifrk64": partial(butcher, SIFRK64),
     "pifrk44": partial(parametric, CLASSICAL),
     "ifrk44": partial(butcher, CLASSICAL),
 }
-UNSTABILIZED = ("etdrk4", "ifrk44", "strang")
+UNSTABILIZED = ("etdrk4", "ifrk44", "strang", "rkl2")
 
 
 def _formula(scheme):

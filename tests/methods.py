@@ -3,8 +3,7 @@
 import numpy as np
 from dense import noise
 from mpi4py import MPI
-
-from sifrk_mpi import Solver
+from unchecked import Solver
 
 
 def assert_methods_agree(problem, scheme, energy=True, process_grid=None, **options):

@@ -5,8 +5,9 @@ from functools import cache
 import numpy as np
 from dense import centres, laplacian
 from scipy.integrate import solve_ivp
+from unchecked import Solver
 
-from sifrk_mpi import Field, Grid, Problem, Solver, System
+from sifrk_mpi import Field, Grid, Problem, System
 
 END = 0.4
 POINTS, UPPER = (11, 7), (11, 7)

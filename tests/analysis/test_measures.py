@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from measures import domain_volumes, length_by_fft, measured
 from mpi4py import MPI
+from unchecked import Solver
 
-from sifrk_mpi import Grid, InputError, Problem, Random, Solver
+from sifrk_mpi import Grid, InputError, Problem, Random
 from sifrk_mpi.analysis import Analysis, connected, measure, measuring
 
 CUBE = Grid((44, 44, 44), -22, 22)

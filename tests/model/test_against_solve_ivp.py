@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 from small_systems import brusselator, driven, error, grains, ripening, solved
-
-from sifrk_mpi import Solver
+from unchecked import Solver
 
 
 @pytest.mark.parametrize(

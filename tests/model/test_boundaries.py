@@ -130,6 +130,11 @@ def test_the_bound_under_boundary_formulas(kinds, values, bounds):
         assert (cut.holds, "to within 1e-05" in cut.reason) == (False, True)
 
 
+def test_a_value_that_grows_for_ever_does_not_set_the_rate():
+    _, setup = started(Problem(Grid(4, 0, 1, "dirichlet", {"x": "t"})), 0.5, "rkl2", 0.1)
+    assert setup.stabilization.rate == 2
+
+
 def test_each_field_has_its_own_kinds():
     grid, held = (
         Grid((6, 4), 0, 1, {"x": "neumann"}),

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from scipy.special import j1
+from unchecked import Solver
 
-from sifrk_mpi import Grid, InputError, Problem, Random, Solver
+from sifrk_mpi import Grid, InputError, Problem, Random
 
 
 def solve(problem, initial, end, scheme="sifrk64", step=0.01):

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
+from unchecked import Solver
 
-from sifrk_mpi import Field, Grid, InputError, Problem, Random, Solver, System
+from sifrk_mpi import Field, Grid, InputError, Problem, Random, System
 from sifrk_mpi.case import load_case
 from sifrk_mpi.engine.methods import METHODS, choose_method
 from sifrk_mpi.model.bounds.stabilization import Extent, stabilize

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from transform_reference import assert_solver_agrees
+from unchecked import Solver
 
-from sifrk_mpi import Grid, InputError, Problem, Random, Solver, SolverError
+from sifrk_mpi import Grid, InputError, Problem, Random, SolverError
 from sifrk_mpi.engine.fourier import decomposition
 from sifrk_mpi.solver import readout
 

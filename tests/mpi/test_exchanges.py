@@ -5,8 +5,9 @@ import pytest
 from mpi4py import MPI
 from mpi4py_fft.pencil import Transfer
 from runs import TINY, here
+from unchecked import Solver
 
-from sifrk_mpi import Grid, Problem, Random, Solver, SolverError
+from sifrk_mpi import Grid, Problem, Random, SolverError
 from sifrk_mpi.engine.convolution.axis_convolution import AxisConvolution
 from sifrk_mpi.engine.convolution.halos import Halos
 from sifrk_mpi.engine.fourier import decomposition

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
+from unchecked import Solver
 
-from sifrk_mpi import Solver
 from sifrk_mpi.analysis import connected
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial import InitialField

@@ -6,8 +6,9 @@ from types import SimpleNamespace
 import pytest
 from mpi4py import MPI
 from transform_reference import assert_solver_agrees
+from unchecked import Solver
 
-from sifrk_mpi import Grid, InputError, Problem, Random, Solver
+from sifrk_mpi import Grid, InputError, Problem, Random
 from sifrk_mpi.engine import sharing
 from sifrk_mpi.engine.fourier import cost, decomposition, fftw
 from sifrk_mpi.engine.fourier.method import Fourier

@@ -46,7 +46,7 @@ def test_the_smallest_change_costs_the_order():
 
 
 def test_estimate_orders():
-    special = {"sifrk11": None, "etd1": None, "strang": 3}
+    special = {"sifrk11": None, "etd1": None, "strang": 3, "rkl2": 3}
     special |= dict.fromkeys(("pifrk44", "ifrk44", "etdrk4"), 3)
     for name, scheme in SCHEMES.items():
         assert scheme.estimate_order == special.get(name, scheme.order), name

@@ -43,7 +43,7 @@ def carry_out(plan, step=STEP):
 
     def pointwise(u, time, flow):
         if not flow:
-            return plan.kappa * u + f(u, time)
+            return (SYMBOL if plan.explicit else plan.kappa) * u + f(u, time)
         h = flow.span
         first = u + h * f(u, time)
         second = 3 / 4 * u + (first + h * f(first, time + h)) / 4

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from dense import Reference, centres, laplacian, noise
 from scipy.integrate import solve_ivp
+from unchecked import Solver
 
-from sifrk_mpi import Grid, Problem, Random, Solver
+from sifrk_mpi import Grid, Problem, Random
 
 PLANE = Grid((13, 10), 0, 1, ("periodic", "neumann"))
 FLORY_HUGGINS = "0.4 * ln((1 - u) / (1 + u)) + 1.6*u"

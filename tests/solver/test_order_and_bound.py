@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from dense import centres, laplacian, noise
 from scipy.integrate import solve_ivp
+from unchecked import Solver
 
-from sifrk_mpi import Grid, Problem, Solver
+from sifrk_mpi import Grid, Problem
 from sifrk_mpi.schemes.registry import SCHEMES
 
 LINE = Grid(24, 0, 1, "neumann")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from paper import travelling_wave
 from paper.experiments import BUBBLE_RADIUS, EPS, GUARANTEED, bubble_radius
+from unchecked import Solver
 
-from sifrk_mpi import Solver
 from sifrk_mpi.case import load_case
 
 

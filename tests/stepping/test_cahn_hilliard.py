@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from dense import laplacian
 from scipy.integrate import solve_ivp
+from unchecked import Solver
 
-from sifrk_mpi import Field, Grid, Problem, Solver, SolverError, System
+from sifrk_mpi import Field, Grid, Problem, SolverError, System
 
 LINE = Grid(24, 0, 24)
 NOISE = np.random.default_rng(0).uniform(-1, 1, 24)

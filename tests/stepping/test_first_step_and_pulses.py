@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 import pytest
+from unchecked import Solver
 
-from sifrk_mpi import Grid, Problem, Random, Solver
+from sifrk_mpi import Grid, Problem, Random
 
 SCHEMES = ["sifrk22", "sifrk64", "pifrk44", "etdrk2", "etdrk4", "ifrk44", "strang"]
 

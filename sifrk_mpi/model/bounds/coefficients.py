@@ -43,8 +43,15 @@ class Coefficients:
         return [new[term] if isinstance(term, Node) else term for term in terms]
 
     def seen(self, tree: Node) -> Range:
-        """The extremes that a search finds, up to the end."""
-        return self._reach(tree, min(self._end, _AGE), 1e-14)[1]
+        """The extremes that a search finds: for all time, unless they grow without limit."""
+        end = self._end if self._end < math.inf else 1.0
+        return self._reach(tree, end if self._grows(tree) else _AGE, 1e-14)[1]
+
+    def _grows(self, tree: Node) -> bool:
+        if "t" not in tree.names:
+            return False
+        late, later = (_size(self._reach(tree, end)[0]) for end in (_AGE, _FOR_EVER))
+        return not later <= 1.1 * late < math.inf
 
     def _named(self, tree: Node) -> str:
         if tree not in self._names:
@@ -53,15 +60,13 @@ class Coefficients:
         return self._names[tree]
 
     def _range(self, tree: Node) -> Range:
-        sure, seen = self._reach(tree, _FOR_EVER)
-        if (
-            "t" in tree.names
-            and not _size(sure) <= 1.1 * _size(self._reach(tree, _AGE)[0]) < math.inf
-        ):
+        end = _FOR_EVER
+        if self._grows(tree):
             if self._end == math.inf:
                 self.doubt = "a part of the reaction may grow without limit in t, and no end is set"
             self.until = self._end
-            sure, seen = self._reach(tree, self._end if self._end < math.inf else 1.0)
+            end = self._end if self._end < math.inf else 1.0
+        sure, seen = self._reach(tree, end)
         if _size(sure) < math.inf:
             return sure
         self.doubt = (

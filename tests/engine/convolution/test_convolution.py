@@ -5,8 +5,9 @@ import pytest
 from dense import Reference, assert_agrees, double_well, laplacian, noise
 from methods import assert_methods_agree
 from mpi4py import MPI
+from unchecked import Solver
 
-from sifrk_mpi import Grid, Problem, Solver, SolverError
+from sifrk_mpi import Grid, Problem, SolverError
 from sifrk_mpi.case import load_case
 from sifrk_mpi.jit import compiler
 

@@ -5,8 +5,9 @@ import sys
 import tracemalloc
 
 import pytest
+from unchecked import Solver
 
-from sifrk_mpi import Field, Grid, InputError, Problem, Random, Solver, System
+from sifrk_mpi import Field, Grid, InputError, Problem, Random, System
 from sifrk_mpi.engine.convolution.method import Convolution
 from sifrk_mpi.engine.convolution.program import program
 from sifrk_mpi.schemes.registry import SCHEMES, find_scheme

@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 import pytest
 from transform_reference import assert_solver_agrees
+from unchecked import Solver
 
-from sifrk_mpi import Field, Grid, Problem, Random, Solver, System
+from sifrk_mpi import Field, Grid, Problem, Random, System
 from sifrk_mpi.engine.fourier import physical
 from sifrk_mpi.jit import compiler
 
