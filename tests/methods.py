@@ -5,6 +5,8 @@ from dense import noise
 from mpi4py import MPI
 from unchecked import Solver
 
+from sifrk_mpi import Problem
+
 
 def assert_methods_agree(problem, scheme, energy=True, process_grid=None, **options):
     """In some history rows, in the count of steps, and in a state that no row has formed."""
@@ -26,9 +28,9 @@ def assert_methods_agree(problem, scheme, energy=True, process_grid=None, **opti
 
 
 def _run(problem, scheme, **options):
-    initial = None if problem.is_system else noise(problem.grid)
+    initial = noise(problem.grid) if isinstance(problem, Problem) else None
     with Solver(problem, initial, scheme, 0.1, **options) as solver:
         rows = [(s.min, s.max, s.mean, s.energy or 0) for s in solver.steps(0.45, every=2)]
         solver.advance(0.5, measure=False)
-        fields = solver.local() if problem.is_system else {"u": solver.local()}
+        fields = problem.view.by_field(solver.local())
         return np.array(rows), solver.step_count, solver.box, fields

@@ -100,7 +100,7 @@ def error(example, scheme, step, **options):
     problem, initial, exact = solved(example)
     with Solver(problem, initial, scheme, step, **options) as solver:
         list(solver.steps(END, every=1000))
-        fields = solver.local() if problem.is_system else {"u": solver.local()}
+        fields = problem.view.by_field(solver.local())
         found, wanted = list(fields.values()), problem.by_field(exact[:, *solver.box]).values()
         here = max(abs(a - b).max(initial=0) for a, b in zip(found, wanted, strict=True))
         return max(solver.comm.allgather(here))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -232,13 +232,6 @@ class Equations:
         """The reaction of a single field always has a potential."""
         first, *others = self.components
         return self.density is not None or not (others or first.derivatives)
-
-    @property
-    def is_system(self) -> bool:
-        return self.view.format_version == 2
-
-    def as_given(self, by_field: Mapping[str, Any]) -> Any:
-        return self.view.shown(by_field)
 
     def key(self, component: int, name: str) -> str:
         """The case key `name` of that component's field."""

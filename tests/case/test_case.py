@@ -249,7 +249,7 @@ def test_filled_in_case_finds_its_files_from_elsewhere(tmp_path, monkeypatch):
 def test_builtin_commented_case_keeps_its_keys(load, name):
     case, again = load_case(name.upper()), load(commented_case(name))
     assert builtin_cases()[name]
-    faster = {"solver.method": "auto"} if case.problem.is_system else {}
+    faster = {"solver.method": "auto"} if case.initial is None else {}
     assert again.entries == faster | case.entries | (FAST if name == "demo" else {})
 
 

@@ -39,7 +39,12 @@ def task(problem, scheme="strang", **options):
 )
 def test_a_refusal_gives_the_reason_and_what_would_serve(problem, scheme, reason):
     with pytest.raises(InputError, match=f'{reason}.*"fft"'):
-        Solver(problem, None if problem.is_system else 0.0, scheme, method="convolution")
+        Solver(
+            problem,
+            problem.view.shown(dict.fromkeys(problem.fields, 0.0)),
+            scheme,
+            method="convolution",
+        )
 
 
 @pytest.mark.parametrize(("scheme", "count"), [("sifrk22", 3), ("ifrk44", 4), ("ssp33", 3)])
