@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache
 from typing import Any, Literal
 
 from sifrk_mpi.core import features
@@ -11,6 +11,7 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.calculus import derivative, plus, product, times
 from sifrk_mpi.formula.derivatives import DERIVATIVES, ZERO, axis_of, d, guarded, replaced, total
 from sifrk_mpi.formula.tree import Node, build, number, substitute, together, variable
+from sifrk_mpi.model.advection import advection
 from sifrk_mpi.model.differences import Differences, minus, stencil_depth
 from sifrk_mpi.model.equations import Component, Condition, features_of
 from sifrk_mpi.model.grid import AXES
@@ -59,57 +60,34 @@ def discretize(
     has_energy: bool = True,
 ) -> Stencils:
     """`reactions` stand in for the components' own beside an integrating factor."""
-    axes, has = components[0].grid.ndim, {*features_of(components)}
-    model = _Model(components)
-    series = needs_series(components, form)
-    others = [each.beside_l(form) for each in model.terms.values()]
-    rates: list[Node] = []
-    if (form == "explicit" or any(each is not ZERO for each in others)) and any(
-        callable(each.reaction) or callable(each.source) for each in components
-    ):
-        cause = "with these terms and this scheme, reactions and sources must be formulas"
-        raise InputError(f"{cause}, as text or from SymPy, not Python functions")
-    if form == "explicit":
-        rates = [model.rate(each.name) for each in components]
-    elif any(each is not ZERO for each in others):
-        reactions = reactions or [each.reaction for each in components]
-        sources: list[Any] = [each.source or ZERO for each in components]
-        rates = [total(terms) for terms in zip(reactions, sources, others, strict=True)]
+    model, has = _Model(components), {*features_of(components)}
+    terms = list(model.terms.values())
     operators, radii = [], []
-    if series:
-        for terms, centre in zip(
-            model.terms.values(), centres or [0.0] * len(components), strict=True
-        ):
-            operator = terms.linear(centre)
-            operators.append(None if operator is ZERO else operator)
-            radii.append(terms.radius())
+    if needs_series(components, form):
+        linear = map(_Terms.linear, terms, centres or [0.0] * len(terms))
+        operators = [None if each is ZERO else each for each in linear]
+        radii = [each.radius() for each in terms]
     energy = None
     if gradient_density is not None:
-        energy = model.first.density(gradient_density)
+        energy = terms[0].density(gradient_density)
     elif has & _IN_THE_ENERGY or form == "explicit":
-        energy = total([each.gradient_energy() for each in model.terms.values() if has_energy])
+        energy = total([each.gradient_energy() for each in terms if has_energy])
     watched = [model.outside.cell(guarded(each)) for each in monitors]
-    if watched == list(monitors):
-        watched = []
-    everything = together([*rates, *filter(None, [*operators, energy]), *watched, ZERO])
-    used = {*everything.names, *together([*radii, ZERO]).names}
-    statics = {name: tree for tree, name in model.statics.items() if name in used}
-    depth = stencil_depth(everything, axes)
-    return Stencils(
-        tuple(rates), tuple(operators), tuple(radii), energy, tuple(watched), statics, depth
+    rates = model.rates(form, reactions or [each.reaction for each in components])
+    return model.stencils(
+        rates, operators, radii, energy, [] if watched == list(monitors) else watched
     )
 
 
 def derived_fields(components: Sequence[Component], trees: Sequence[Node]) -> Stencils:
     """Formulas of the output or the analysis, as `rates`. dt leaves the noise out."""
-    model, axes = _Model(components, noisy=False), components[0].grid.ndim
-    rates = tuple(model.outside.cell(tree) for tree in trees)
-    everything = together([*rates, ZERO])
-    statics = {name: tree for tree, name in model.statics.items() if name in everything.names}
-    return Stencils(rates, (), (), None, (), statics, stencil_depth(everything, axes))
+    model = _Model(components, noisy=False)
+    return model.stencils([model.outside.cell(tree) for tree in trees], [], [], None, [])
 
 
 class _Model:
+    """The terms of all components, and what they share."""
+
     def __init__(self, components: Sequence[Component], noisy: bool = True) -> None:
         self.statics: dict[Node, str] = {}
         self.surface = {
@@ -119,9 +97,34 @@ class _Model:
         }
         self.noisy, self.rate = noisy, cache(self._rate)
         self.terms = {each.name: _Terms(self, each, k) for k, each in enumerate(components)}
-        self.first = self.terms[components[0].name]
         self.outside = Differences(components[0], self.surface, self.rate, closes=False)
         """For formulas that are no field's rate."""
+
+    def rates(self, form: Form, reactions: Sequence[Any]) -> list[Node]:
+        others = [each.beside_l(form) for each in self.terms.values()]
+        if form != "explicit" and all(each is ZERO for each in others):
+            return []
+        sources: list[Any] = [each.component.source or ZERO for each in self.terms.values()]
+        if any(map(callable, [*reactions, *sources])):
+            cause = "with these terms and this scheme, reactions and sources must be formulas"
+            raise InputError(f"{cause}, as text or from SymPy, not Python functions")
+        if form == "explicit":
+            return list(map(self.rate, self.terms))
+        return [total(terms) for terms in zip(reactions, sources, others, strict=True)]
+
+    def stencils(
+        self,
+        rates: list[Node],
+        operators: list[Node | None],
+        radii: list[Node],
+        energy: Node | None,
+        monitors: list[Node],
+    ) -> Stencils:
+        """With the static fields and the ghost layers that these need."""
+        trees = together([*rates, *filter(None, [*operators, energy]), *radii, *monitors, ZERO])
+        statics = {name: tree for tree, name in self.statics.items() if name in trees.names}
+        depth = stencil_depth(trees, self.outside.grid.ndim)
+        return Stencils((*rates,), (*operators,), (*radii,), energy, (*monitors,), statics, depth)
 
     def static(self, tree: Node) -> Node:
         return variable(self.statics.setdefault(tree, f"static {len(self.statics)}"))
@@ -153,7 +156,7 @@ class _Terms:
 
     def added(self, with_linear: bool = True) -> Node:
         """The terms that have a discretization of their own."""
-        own, terms = self.component, [self._advection(), self._noise()]
+        own, terms = self.component, [advection(self.differences), self._noise()]
         if own.diffusivity or with_linear:
             terms.append(self._variable_diffusion(self.differences))
         if with_linear:
@@ -281,40 +284,6 @@ class _Terms:
         beside = build("<", build("abs", build("-", variable(AXES[axis]), wall)), h)
         return build("where", beside, term, 0)
 
-    def _advection(self) -> Node:
-        """-v·∇u, from face values by Koren's limited upwind formula.
-
-        It is -div(vu) + u div v, so it keeps mass where v has no divergence. A forward Euler step
-        is a convex sum of neighbours, so it makes no new extremes.
-        """
-        differences, terms = self.differences, []
-        for axis, velocity in enumerate(self.component.velocity or ()):
-            h, v = self._grid.spacing[axis], differences.face(guarded(velocity), axis)
-            step = times(h, differences.face(d(self._u, axis), axis))
-            forwards = build(">", v, 0)
-            below, above = (differences.shifted(step, axis, cells) for cells in (-1, 1))
-            limited = _koren(build("where", forwards, below, above), step)
-            # The face's value less that of the cell below. What flows in has the boundary's value.
-            held = [self._is_held(axis, side) for side in (0, 1)]
-            upwind = [limited, minus(step, limited)]
-            sides = (
-                build("where", is_held, times(0.5, step), value)
-                for is_held, value in zip(held, upwind, strict=True)
-            )
-            carried = product(v, build("where", forwards, *sides))
-            lower = differences.shifted(minus(carried, product(v, step)), axis, -1)
-            terms.append(times(-1 / h, minus(carried, lower)))
-        return total(terms)
-
-    def _is_held(self, axis: int, side: int) -> Node:
-        """Whether the cell on that side of a face lies beyond a boundary with a given value."""
-        differences, tests = self.differences, []
-        if self._grid.walls[axis][side] == "dirichlet":
-            tests.append(differences.is_wall(axis, side))
-        if self.component.surface_value is not None:
-            tests.append(build("not", differences.shifted(differences.inside, axis, side)))
-        return reduce(lambda a, b: build("or", a, b), tests) if tests else ZERO
-
     def _noise(self) -> Node:
         """A forcing that is constant within a step, and adds the variance σ²τ/(cell volume)."""
         noise, differences = self.component.noise, self.differences
@@ -328,10 +297,3 @@ class _Terms:
             return product(size, draws[0])
         fluxes = [differences.closed(draw, axis, always=True) for axis, draw in enumerate(draws)]
         return product(size, total([differences.net(flux, k) for k, flux in enumerate(fluxes)]))
-
-
-def _koren(upwind: Node, across: Node) -> Node:
-    """From a cell to its face: (upwind + 2 across)/6, but within both differences."""
-    smooth = times(1 / 6, plus(upwind, times(2, across)))
-    least, most = (build(op, build(op, upwind, across), smooth) for op in ("min", "max"))
-    return plus(build("max", least, 0), build("min", most, 0))

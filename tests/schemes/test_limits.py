@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import linprog
 
 from sifrk_mpi.schemes.limits import step_limits
+from sifrk_mpi.schemes.plan import Flow
 from sifrk_mpi.schemes.registry import SCHEMES, find_scheme
-from sifrk_mpi.schemes.splitting import StrangScheme
 from sifrk_mpi.schemes.tableau import Tableau, rows
 
 WITH_LIMITS = [name for name in SCHEMES if SCHEMES[name].step_limits]
@@ -30,7 +30,7 @@ def test_the_classical_tableau_needs_euler_steps_both_ways():
 
 
 def test_a_falling_abscissa_has_no_limit():
-    assert step_limits(StrangScheme.FLOW) is None
+    assert step_limits(Flow.TABLEAU) is None
     assert step_limits(Tableau(rows("2", "3/4 1/4"))) is None
 
 
