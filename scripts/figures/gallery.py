@@ -5,14 +5,12 @@ python scripts/figures/gallery.py [folder for the pictures]
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 from matplotlib.axes import Axes
 from paper.drawing import figure, save, table
-from PIL import Image
 
 from sifrk_mpi import Results, run
 from sifrk_mpi.output.results import Snapshot
@@ -105,24 +103,6 @@ def round_grain(results: Results) -> Axes:
     return chart
 
 
-def grain_growth(results: Results) -> Axes:
-    def cube(frame: Snapshot) -> np.ndarray:
-        numbers = frame["grain"][...].astype(int)
-        view = pictures.grains_figure(
-            numbers, np.ones(numbers.shape, np.float32), results.grid, 400
-        )
-        for label in list(view.axes[0].texts):
-            label.remove()
-        return np.asarray(Image.open(BytesIO(pictures.saved(view, "png"))))[::-1]
-
-    times, counts = results.analysis["time"], results.analysis["domains"]
-    print(table(["t", *(f"{t:g}" for t in times)], [["grains", *(f"{n:g}" for n in counts)]]))
-    chart, volume = row(results, [0, 1, 3], cube), np.prod(results.grid.upper)
-    chart.plot(times, (volume / counts) ** (2 / 3), "o-")
-    chart.set_ylabel("(mean volume)$^{2/3}$")
-    return chart
-
-
 def vector(results: Results, finer: Results) -> Axes:
     error = step_error(results, finer, "u")
     print(f"max |u| = {largest_norm(results):.6f}; {error:.1e} from a step of 0.5\n")
@@ -156,7 +136,6 @@ def main(folder: str = ".") -> None:
             "pfhub1b": benchmark("pfhub1b", solved("pfhub1b"), shaded("c", 0.3, 0.7)),
             "pfhub2a": benchmark("pfhub2a", solved("pfhub2a"), grains),
             "round-grain": round_grain(solved("round-grain")),
-            "grain-growth-3d": grain_growth(solved("grain-growth-3d")),
             "vector-allen-cahn": vector(
                 solved("vector-allen-cahn"), solved("vector-allen-cahn", 0.5)
             ),
