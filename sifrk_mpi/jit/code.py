@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from sifrk_mpi.jit.values import INDEX, LANE, REALS, Value, call, where
+from sifrk_mpi.jit.values import INDEX, LANE, REALS, Value, call, minimum, where
 
 Index = Value | int
 # Every routine takes its operands and two words, as FFTW's execute takes a plan and two arrays.
@@ -45,6 +45,12 @@ class Pointer:
 
     def store(self, offset: Index, value: Value) -> None:
         self.code.builder.store(value.raw, self._raw(offset, value.raw.type), align=4)
+
+    def store_where(self, lanes: Value, value: Value) -> None:
+        """Only those lanes, which is slow on some processors. The others' memory is not touched."""
+        name = f"llvm.masked.store.v{value.lanes}f{8 * value.itemsize}.p0"
+        operands = value.raw, self._raw(0, value.raw.type), LANE(4), lanes.raw
+        call(self.code.builder, name, ir.VoidType(), *operands)
 
     def prefetch(self, offset: Index) -> None:
         """Starts to fetch a line into the second-level cache. Any address is safe."""
@@ -177,6 +183,18 @@ class Code:
         for row in self.range(where(self.index(columns) > right, self.index(0), bottom), rows):
             left = where(row < bottom, right, 0)
             yield from ((row, column, 1) for column in self.range(left, columns))
+
+    def first_lanes(self, count: Value, lanes: int) -> Value:
+        """A vector of truth values, of which the first `count` hold."""
+        kind = ir.VectorType(LANE, lanes)
+        places = count.new(ir.Constant(kind, list(range(lanes))))
+        limit = self.builder.trunc(minimum(count, lanes).raw, LANE)
+        limits = count.new(self.builder.insert_element(places.raw, limit, LANE(0)))
+        return places < limits.shuffled([0] * lanes)
+
+    def zeros(self, dtype: np.dtype[Any], lanes: int) -> Value:
+        kind = ir.VectorType(REALS[dtype.itemsize], lanes)
+        return Value(self.builder, ir.Constant(kind, [0.0] * lanes))
 
     def index(self, index: Index) -> Value:
         return index if isinstance(index, Value) else Value(self.builder, INDEX(index))

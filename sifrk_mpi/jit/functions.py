@@ -2,14 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from fractions import Fraction
+from functools import cache
 
 import numpy as np
 from llvmlite import ir
+from numpy.polynomial import Chebyshev, Polynomial
 
+from sifrk_mpi.jit.code import Variable
 from sifrk_mpi.jit.values import REALS, Value, call, matched, maximum, minimum, where
 
 # ln 2 in two parts; the first times any exponent is exact, in float32 too.
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058277e-4
+_HALF_PI = Fraction("1.570796326794896619231321691639751442098584699688")
+_TAN_EIGHTH = math.tan(math.pi / 8)
 
 
 def polynomial(x: Value, coefficients: Sequence[Value | float]) -> Value:
@@ -68,6 +74,60 @@ def log(x: Value) -> Value:
     result = k * math.log(2) + s * polynomial(s * s, [2 / (2 * n + 1) for n in range(terms)])
     special = where(x < 0, math.nan, where(x.compare("==", 0), -math.inf, x))
     return where((x > 0) & (x < math.inf), result, special)
+
+
+def sin(x: Value) -> Value:
+    return _sine("sin", x, quarter_turns=0)
+
+
+def cos(x: Value) -> Value:
+    return _sine("cos", x, quarter_turns=1)
+
+
+def _sine(name: str, x: Value, quarter_turns: int) -> Value:
+    """sin(x + quarter_turns π/2) is ±sin r or ±cos r, where x = kπ/2 + r and |r| <= π/4."""
+    digits = np.finfo(f"f{x.itemsize}").nmant
+    rounder = 1.5 * 2.0**digits  # Adding it leaves k in the lowest bits.
+    rounded = x * (2 / math.pi) + rounder
+    k, quadrant = rounded - rounder, rounded.reinterpreted() + quarter_turns
+    # π/2 is taken off in parts so short that their products with k are exact.
+    (bits, parts, terms), r, rest = (33, 3, 9) if x.itemsize == 8 else (12, 4, 5), x, _HALF_PI
+    for n in range(1, parts):
+        part = Fraction(round(rest * 2 ** (n * bits - 1)), 2 ** (n * bits - 1))
+        r, rest = r - k * float(part), rest - part
+    r -= k * float(rest)
+    even, odd = (
+        polynomial(r * r, [(-1) ** n / math.factorial(2 * n + first) for n in range(terms)])
+        for first in (0, 1)
+    )
+    unsigned = where((quadrant & 1).compare("==", 0), r * odd, even)
+    sign = (quadrant >> 1) << (8 * x.itemsize - 1)
+    result = Variable((unsigned.reinterpreted() ^ sign).reinterpreted())
+    with x.builder.if_then((abs(x) > 2.0 ** (digits + 1 - bits)).any().raw, likely=False):
+        result.value = from_c_library(name, x)
+    return result.value
+
+
+def atan2(y: Value, x: Value) -> Value:
+    """From arctan t with |t| <= tan(π/8), by symmetry. |x| + |y| must not overflow."""
+    steep = abs(y) > abs(x)
+    a, b = where(steep, abs(x), abs(y)), where(steep, abs(y), abs(x))
+    diagonal = a > _TAN_EIGHTH * b  # There arctan(a/b) = π/4 + arctan((a - b)/(a + b)).
+    t = where(diagonal, a - b, a) / where(diagonal, a + b, where(b.compare("==", 0), 1, b))
+    square = t * t
+    series = polynomial(square, _arctangent_series(11 if x.itemsize == 8 else 5))
+    angle = t + t * square * series + where(diagonal, t.constant(math.pi / 4), 0)
+    angle = where(steep, math.pi / 2 - angle, angle)
+    angle = where(x.reinterpreted() < 0, math.pi - angle, angle)
+    return (angle.reinterpreted() ^ y.reinterpreted() ^ abs(y).reinterpreted()).reinterpreted()
+
+
+@cache
+def _arctangent_series(terms: int) -> list[float]:
+    """(arctan t - t)/t³ in powers of t²: Taylor's series, shortened by way of Chebyshev's."""
+    taylor = Polynomial([(-1) ** (n + 1) / (2 * n + 3) for n in range(24)])
+    short = taylor.convert([0, _TAN_EIGHTH**2], Chebyshev).truncate(terms)
+    return list(map(float, short.convert(kind=Polynomial).coef))
 
 
 def from_c_library(name: str, *arguments: Value) -> Value:

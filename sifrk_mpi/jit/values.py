@@ -42,7 +42,9 @@ class Value:
     __truediv__, __rtruediv__ = _operator("fdiv", ""), _operator("fdiv", "", swap=True)
     __floordiv__ = _operator("", "sdiv")
     __and__, __or__ = _operator("", "and_"), _operator("", "or_")
+    __xor__ = _operator("", "xor")
     __lshift__, __rshift__ = _operator("", "shl"), _operator("", "ashr")
+    unsigned_shift = _operator("", "lshr")
 
     def __neg__(self) -> Value:
         return self.new(self.builder.fneg(self.raw))
