@@ -6,7 +6,7 @@ import pytest
 from sifrk_mpi.engine.pointwise.formulas import look_up, trace
 from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.formula.tree import UFUNCS, evaluate
-from sifrk_mpi.jit import bind, compiler
+from sifrk_mpi.jit import bind, compiler, functions
 
 pytestmark = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
@@ -32,7 +32,7 @@ def assert_matches(text, u, ulps):
 
 
 @pytest.mark.parametrize("vector_bytes", [32, 64])
-@pytest.mark.parametrize("name", ["exp", "log", "tanh"])
+@pytest.mark.parametrize("name", ["exp", "log", "tanh", "sin", "cos"])
 def test_vector_functions_over_the_whole_range(dtype, name, vector_bytes, monkeypatch):
     monkeypatch.setattr(compiler, "VECTOR_BYTES", vector_bytes)
     limits = np.finfo(dtype)
@@ -41,6 +41,29 @@ def test_vector_functions_over_the_whole_range(dtype, name, vector_bytes, monkey
     special = [0, 1, np.inf, -np.inf, np.nan]
     u = np.concatenate([special, sizes, -sizes, middle, np.linspace(0.5, 2, 9999)]).astype(dtype)
     assert_matches(f"{name}(u)", u, ulps=4)
+
+
+def test_sine_and_cosine_near_their_zeros(dtype):
+    u = (np.arange(-2000, 2000) * np.pi / 2).astype(dtype)
+    for name in ("sin", "cos"):
+        assert_matches(f"{name}(u)", u, ulps=4)
+
+
+def test_atan2_all_round_the_circle(dtype):
+    angles = np.linspace(-np.pi, np.pi, 40001)
+    for radius in (1e-30, 1.0, 1e30):
+        y, x = (radius * np.array([np.sin(angles), np.cos(angles)])).astype(dtype)
+        special = np.array(np.meshgrid(*[[0.0, -0.0, 1, -1, np.nan]] * 2), dtype).reshape(2, -1)
+        y, x = np.hstack([[y, x], special, np.array([[np.inf, 1], [1, -np.inf]], dtype)])
+        found = y.copy()
+        bind(_atan2, y=found, x=x, size=len(x))()
+        expected = np.arctan2(y.astype(float), x.astype(float))
+        np.testing.assert_allclose(found, expected, 3 * np.finfo(dtype).eps, np.finfo(dtype).tiny)
+
+
+def _atan2(code, y, x, size):
+    for i, width in code.vectors(0, size, y.width):
+        y.store(i, functions.atan2(y.load(i, width), x.load(i, width)))
 
 
 def test_every_operation(dtype):

@@ -4,7 +4,7 @@ The first takes planes through x and y. The second takes columns through z, and 
 on while it is still in the cache. Planes that other ranks need go first, and travel meanwhile.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 from mpi4py import MPI
@@ -14,11 +14,9 @@ from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution.axis_convolution import AxisConvolution
 from sifrk_mpi.engine.convolution.halos import Halos
-from sifrk_mpi.engine.convolution.layout import Block, BlockLayout, Y, as_zyx, edges, splits
+from sifrk_mpi.engine.convolution.layout import Block, BlockLayout, ChunkOperation, Y, own_box
 from sifrk_mpi.engine.convolution.sizes import halo_bytes
 from sifrk_mpi.engine.sharing import has_room, sharing_allowed
-
-ChunkOperation = Callable[[Box], None]
 
 
 class _Sweep:
@@ -41,18 +39,13 @@ class IntegratingFactor:
         task: Task,
         centres: Sequence[float],
         comm: MPI.Intracomm,
-        process_grid: Sequence[int],
+        split: Sequence[int],
+        layout: BlockLayout,
         clock: Clock,
     ) -> None:
-        grid, count, self._clock = task.grid, len(task.components), clock
-        split = splits(process_grid, grid.ndim)
-        ranks = comm.Create_cart(split)
-        cuts = zip(as_zyx(grid.points, 1), split, ranks.coords, strict=True)
-        self.box = tuple(slice(*edges(n, parts)[at : at + 2]) for n, parts, at in cuts)
-        self.layout = BlockLayout(
-            count, tuple(part.stop - part.start for part in self.box), task.dtype
-        )
-        largest = BlockLayout.largest(count, grid.points, split, task.dtype)
+        grid, self.layout, self._clock = task.grid, layout, clock
+        self.box = own_box(grid.points, split, comm.rank)
+        ranks, largest = comm.Create_cart(split), BlockLayout.largest(task, split, layout.ghosts)
         share, self.axes = _may_share(task, comm, split, largest), []
         for index in range(3 - grid.ndim, 3):
             along = ranks.Sub([n == index for n in range(3)])
@@ -61,11 +54,6 @@ class IntegratingFactor:
             )
         ranks.Free()
         self._planned: tuple[tuple[int, ...], list[_Sweep]] = (), []
-
-    def for_each_chunk(self, operation: ChunkOperation) -> None:
-        """The whole block, in the order of its memory."""
-        for chunk in self.layout.chunks((), self.layout.chunk_cells):
-            operation(chunk)
 
     def apply(
         self,
@@ -85,8 +73,7 @@ class IntegratingFactor:
             axis.prepare(span, walls)
         sweeps = self._sweeps()
         if sweeps[0].axes[0].uses_halos:
-            if before:
-                self.for_each_chunk(before)
+            self.layout.for_each_chunk(before)
             self._send(sweeps[0], source)
             before = None
         for sweep, following in zip(sweeps, [*sweeps[1:], None], strict=True):

@@ -4,7 +4,7 @@ Here axes are counted as arrays have them, z, y, x, and a grid with fewer has ax
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -14,10 +14,13 @@ import numpy as np
 
 from sifrk_mpi.core.arrays import Box
 from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned, padded
+from sifrk_mpi.engine.stencil.storage import strides_with_ghosts, zeros_with_ghosts
 from sifrk_mpi.model.grid import AXES
 
 T = TypeVar("T")
+ChunkOperation = Callable[[Box], None]
 Z, Y, X = range(3)
 PANEL_BYTES = 8 * CACHE_LINE  # Memory is slow to give less of a row than this.
 CHUNK_BYTES = 3 * 2**20  # A chunk stays in the cache from one piece of work to the next.
@@ -39,6 +42,12 @@ def splits(process_grid: Sequence[int], ndim: int) -> tuple[int, ...]:
 
 def edges(length: int, ranks: int) -> list[int]:
     return [length * rank // ranks for rank in range(ranks + 1)]
+
+
+def own_box(points: Sequence[int], split: Sequence[int], rank: int) -> Box:
+    """Ranks are numbered along x, then y, then z."""
+    cuts = zip(as_zyx(points, 1), split, np.unravel_index(rank, split), strict=True)
+    return tuple(slice(*edges(n, parts)[at : at + 2]) for n, parts, at in cuts)
 
 
 def choose_process_grid(
@@ -88,17 +97,22 @@ class BlockLayout:
     components: int
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    axes: int
+    """How many the grid has."""
+    ghosts: int
+    """Layers of them, along those axes."""
 
     @classmethod
-    def largest(
-        cls, components: int, points: Sequence[int], split: Sequence[int], dtype: np.dtype[Any]
-    ) -> "BlockLayout":
-        lengths = zip(as_zyx(points, 1), split, strict=True)
-        return cls(components, tuple(math.ceil(n / ranks) for n, ranks in lengths), dtype)
+    def largest(cls, task: Task, split: Sequence[int], ghosts: int) -> "BlockLayout":
+        lengths = zip(as_zyx(task.grid.points, 1), split, strict=True)
+        shape = tuple(math.ceil(n / ranks) for n, ranks in lengths)
+        return cls(len(task.components), shape, task.dtype, task.grid.ndim, ghosts)
 
     @cached_property
     def strides(self) -> tuple[int, ...]:
         """Of z, y and x, in reals. Odd counts of cache lines spread a column over the cache."""
+        if self.ghosts:
+            return (self.pitch, self.pitch, *self._strides_with_ghosts[1:])[-3:]
         _, ny, nx = self.shape
         row = padded(nx, self.dtype) if nx > self.panel else self.whole_lines(nx)
         return padded(ny * row, self.dtype), row, 1
@@ -106,7 +120,13 @@ class BlockLayout:
     @cached_property
     def pitch(self) -> int:
         """From one component to the next."""
+        if self.ghosts:
+            return self._strides_with_ghosts[0]
         return padded(self.shape[Z] * self.strides[Z], self.dtype)
+
+    @property
+    def _strides_with_ghosts(self) -> list[int]:
+        return strides_with_ghosts(self.shape[-self.axes :], self.ghosts, self.dtype)
 
     @property
     def panel(self) -> int:
@@ -150,18 +170,34 @@ class BlockLayout:
             cuts.insert(0, [slice(at, min(at + size, n)) for at in range(0, n, size)])
         return list(product(*cuts))
 
+    def for_each_chunk(self, operation: ChunkOperation | None) -> None:
+        """The whole block, in the order of its memory."""
+        if operation:
+            for chunk in self._all_chunks:
+                operation(chunk)
+
+    @cached_property
+    def _all_chunks(self) -> list[Box]:
+        return self.chunks((), self.chunk_cells)
+
 
 class Block:
     """One array of all components on a rank's block.
 
     `cells` is [component, z, y, x]. In `rows`, x goes on to the end of its last cache line.
+    `on_grid` has only the grid's own axes.
     """
 
     def __init__(self, layout: BlockLayout) -> None:
-        flat = aligned((layout.components * layout.pitch,), layout.dtype)
+        own = layout.components, *layout.shape[-layout.axes :]
+        if layout.ghosts:
+            flat = zeros_with_ghosts(own[0], own[1:], layout.ghosts, layout.dtype)
+        else:
+            flat = aligned((layout.components * layout.pitch,), layout.dtype)
         *others, nx = layout.shape
         shape = (layout.components, *others, layout.whole_lines(nx))
         strides = [stride * flat.itemsize for stride in (layout.pitch, *layout.strides)]
         self.rows = np.lib.stride_tricks.as_strided(flat, shape, strides)
         self.cells = self.rows[..., :nx]
+        self.on_grid = self.cells.squeeze(tuple(range(1, 4 - layout.axes)))
         self.address: int = flat.ctypes.data

@@ -15,8 +15,13 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 
-_SERVES = features.BOX | features.POINTWISE | {features.LAPLACE}
+_SERVES = features.BOX | features.POINTWISE | features.STENCILS | features.VARYING
+_SERVES |= {features.LAPLACE, features.SERIES}
+# With no integrating factor, the whole rate is a stencil.
+_SERVES_EXPLICITLY = _SERVES | {features.EXPLICIT, features.POLYNOMIAL, features.CONSERVED}
+_SERVES_EXPLICITLY |= {features.TIME_VALUES, features.NONLINEAR_FLUX}
 _FFT = 'use solver.method = "fft"'
+_RKL2_OR_FFT = f"use rkl2, or {_FFT}"
 _SCHEMES_OR_FFT = f"use strang, ifrk44 or sifrk22, or {_FFT}"
 _REASONS = {
     **dict.fromkeys(
@@ -24,7 +29,13 @@ _REASONS = {
         f"only the central-difference Laplacian has short kernels along each axis; {_FFT}",
     ),
     features.CONSERVED: "a conserved field's exponential does not factor into kernels by axis; "
-    + _FFT,
+    + _RKL2_OR_FFT,
+    features.POLYNOMIAL: "linear terms of higher order have no short kernels along each axis; "
+    + _RKL2_OR_FFT,
+    features.TIME_VALUES: "the convolution needs boundary values that are constant in time; "
+    f"use rkl2, or etdrk4 and {_FFT.removeprefix('use ')}",
+    features.NONLINEAR_FLUX: "an integrating factor needs a flux that is linear in its own field; "
+    "use rkl2",
     features.CONSERVE_MASS: "conserve_mass joins all cells at each stage, which no halo can do; "
     + _FFT,
     features.PHI_FUNCTIONS: "the weights of an ETD scheme do not factor into kernels by axis; "
@@ -42,7 +53,9 @@ class Convolution:
     compute_seconds = staticmethod(cost.compute_seconds)
 
     def refusal(self, task: Task) -> str | None:
-        feature = features.unserved(task.features, _SERVES)
+        feature = features.unserved(
+            task.features, _SERVES_EXPLICITLY if task.plan.explicit else _SERVES
+        )
         return feature and _REASONS.get(feature, f"the convolution method cannot serve {feature}")
 
     def process_grid(self, task: Task, ranks: int, requested: Sequence[int] | None) -> list[int]:

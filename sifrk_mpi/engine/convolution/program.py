@@ -6,6 +6,7 @@ remembers the results for later stages, or nests each of its sums by Horner's ru
     exp(aL) p + exp(bL) q = exp(bL) (exp((a - b)L) p + q),    a > b.
 """
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
@@ -47,6 +48,15 @@ class React(Operation):
 
 
 @dataclass(frozen=True)
+class AddRates(Operation):
+    """A sum of the sources and of f, where f reads the first source's neighbouring cells."""
+
+    weights: Array
+    """[term, component], for f and then for each source."""
+    abscissa: float
+
+
+@dataclass(frozen=True)
 class Program:
     operations: list[Operation]
     value: int
@@ -60,8 +70,13 @@ class Program:
         return [each.span for each in self.operations if isinstance(each, Diffuse)]
 
 
-def program(plans: Sequence[StepPlan], lifted: bool, estimate: bool = False) -> Program:
-    """From each component's plan. With `estimate`, the last value is 0 on the walls."""
+def program(
+    plans: Sequence[StepPlan], lifted: bool, estimate: bool = False, stencils: bool = False
+) -> Program:
+    """From each component's plan. With `estimate`, the last value is 0 on the walls.
+
+    With `stencils`, N is no `React`, but part of an `AddRates`.
+    """
     builder, stages = _Builder(plans, lifted), plans[0].stages
     places, first = {0: 0}, stages[0]  # the array of each register
     if any(t.source == NONLINEAR for _, terms in ((0, first.value), *first.stores) for t in terms):
@@ -78,7 +93,10 @@ def program(plans: Sequence[StepPlan], lifted: bool, estimate: bool = False) -> 
             builder.react(whole, stage) if stage.flow or not is_last else whole
         )
     registers = {register: places[register] for register in (0, 1)} if estimate else {}
-    return _allocated(builder.operations, value, registers)
+    operations = builder.operations
+    if stencils and not plans[0].splits:
+        operations = _with_rates_in_sums(operations, np.array([plan.kappa for plan in plans]))
+    return _allocated(operations, value, registers)
 
 
 def from_state(last: Stage) -> Stage:
@@ -188,6 +206,37 @@ def _same(a: float, b: float) -> bool:
     return abs(a - b) <= _ROUNDING * a
 
 
+def _with_rates_in_sums(operations: list[Operation], kappas: Array) -> list[Operation]:
+    """N = κv + f is formed by the sum that reads it, if there is no other reader."""
+    readers = Counter(source for each in operations for source in each.sources)
+    in_sums = {source for each in operations if isinstance(each, Sum) for source in each.sources}
+    waiting: dict[int, React] = {}
+    fused = list[Operation]()
+
+    def fuse(target: int, react: React, terms: dict[int, Array]) -> AddRates:
+        (v,), w = react.sources, terms.pop(react.target)
+        weights = np.array([w, w * kappas + terms.pop(v, 0), *terms.values()])
+        return AddRates(target, (v, *terms), weights, react.stage.abscissa)
+
+    def alone(react: React) -> AddRates:
+        return fuse(react.target, react, {react.target: np.ones_like(kappas)})
+
+    for each in operations:
+        if isinstance(each, React):
+            if readers[each.target] == 1 and each.target in in_sums:
+                waiting[each.target] = each
+            else:
+                fused.append(alone(each))
+        elif isinstance(each, Sum) and (own := [waiting[n] for n in each.sources if n in waiting]):
+            terms = dict.fromkeys(each.sources, np.zeros_like(kappas))
+            for source, weights in zip(each.sources, each.weights, strict=True):
+                terms[source] = terms[source] + weights
+            fused += [*map(alone, own[:-1]), fuse(each.target, own[-1], terms)]
+        else:
+            fused.append(each)
+    return fused
+
+
 def _allocated(operations: list[Operation], value: int, registers: dict[int, int]) -> Program:
     """A result takes the array of a source that nothing reads later, or else the first free one."""
     last_read = {source: at for at, each in enumerate(operations) for source in each.sources}
@@ -196,7 +245,9 @@ def _allocated(operations: list[Operation], value: int, registers: dict[int, int
     for at, each in enumerate(operations):
         sources = tuple(places[source] for source in each.sources)
         places = {name: place for name, place in places.items() if last_read.get(name, 0) > at}
-        free = (place for place in (*sources, *range(arrays + 1)) if place not in places.values())
+        # In place of the cells that a stencil reads, its result must wait in a ring.
+        first = sources[::-1] if isinstance(each, AddRates) else sources
+        free = (place for place in (*first, *range(arrays + 1)) if place not in places.values())
         places[each.target] = target = next(free)
         arrays = max(arrays, target + 1)
         if isinstance(each, React) and sources != (target,):

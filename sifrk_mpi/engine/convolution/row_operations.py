@@ -1,7 +1,9 @@
 """The work between two convolutions. Each row goes through all of it while it is in the cache."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import add
 
 import numpy as np
 
@@ -10,7 +12,18 @@ from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.convolution.layout import Block, BlockLayout
 from sifrk_mpi.engine.memory import CACHE_LINE
 from sifrk_mpi.engine.pointwise.operations import Lines, Pointwise, first_cells
-from sifrk_mpi.jit import Callee, Code, Given, Pointer, Routine, Value, Variable, bind
+from sifrk_mpi.jit import (
+    Callee,
+    Code,
+    Given,
+    Pointer,
+    Reduction,
+    Routine,
+    Value,
+    Variable,
+    bind,
+    where,
+)
 
 OnRows = Callable[[Lines], Routine]
 OnArrays = Callable[[Array, Box], None]
@@ -59,6 +72,7 @@ class RowKernels:
         self.layout, self._box, self._pointwise, self.clock = layout, box, pointwise, clock
         self._lines: dict[tuple[int, ...], Lines] = {}
         self.not_finite = np.zeros(1, np.int64)
+        self._finite = np.zeros(Reduction.LANES)
 
     def in_grid(self, chunk: Box) -> Box:
         """The chunk's cells, on the grid's own axes."""
@@ -103,6 +117,14 @@ class RowKernels:
         """Sets `not_finite` if it finds such a value."""
         return self._bind(_check_finite, lines, found=self.not_finite)
 
+    def count_finite(self, lines: Lines) -> Routine:
+        return self._bind(_count_finite, lines, counts=self._finite)
+
+    def take_count(self) -> int:
+        """Of the finite values that were counted since the last call."""
+        count, self._finite[:] = int(self._finite.sum()), 0
+        return count
+
     def _bind(self, kernel: Callable[..., None], lines: Lines, **own: object) -> Routine:
         shape = [self.layout.components, lines.pitch, lines.length]
         return bind(kernel, line=Given(self.layout.dtype), shape=shape, **own)
@@ -144,3 +166,12 @@ def _check_finite(code: Code, line: Pointer, shape: list[Value], found: Pointer)
     for zero in zeros.values():
         with code.when(zero.value.compare("!=", 0).any()):
             found.store(0, code.index(1))
+
+
+def _count_finite(code: Code, line: Pointer, shape: list[Value], counts: Pointer) -> None:
+    (components, pitch, length), total = shape, Reduction(counts, add, 0.0)
+    for k in code.range(0, components):
+        for x, count in code.vectors(0, length, Reduction.LANES):
+            v = line.load(k * pitch + x, count)
+            total.include(where(abs(v) < math.inf, v.constant(1), 0))
+    total.finish()

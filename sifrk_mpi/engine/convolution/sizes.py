@@ -1,6 +1,7 @@
 """A task's kernels, and the sizes of the buffers and halos that they need. Needs no MPI."""
 
 import math
+import sys
 
 from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.engine.contract import Task
@@ -24,6 +25,16 @@ def kernels(task: Task, axis: int, span: float) -> list[Array]:
         )
         for each in task.components
     ]
+
+
+def chebyshev(task: Task, x: float) -> Array:
+    """c_0, …, c_K in exp(x (p - 1)) = Σ c_k T_k(p).
+
+    With p = cos θ that is the symbol of the kernel of exp(x δ²/2) on an endless axis.
+    """
+    weights = kernel(x / 2, sys.maxsize, task.dtype, task.kernel_tail).astype(float)
+    weights[1:] *= 2
+    return weights
 
 
 def mirrors_suffice(component: Component) -> bool:

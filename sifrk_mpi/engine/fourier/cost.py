@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from sifrk_mpi.engine.fourier import decomposition
 from sifrk_mpi.engine.fourier.decomposition import worth_sharing
 from sifrk_mpi.engine.memory import CACHE_LINE, padded
 from sifrk_mpi.engine.sharing import sharing_expected
+from sifrk_mpi.engine.stencil.cost import StencilCost, joined
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.operators import Operator
 
+T = TypeVar("T")
 # Arrays as long as an axis, that its transforms take.
 _LINES, _LINES_FOR_WALLS, _LINES_FOR_PRIMES = 5, 7, 10
 # Arrays as large as a batch: of float64 while data are read; of each component, for Python code.
@@ -37,6 +40,7 @@ class Cost:
         self._plane, unit = decomposition.work_columns(self._modes * ny, along_z, pair)
         self._columns = math.ceil(self._plane / unit / along_z) * unit
         self._batch = decomposition.planes_per_batch(self._shape, self._ranks, self._count, pair)
+        self._stencils = StencilCost(task, self._on_grid(self._planes, self._rows, nx))
 
     def memory(self, ranks_per_node: int) -> int:
         """Bytes at the peak."""
@@ -48,9 +52,7 @@ class Cost:
                 operators.append(operator)
         lifts = sum(each.wall_forcing is not None for each in components)
         spectra = (
-            count * self._task.plan.registers
-            + lifts
-            + sum(not operator.additive for operator in operators)
+            count * self._registers + lifts + sum(not operator.additive for operator in operators)
         )
         numbers = count * self._planes * self._plane + self._columns * spectra * nz
 
@@ -73,7 +75,9 @@ class Cost:
         by_cells = self._rows * (nx * per_cell + 200 * planes)
 
         kernels = _KERNEL_BYTES + count * _KERNEL_BYTES_PER_COMPONENT
-        return numbers * pair + by_cells + self._bytes_along_axes() + kernels
+        stencils = self._stencils.memory(self._on_grid(along_z > 1, along_y > 1, False))
+        stencils += count * self._stencils.field_bytes  # the copy at the points
+        return numbers * pair + by_cells + self._bytes_along_axes() + kernels + stencils
 
     def traffic(self, ranks_per_node: int) -> Traffic:
         """If the transposes along z and y both leave the node: most messages, and mean bytes."""
@@ -82,11 +86,13 @@ class Cost:
         messages = max(far_z * rounds, far_y * math.ceil(self._planes / self._batch))
         sent = self._planes * size * (far_z * self._columns + far_y * self._modes * self._rows)
         kinds = bool(far_z) + bool(far_y)
-        return Traffic(messages, sent // max(kinds, 1), kinds * self._one_way_trips)
+        transposes = Traffic(messages, sent // max(kinds, 1), kinds * self._one_way_trips)
+        far_sides = self._on_grid(min(far_z, 2), min(far_y, 2), 0)
+        return joined(transposes, self._stencils.traffic(far_sides))
 
     def compute_seconds(self) -> float:
         task, plan = self._task, self._task.plan
-        trip = _MOVING + _FOR_PENCILS * (self._ranks[1] > 1) + _PER_REGISTER * plan.registers
+        trip = _MOVING + _FOR_PENCILS * (self._ranks[1] > 1) + _PER_REGISTER * self._registers
         trip += _PER_LINE / self._shape[0]
         for n, (wall, _) in zip(task.grid.points, task.grid.walls, strict=True):
             trip += _PER_LONG_AXIS * (n > 1024)
@@ -99,7 +105,17 @@ class Cost:
         step += _PER_PHI * len(plan.stages) * any(each.mobility for each in task.components)
         step *= 1 if task.dtype.itemsize == 8 else _FLOAT32_SHARE
         points = self._planes * self._rows * self._shape[2]
-        return self._count * (1e-9 * step * points + _SECONDS_PER_SWEEP * len(plan.stages))
+        seconds = self._count * (1e-9 * step * points + _SECONDS_PER_SWEEP * len(plan.stages))
+        return seconds + self._stencils.rates_seconds(arrays=3)
+
+    @property
+    def _registers(self) -> int:
+        """A damping needs the stage's value once more."""
+        return self._task.plan.registers + bool(self._task.plan.damping)
+
+    def _on_grid(self, z: T, y: T, x: T) -> tuple[T, ...]:
+        """From the engine's three axes to the grid's own."""
+        return ((x,), (z, x), (z, y, x))[self._task.grid.ndim - 1]
 
     def _bytes_along_axes(self) -> int:
         """Of the arrays that are as long as an axis."""

@@ -2,8 +2,12 @@
 
 Each stage is one spectral sweep and one physical sweep over a single work array. Between steps,
 register 0 holds the state and the work array holds its N, ready for the next first stage.
+
+Stencils need the field whole at the points. For them the physical sweep is cut in two, with a copy
+of the field and a trade of its ghosts between the halves.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
@@ -19,15 +23,17 @@ from sifrk_mpi.engine.exchange_check import require_intact
 from sifrk_mpi.engine.fourier.decomposition import as_three_axes, message_count, work_columns
 from sifrk_mpi.engine.fourier.fftw import require_fftw
 from sifrk_mpi.engine.fourier.pencils import Pencils
-from sifrk_mpi.engine.fourier.physical import PhysicalSweep
+from sifrk_mpi.engine.fourier.physical import Batch, PhysicalSweep
 from sifrk_mpi.engine.fourier.spectral import Instruction, Role, SpectralSweep
 from sifrk_mpi.engine.fourier.transforms import AxisTransform
 from sifrk_mpi.engine.fourier.transpose.base import Transpose
 from sifrk_mpi.engine.fourier.transpose.messages import by_messages
 from sifrk_mpi.engine.fourier.transpose.shared_memory import Node
 from sifrk_mpi.engine.pointwise.operations import Pointwise
+from sifrk_mpi.engine.stencil.formulas import Formulas
+from sifrk_mpi.engine.stencil.operations import StencilOperations
 from sifrk_mpi.model.bounds.stabilization import Stabilization
-from sifrk_mpi.schemes.plan import NONLINEAR, Stage, StepPlan, Term, merged
+from sifrk_mpi.schemes.plan import NONLINEAR, Flow, Stage, StepPlan, Term, merged
 
 Stages = Sequence[Stage]  # the same stage of each component's plan
 
@@ -57,10 +63,18 @@ class FourierEngine:
             self._physical = PhysicalSweep(*axes[1:], pencils, self._work, node, self.clock)
         self._transposes = [*self._physical.transposes, self._work]
         delivered = [transpose.delivers_pattern() for transpose in self._transposes]
+        self._formulas = formulas = Formulas(task, stabilization)
+        self._stencils: StencilOperations | None = None
+        if formulas.are_needed:
+            self._stencils = StencilOperations(task, formulas, comm, self.box, self.clock)
+            delivered.append(self._stencils.ghosts.delivers_pattern())
+            self._at_points = self._stencils.zeros(self._count)
         require_intact(all(delivered), "a test of the transposes", comm, self.close)
         self._spectral = SpectralSweep(task, axes, pencils, self._work, self.clock)
         self._spectra = self._spectral.spectra
-        self._pointwise = Pointwise(task, stabilization)
+        self._pointwise = Pointwise(formulas.pointwise_task, stabilization)
+        self._cells = math.prod(box_shape(self.box)), math.prod(grid.points)
+        self._totals: dict[str, float] = {}  # of the last measurement by stencils
         self._has_n = False  # whether the work array holds the state's N
         # A splitting's last half step waits to fuse with the next: exp(aL) exp(bL) = exp((a + b)L).
         self._deferred: Stages | None = None
@@ -88,7 +102,8 @@ class FourierEngine:
         self._spectral_sweep(self._state_stages())
         self._has_n = False
         for box, batch in self._physical.batches(inverse=True, forward=True):
-            self._pointwise.edit(change, box, batch.values(box))
+            self._pointwise.edit(change, box, batch.values())
+            self._keep(batch)
             batch.write_values()
         self._take_as_state()
 
@@ -101,6 +116,8 @@ class FourierEngine:
     def step(
         self, plans: Sequence[StepPlan], time: float, dt: float, measure: bool, number: int = 0
     ) -> Sums | None:
+        if self._stencils:
+            self._stencils.begin_step(number, dt)
         last = self._inner_stages(plans, time, dt)
         if plans[0].splits and not measure:
             self._deferred = last
@@ -127,6 +144,8 @@ class FourierEngine:
     def close(self) -> None:
         for transpose in self._transposes:
             transpose.close()
+        if self._stencils:
+            self._stencils.close()
         self._pencils.close()
 
     def _state_stages(self) -> Stages:
@@ -150,55 +169,101 @@ class FourierEngine:
         return last
 
     def _finish_step(self, stages: Stages, time: float, measure: bool) -> Sums | None:
-        """Forms the state. Unless the scheme splits, the next step will start from its N."""
-        self._evaluate(stages, time, measure, operate=not self._plans[0].splits)
+        """Forms the state. The next step will start from its N, unless it splits or draws noise."""
+        operate = not (self._plans[0].splits or self._formulas.is_noisy)
+        self._evaluate(stages, time, measure, operate)
         if not measure:
             return None
-        gradient = sum(spectrum.gradient_energy() for spectrum in self._spectra)
-        return self._pointwise.take_sums(self.box, gradient)
+        gradient = 0.0
+        if "energy" not in self._totals:
+            gradient = sum(spectrum.gradient_energy() for spectrum in self._spectra)
+        sums = self._pointwise.take_sums(*self._cells, gradient)
+        return self._stencils.completed(sums, self._totals) if self._stencils else sums
 
     def _evaluate(
         self, stages: Stages, time: float, measure: bool = False, operate: bool = True
     ) -> None:
         """Forms a stage's value, and leaves its N or its flow in the work array."""
         self._spectral_sweep(stages, measure, "value" if operate or measure else "store")
-        self._has_n, pointwise = operate, self._pointwise
+        self._has_n, stencils, flow = operate, self._stencils, stages[0].flow
         if not (operate or measure):
             return
-        pointwise.prepare(time, [plan.kappa for plan in self._plans], stages[0].flow)
+        by_stencils = operate and bool(self._formulas.stencils.rates)
+        kappas = [plan.kappa for plan in self._plans]
+        self._pointwise.prepare(time, kappas, None if by_stencils else flow)
+        keep = by_stencils or (measure and self._formulas.measures)
+        self._pointwise_sweep(measure, keep, operate and not by_stencils)
+        if stencils and measure:
+            self._totals = stencils.measure(self._at_points, time)
+        if stencils and by_stencils:
+            self._stencil_sweep(stencils, time, kappas, flow)
+
+    def _pointwise_sweep(self, measure: bool, keep: bool, operate: bool) -> None:
+        """Takes a stage's value to the points; to `operate`, it then takes the result back."""
+        pointwise = self._pointwise
         for box, batch in self._physical.batches(inverse=True, forward=operate):
             if pointwise.is_compiled(measure):
-                if pointwise.uses_cells:
+                if pointwise.uses_cells and (measure or operate):
                     batch.locate(box)
                 operations = [pointwise.measurement(batch.lines)] if measure else []
+                operations += [batch.to_values] if keep else []
                 operations += [pointwise.operation(batch.lines)] if operate else []
                 batch.apply(*operations, inverse=True, forward=operate)
+                if keep:
+                    self._keep(batch)
                 continue
-            pointwise.on_arrays(batch.values(box), box, measure, operate)
+            values = batch.values()
+            if keep:
+                self._keep(batch)
+            pointwise.on_arrays(values, box, measure, operate)
             self.clock.charge("pointwise")
             if operate:
                 batch.write_values()
 
+    def _stencil_sweep(
+        self, stencils: StencilOperations, time: float, kappas: list[float], flow: Flow | None
+    ) -> None:
+        """From the values that were kept at the points, to their N or their flow."""
+        v, weights = self._at_points, np.array([np.ones(self._count), kappas])
+        if flow:
+            stencils.flow(v, time, flow)
+        else:
+            stencils.prepare(v, time)
+        for _, batch in self._physical.batches(inverse=False, forward=True):
+            if flow:
+                batch.values(read=False)[...] = self._of_batch(batch)
+            else:
+                stencils.add_rates(batch.values(read=False), [v], weights, batch.planes)
+            batch.write_values()
+
     def _spectral_sweep(self, stages: Stages, measure: bool = False, role: Role = "value") -> None:
         self._spectral.run(
             [
-                Instruction(stage, plan.shift, 1.0 if plan.splits else plan.kappa, role, measure)
+                Instruction(
+                    stage,
+                    plan.shift,
+                    1.0 if plan.splits else plan.kappa,
+                    role,
+                    measure,
+                    plan.damping,
+                )
                 for stage, plan in zip(stages, self._plans, strict=True)
             ]
         )
 
     def _read(self) -> Iterator[Array]:
         self._has_n = False
-        for box, batch in self._physical.batches(inverse=True, forward=False):
-            yield batch.values(box)
+        for _, batch in self._physical.batches(inverse=True, forward=False):
+            yield batch.values()
             self.clock.start()
 
     def _fill(self, readers: Sequence[Reader]) -> None:
         """Puts what the readers give, minus the lift, into register 0."""
         self._has_n, self._deferred = False, None
         for box, batch in self._physical.batches(inverse=False, forward=True):
-            for values, read in zip(batch.values(box, read=False), readers, strict=True):
+            for values, read in zip(batch.values(read=False), readers, strict=True):
                 values[...] = read(box)
+            self._keep(batch)
             batch.write_values()
         self._take_as_state()
 
@@ -206,6 +271,18 @@ class FourierEngine:
         self._spectral.run([Instruction(_LOAD, role="load")] * self._count)
         for spectrum in self._spectra:
             spectrum.note_mean()
+        if self._stencils:
+            self._stencils.load(self._at_points)
+
+    def _keep(self, batch: Batch) -> None:
+        """Copies the batch's values to where stencils can read them."""
+        if self._stencils:
+            self._of_batch(batch)[...] = batch.values(read=False)
+
+    def _of_batch(self, batch: Batch) -> Array:
+        if len(self.box) == 1:
+            return self._at_points
+        return self._at_points[:, batch.planes.start : batch.planes.stop]
 
 
 def _work_array(pencils: Pencils, node: Node, components: int, dtype: np.dtype[Any]) -> Transpose:

@@ -15,7 +15,21 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 
-_SERVES = features.BOX | features.POINTWISE | features.SPECTRAL_SPACE
+_SERVES = features.BOX | features.POINTWISE | features.SPECTRAL_SPACE | features.STENCILS
+# An ETD scheme leaves these to N. An integrating factor would have to take them in.
+_WITH_ETD = frozenset(
+    {features.MATERIAL, features.PLACE_VALUES, features.FLUX, features.TIME_VALUES}
+)
+_CONVOLUTION = 'solver.method = "convolution"'
+_ADVICE = {
+    **dict.fromkeys(
+        (features.DOMAIN, features.ROBIN, features.OWN_BOUNDARIES, features.EXPLICIT),
+        f"; use {_CONVOLUTION}",
+    ),
+    **dict.fromkeys(_WITH_ETD, f" by this scheme; use etdrk4, or {_CONVOLUTION}"),
+    features.TIME_VALUES: f" by this scheme; use etdrk4, or rkl2 and {_CONVOLUTION}",
+    features.NONLINEAR_FLUX: f"; use rkl2 and {_CONVOLUTION}",
+}
 
 
 class Fourier:
@@ -23,8 +37,9 @@ class Fourier:
     keeps_zeros = False
 
     def refusal(self, task: Task) -> str | None:
-        feature = features.unserved(task.features, _SERVES)
-        return feature and f"the fft method cannot serve {feature}"
+        served = _SERVES | _WITH_ETD if task.form == "etd" else _SERVES
+        feature = features.unserved([*task.plan.features, *task.features], served)
+        return feature and f"the fft method cannot serve {feature}{_ADVICE.get(feature, '')}"
 
     def process_grid(self, task: Task, ranks: int, requested: Sequence[int] | None) -> list[int]:
         return choose_process_grid(task.grid.points, ranks, requested)

@@ -49,7 +49,7 @@ class Batch:
         self._pitch = work.strides[1] // dtype.itemsize
         apart = transpose.by_rows.strides[1] // dtype.itemsize
         self.charge = clock.charge
-        self.plane = 0  # the first of the present planes
+        self.planes = range(size)  # the present ones, of this rank's
 
         def along_y(forward: bool) -> list[Routine]:
             places = zip(work, cycle(transpose.by_rows))
@@ -66,7 +66,8 @@ class Batch:
         self._pairs = pairs = _pair_up(size * len(pencils.rows), CACHE_LINE // dtype.itemsize)
         self._loop = loop = LineLoop(x.length, dtype, together)
         self._points = points = loop.buffer(len(pairs) if self._earlier else 1, len(work))
-        self._values = np.empty((len(work), pairs.max() + 1, x.length), np.finfo(dtype).dtype)
+        shape = box_shape(pencils.box(range(size)))
+        self._values = np.empty((len(work), *shape), np.finfo(dtype).dtype)
         weights = (1 / np.bincount(pairs.ravel())[pairs]).astype(np.finfo(dtype).dtype)
         cells = np.zeros((*pairs.shape, 3), np.int64)
         self.lines = Lines(x.length, 2 * points[0].size, cells, weights)
@@ -98,11 +99,11 @@ class Batch:
         """Applies the operations to each line at the points, between the transforms asked for."""
         self._along_x(self._last, operations, inverse, forward)
 
-    def values(self, box: Box, read: bool = True) -> NDArray[Any]:
-        """The points as a real array [component, *box]. Without `read`, only its memory."""
+    def values(self, read: bool = True) -> NDArray[Any]:
+        """The points as a real array [component, *cells]. Without `read`, only its memory."""
         if read:
-            self.apply(self._from_line, inverse=True, forward=False)
-        return self._values.reshape(-1, *box_shape(box))
+            self.apply(self.to_values, inverse=True, forward=False)
+        return self._values
 
     def write_values(self) -> None:
         """Transforms what that array holds now, for `put`."""
@@ -116,7 +117,8 @@ class Batch:
             self._along_y(group, forward=True)
 
     @cached_property
-    def _from_line(self) -> Routine:
+    def to_values(self) -> Routine:
+        """An operation that copies a line to `values`."""
         return self._copy(fetch=False)
 
     @cached_property
@@ -140,7 +142,7 @@ class Batch:
 
     def _along_y(self, group: range, forward: bool) -> None:
         for component in group:
-            self._y_routines[forward][component](self.plane * self._pitch)
+            self._y_routines[forward][component](self.planes.start * self._pitch)
         self.charge("transforms")
 
     def _along_x(
@@ -185,8 +187,8 @@ class PhysicalSweep:
         """Yields each batch, with its cells, while it lies ready for `apply`."""
         charge, work = self._clock.charge, self._work
         for planes, box, batch in self._groups:
-            batch.plane = planes.start - self._first_plane
-            work.wait_for_rows(batch.plane + len(planes), send=forward)
+            batch.planes = range(planes.start - self._first_plane, planes.stop - self._first_plane)
+            work.wait_for_rows(batch.planes.stop, send=forward)
             charge("transposes")
             if inverse:
                 batch.fetch()
@@ -199,7 +201,7 @@ class PhysicalSweep:
             charge("transposes")
             if forward:
                 batch.put()
-                work.send_rows(batch.plane + len(planes))
+                work.send_rows(batch.planes.stop)
         work.finish()
         charge("transposes")
 

@@ -18,7 +18,8 @@ from sifrk_mpi.engine.fourier.transpose.base import Transpose
 from sifrk_mpi.engine.memory import CACHE_LINE, aligned
 from sifrk_mpi.jit import Code, Given, Pointer, Reduction, Routine, Value, bind, minimum
 from sifrk_mpi.model.equations import Component
-from sifrk_mpi.schemes.plan import NONLINEAR, Stage
+from sifrk_mpi.model.operators import Laplace
+from sifrk_mpi.schemes.plan import NONLINEAR, Stage, StepPlan
 
 _PANEL_LINES = 8  # cache lines of each row that are prefetched together
 
@@ -39,6 +40,7 @@ class Instruction(NamedTuple):
     so w = κ; for a flow's result or a new state, w = 1."""
     role: Role = "value"
     measure: bool = False
+    damping: tuple[float, ...] = ()
 
 
 def goes_to_points(role: Role) -> bool:
@@ -58,16 +60,22 @@ class Spectrum:
         self,
         component: Component,
         modes: Modes,
-        registers: int,
+        plan: StepPlan,
         loop: Callable[[Sequence[Routine], bool, bool], Routine],
     ) -> None:
         self._component, self._modes, self._loop = component, modes, loop
-        self.registers = [modes.zeros() for _ in range(registers)]
+        self.registers = [modes.zeros() for _ in range(plan.registers)]
+        self._powers, self._damping, self._laplacian = len(plan.damping), [], []
+        if self._powers:
+            grid = component.grid
+            self._damping = [np.zeros(self._powers + 1, modes.real), modes.zeros()]
+            self._damping[0][-1] = 1 / modes.scale
+            self._laplacian = modes.tables(Laplace((1.0,) * grid.ndim, grid.spacing))
         self._lift = [modes.zeros()] if component.wall_forcing else []
         self._lift_energy = 0.0
         self._eigenvalues = modes.tables(component.operator)
         self._mobility = modes.tables(component.mobility) if component.mobility else []
-        factors = component.operator.additive and not component.mobility
+        factors = component.operator.additive and not (component.mobility or plan.damping)
         self._parts = modes.parts(component.operator) if factors else np.zeros(0)
         self._pins_mean, self._mean = component.conserve_mass and modes.holds_mean, 0.0
         self._energy = np.zeros(Reduction.LANES)
@@ -78,6 +86,8 @@ class Spectrum:
         """Valid until the next call. A new step size only rewrites its numbers."""
         if instruction.measure:
             self._energy.fill(0)
+        if instruction.damping:
+            self._damping[0][:-1] = instruction.damping
         for routine, known in self._ready.items():
             if known == instruction:
                 return routine
@@ -112,7 +122,7 @@ class Spectrum:
         return 0.5 / self._modes.scale * self._component.grid.cell_volume
 
     def _prepare(self, instruction: Instruction) -> Routine:
-        stage, shift, lift_weight, role, measure = instruction
+        stage, shift, lift_weight, role, measure, _ = instruction
         form, terms, spans = decomposed(stage, measure)
         # An error estimate is a difference of two states, so it has neither lift nor mean.
         scale, (lift, mean) = self._modes.scale, (0, 0) if role == "error" else (1, self._mean)
@@ -147,10 +157,14 @@ class Spectrum:
                 eigenvalues=self._eigenvalues,
                 mobility=[] if role == "load" else self._mobility,
                 exponentials=[modes.by_axis(row) for row in exponentials if len(row)],
+                damping=self._damping,
+                laplacian=self._laplacian,
                 parseval=modes.parseval,
                 totals=self._energy,
                 form=form,
                 one_eigenvalue=modes.one_eigenvalue,
+                powers=0 if role == "load" else self._powers,
+                to_points=role == "value",
             )
         ]
         if self._pins_mean and goes_to_points(role):
@@ -191,7 +205,7 @@ class SpectralSweep:
 
         modes = Modes(axes, pencils, work.columns, dtype)
         self.spectra = [
-            Spectrum(component, modes, task.plan.registers, loop_over(rows))
+            Spectrum(component, modes, task.plan, loop_over(rows))
             for component, rows in zip(task.components, work.addresses, strict=True)
         ]
 

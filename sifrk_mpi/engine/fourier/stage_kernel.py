@@ -69,11 +69,15 @@ def combine(
     eigenvalues: list[Pointer],
     mobility: list[Pointer],
     exponentials: list[list[Pointer]],
+    damping: list[Pointer],
+    laplacian: list[Pointer],
     parseval: Pointer,
     totals: Pointer,
     *,
     form: StageForm,
     one_eigenvalue: bool,
+    powers: int,
+    to_points: bool,
 ) -> None:
     """Replaces N in `line` by the stage's value, and adds Σ λ |û|² to `totals` if it is measured.
 
@@ -82,6 +86,10 @@ def combine(
     each span, whose product is exp(span (λ - shift)). With `one_eigenvalue`, a mode's real and
     imaginary parts share their λ. With a `lift` g, the source is N - numbers[LIFT_IN_N] g, and
     numbers[LIFT_IN_VALUE] g is added to the value.
+
+    With `powers` of the `laplacian` δ, `damping` holds their κ_j, with N's scale after them, and a
+    register w. Then S = Σ κ_j (-δ)^j is taken off the rate, and S w is added to N. A value that
+    goes `to_points` is the next w.
     """
     here = _TableReader(column, length, layout)
     orders, start = form.orders, here.start
@@ -90,6 +98,10 @@ def combine(
     arrays = {NONLINEAR: line} | {n: register + start for n, register in enumerate(registers)}
     used = sorted((form.sources | dict(form.stores).keys()) - {NONLINEAR})
     streams = [arrays[n] for n in used] + [each + start for each in lift]
+    if powers:
+        kappas, evaluated = [damping[0][j] for j in range(powers)], damping[1] + start
+        laplacian_at, unscaled = here.reader(laplacian, add), damping[0][powers]
+        streams.append(evaluated)
     streams += [tables[0] + start for tables in (eigenvalues, mobility) if len(tables) == 1]
     eigenvalue_at = here.reader(eigenvalues, add)
     mobility_at = here.reader(mobility, add) if mobility else None
@@ -127,6 +139,11 @@ def combine(
         if mobility_at:
             g = -mobility_at(j, width)
             rate, sources[NONLINEAR] = rate * distinct(g), sources[NONLINEAR] * g
+        if powers:
+            s = -laplacian_at(j, width)
+            s *= polynomial(s, kappas)
+            rate -= distinct(s)
+            sources[NONLINEAR] += s * evaluated.load(j, width) * unscaled
         factors: dict[tuple[int, int | None], Value | float] = {(0, None): 1.0}
         for n, span in enumerate(spans):
             z = span * rate
@@ -142,6 +159,8 @@ def combine(
             sums.append(reduce(add, products))
 
         line.store(j, reduce(add, (lift_in_value * each for each in lifted), sums[0]))
+        if powers and to_points:
+            evaluated.store(j, sums[0])
         for register, index in form.stores:
             arrays[register].store(j, sums[index])
         if form.measured is not None:

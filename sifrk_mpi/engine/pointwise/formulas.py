@@ -1,11 +1,14 @@
 """The model's formulas, as vector arithmetic inside a kernel."""
 
+import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 
 from sifrk_mpi.formula.tree import COMPARISONS, Node, fold, together
 from sifrk_mpi.jit import Pointer, Value, functions, maximum, minimum, transposed, where
 from sifrk_mpi.jit.values import LANE
+from sifrk_mpi.model import noise
 
 _LARGEST_WHOLE_POWER = 64
 
@@ -29,6 +32,9 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "exp": functions.exp,
     "log": functions.log,
     "tanh": functions.tanh,
+    "sin": functions.sin,
+    "cos": functions.cos,
+    "atan2": functions.atan2,
     # A NaN in either argument must come through, or a run would go on outside f's domain.
     "min": lambda a, b: where(b.compare("!=", b), b, minimum(a, b)),
     "max": lambda a, b: where(b.compare("!=", b), b, maximum(a, b)),
@@ -39,9 +45,28 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
 }
 
 
-def trace(trees: Sequence[Node], variables: Mapping[str, Value]) -> list[Value]:
-    """The trees' values, with what they have in common worked out once."""
-    u = next(iter(variables.values()))
+def _normal(parts: Sequence[Value], like: Value) -> Value:
+    """As `model.noise.normal`. The parts add up to its key + GOLDEN × cell."""
+    z = reduce(operator.add, parts)
+    for shift, factor in noise.ROUNDS:
+        z = (z ^ z.unsigned_shift(shift)) * factor
+    # An integer n below 2⁵² and the bits of 2⁵² together are the real 2⁵² + n.
+    radial, angular = (
+        (half | (1023 + 52) << 52).reinterpreted() - (2.0**52 - 0.5)
+        for half in (z.unsigned_shift(32), z & 2**32 - 1)
+    )
+    radius = (-2 * functions.log(radial * 2.0**-32)).intrinsic("sqrt")
+    return (radius * functions.cos(2 * math.pi / 2**32 * angular)).cast("fptrunc", like.element)
+
+
+def trace(
+    trees: Sequence[Node], variables: Mapping[str, Value], like: Value | None = None
+) -> list[Value]:
+    """The trees' values, with what they have in common worked out once.
+
+    Numbers become vectors `like` that one, or else like the first variable.
+    """
+    u = like or next(iter(variables.values()))
     results: list[Value] = []
 
     def visit(node: Node, arguments: list[Value]) -> Value:
@@ -54,6 +79,8 @@ def trace(trees: Sequence[Node], variables: Mapping[str, Value]) -> list[Value]:
             )
         if node.op in _OPERATIONS:
             return _OPERATIONS[node.op](*arguments)
+        if node.op == "normal":
+            return _normal(arguments, u)
         if node.op in COMPARISONS:
             return _number(arguments[0].compare(node.op, arguments[1]), u)
         if node.op == "**" and (exponent := node.args[1].constant) is not None:

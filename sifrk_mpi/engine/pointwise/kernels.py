@@ -14,6 +14,7 @@ from sifrk_mpi.engine.pointwise.formulas import look_up, trace
 from sifrk_mpi.engine.pointwise.profiles import Profile
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.jit import Code, Pointer, Reduction, Value, maximum, minimum, where
+from sifrk_mpi.jit.values import matched
 from sifrk_mpi.schemes.plan import Flow
 
 # A component's least v, greatest v and Σ v, and how each takes in a point.
@@ -43,6 +44,8 @@ class Formulas:
     profiles: tuple[Profile, ...]
     rows: int
     """How many rows of the grid a line interleaves."""
+    in_domain: bool
+    """Whether the sums skip cells that hold NaN."""
 
 
 class Line(NamedTuple):
@@ -175,17 +178,24 @@ def measure(
         for row in range(len(formulas.monitors))
     ]
     for v in points:
+
+        def inside(value: Value, outside: Value | float = 0.0, first: Value = v[0]) -> Value:
+            in_domain = formulas.in_domain
+            return where(first.compare("==", first), value, outside) if in_domain else value
+
         for peak, value in zip(highest, points.values(formulas.monitors, v), strict=True):
-            peak.include(value)
+            peak.include(inside(value, -math.inf))
         for k, value in enumerate(v):
             least, greatest, total = sums[3 * k : 3 * k + 3]
             least.include(value)
             greatest.include(value)
-            total.include(weight * value)
+            total.include(weight * inside(value))
         if isinstance(potential, Node):
-            energy.include(weight * points.values([potential], v)[0])
+            energy.include(weight * inside(points.values([potential], v)[0]))
         elif potential:
-            _include_tabulated(code, energy, weight, v[0] + points.centres[0], table, potential)
+            u = inside(v[0] + points.centres[0], table[0])
+            weights_inside = inside(matched(weight, u)[0])
+            _include_tabulated(code, energy, weights_inside, u, table, potential)
     for reduction in (*reductions, *highest):
         reduction.finish()
 

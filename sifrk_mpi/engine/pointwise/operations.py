@@ -1,6 +1,5 @@
 """The pointwise work of one solver, as routines that an engine calls on its lines."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -71,6 +70,7 @@ class Pointwise:
         self._totals = np.repeat(self._no_points[:, np.newaxis], Reduction.LANES, axis=1)
         self._peaks = np.full((len(task.monitors), Reduction.LANES), -np.inf)
         self._routines: dict[tuple[Lines, str], Routine] = {}
+        self._in_domain = task.components[0].in_domain
         self._time = 0.0
         self._flow: Flow | None = None
         self._tabulate_profiles([0.0])
@@ -108,13 +108,7 @@ class Pointwise:
         """As those routines, in place on v[component, *box]."""
         at, time = self._task.grid.coordinates(box), self._time
         if measure:
-            totals, flat = self._totals[:, 0], v.reshape(len(v), -1)
-            totals[0:-1:3] = np.minimum(totals[0:-1:3], flat.min(axis=1))
-            totals[1:-1:3] = np.maximum(totals[1:-1:3], flat.max(axis=1))
-            totals[2:-1:3] += flat.sum(axis=1, dtype=float)
-            totals[-1] += self._arrays.potential(v, at, time)
-            peaks = self._arrays.peaks(self._task.monitors, v, at, time)
-            self._peaks[:, 0] = np.maximum(self._peaks[:, 0], peaks)
+            self._measure_arrays(v, at)
         if operate and self._flow:
             v[...] = self._arrays.flow(v, at, time, self._flow)
         elif operate:
@@ -123,23 +117,38 @@ class Pointwise:
     def edit(self, change: Callable[[Box, Array], None], box: Box, v: Array) -> None:
         """Lets `change` overwrite u = v + centre, given v[component, *box]."""
         centres = self._centres.reshape(-1, *[1] * len(box))
-        v += centres
+        if off_centre := centres.any():
+            v += centres
         change(box, v)
-        v -= centres
+        if off_centre:
+            v -= centres
 
-    def take_sums(self, box: Box, gradient_energy: float) -> Sums:
-        """The sums of u since the last call, during which every cell of `box` was measured."""
+    def take_sums(self, cells: int, all_cells: int, gradient_energy: float) -> Sums:
+        """The sums of u since the last call, which measured so many of all ranks' cells."""
         grid, totals, centres = self._task.grid, self._totals, self.centres
-        cells = math.prod(part.stop - part.start for part in box)
         sums = Sums(
             min=totals[0:-1:3].min(axis=1) + centres,
             max=totals[1:-1:3].max(axis=1) + centres,
-            mean=(totals[2:-1:3].sum(axis=1) + centres * cells) / math.prod(grid.points),
+            mean=(totals[2:-1:3].sum(axis=1) + centres * cells) / all_cells,
             energy=float(totals[-1].sum()) * grid.cell_volume + gradient_energy,
             peaks=self._peaks.max(axis=1),
         )
         totals.T[...], self._peaks[...] = self._no_points, -np.inf
         return sums
+
+    def _measure_arrays(self, v: Array, at: Sequence[Array]) -> None:
+        if self._in_domain:
+            inside = ~np.isnan(v[0])
+            v, at = v[:, inside], [np.broadcast_to(each, inside.shape)[inside] for each in at]
+            if not v.size:
+                return
+        totals, flat = self._totals[:, 0], v.reshape(len(v), -1)
+        totals[0:-1:3] = np.minimum(totals[0:-1:3], flat.min(axis=1))
+        totals[1:-1:3] = np.maximum(totals[1:-1:3], flat.max(axis=1))
+        totals[2:-1:3] += flat.sum(axis=1, dtype=float)
+        totals[-1] += self._arrays.potential(v, at, self._time)
+        peaks = self._arrays.peaks(self._task.monitors, v, at, self._time)
+        self._peaks[:, 0] = np.maximum(self._peaks[:, 0], peaks)
 
     def _routine(self, lines: Lines, name: str, kernel: Callable[..., None], **own: Any) -> Routine:
         if (lines, name) not in self._routines:
@@ -157,7 +166,9 @@ class Pointwise:
                     self._centres,
                     self._sweep,
                 ],
-                formulas=kernels.Formulas(names, off_centre, *trees, lines.cells.shape[1]),
+                formulas=kernels.Formulas(
+                    names, off_centre, *trees, lines.cells.shape[1], self._in_domain
+                ),
                 **own,
             )
         return self._routines[lines, name]

@@ -31,7 +31,7 @@ def task(problem, scheme="strang", **options):
         (Problem(GRID, conserve_mass=True), "pifrk44", "conserve_mass"),
         (
             System(GRID, {"c": Field(initial=0.0, gradient=1, conserved=True)}, "c^2"),
-            None,
+            "etdrk4",
             "conserved",
         ),
         (Problem(GRID), Scheme("", Tableau(rows("1", "1/4 1/4", "1/6 1/6 2/3"))), "abscissas fall"),
@@ -93,7 +93,7 @@ def test_memory_counts_every_array_of_every_scheme(values, tolerance):
         if tolerance and not scheme.estimate_order:
             continue
         each = task(problem, scheme, tolerance=tolerance)
-        if not METHOD.refusal(each):
+        if not (METHOD.refusal(each) or each.plan.explicit):
             plan = scheme.plan(0.3, 2.0 * scheme.stabilized, bool(tolerance))
             arrays = program([plan], bool(values), bool(tolerance)).arrays
             arrays += 2 if len(walls) > 1 else bool(values) and scheme.stabilized
@@ -113,7 +113,7 @@ def test_memory_is_not_below_the_peak(points, scheme, step):
     with Solver(problem, Random(0, 1), scheme, step, method="convolution") as solver:
         tracemalloc.start()  # The state exists already, and is added below.
         list(solver.steps(3 * step, every=2))
-        peak = tracemalloc.get_traced_memory()[1] + solver._engine._rows.layout.nbytes
+        peak = tracemalloc.get_traced_memory()[1] + solver._run.engine._rows.layout.nbytes
         tracemalloc.stop()
     assert peak <= METHOD.memory(task(problem, scheme, step=step), solver.process_grid, 1)
 

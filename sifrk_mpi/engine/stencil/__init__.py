@@ -1,0 +1,1 @@
+"""Formulas that read neighbouring cells: their compiler, and the ghost layers that they read."""

@@ -1,0 +1,187 @@
+"""Cuts stencil formulas into passes, each a formula in cells at fixed offsets. Needs no MPI.
+
+A part that is needed at several places is either worked out at each of them, or else once, by a
+pass of its own. That pass runs a few planes ahead of its readers, and keeps a ring of those planes.
+
+Offsets and extents here are (plane, row, x). A 2D grid has one row in a plane, a 1D grid one plane.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar, cast
+
+from sifrk_mpi.formula.tree import Node, number, together, variable
+
+T = TypeVar("T")
+Offset = tuple[int, int, int]
+Assignments = Mapping[str, Node]
+"""Targets and their formulas. All are worked out for a cell before any is stored."""
+
+HERE: Offset = (0, 0, 0)
+# Work for a vector, in additions. Functions that are not listed go lane by lane.
+_WORK = {
+    "number": 0,
+    "shift": 0,
+    "all": 0,
+    "neg": 0,
+    "/": 6,
+    "sqrt": 10,
+    "**": 2,
+    "exp": 25,
+    "log": 35,
+}
+_WORK |= {"tanh": 35, "sin": 35, "cos": 35, "atan2": 50, "normal": 130}
+_WORK |= dict.fromkeys(("name", "+", "-", "*", "abs", "where", "and", "or", "not"), 1)
+_WORK |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!=", "min", "max"), 1)
+_LIBRARY_WORK = 300
+_RING_WORK = 18  # to store a vector in a ring, and to fetch it from the outer caches
+
+
+@dataclass(eq=False)
+class Pass:
+    targets: tuple[str, ...]
+    formulas: tuple[Node, ...]
+    """Their variables are named by their places in `reads`, so passes of one form are equal."""
+    reads: tuple[tuple[str, Offset], ...]
+    lower: list[int] = field(default_factory=lambda: [0, 0, 0])
+    upper: list[int] = field(default_factory=lambda: [0, 0, 0])
+    """How far it reaches beyond the block's ends. Along the planes, it also runs so far ahead."""
+    ring: int = 0
+    """How many planes of its target are kept, if it is not one of the assignments."""
+
+    @property
+    def work(self) -> int:
+        """For a vector of cells, in additions."""
+        return _RING_WORK * len(self.targets) + sum(
+            _own_work(node) for node, _ in together(self.formulas).steps
+        )
+
+
+def as_planes(values: Sequence[T], missing: T) -> tuple[T, T, T]:
+    """From x, y, z order."""
+    return (
+        values[-1] if len(values) > 1 else missing,
+        values[1] if len(values) > 2 else missing,
+        values[0],
+    )
+
+
+def cut_into_passes(assignments: Sequence[Assignments]) -> list[Pass]:
+    """In an order in which each ring is filled before it is read."""
+    roots = [together(each.values()) for each in assignments]
+    nodes = [node for node, _ in together(roots).steps[:-1]]
+    rings = _rings(nodes, roots)
+    names = {node: f"ring {n}" for n, node in enumerate(node for node in nodes if node in rings)}
+    passes = [_pass((name,), [node], names, own=node) for node, name in names.items()]
+    passes += [_pass(tuple(each), list(each.values()), names) for each in assignments]
+
+    readers = defaultdict[str, list[tuple[Pass, Offset]]](list)
+    for each in passes:
+        for name, offset in each.reads:
+            readers[name].append((each, offset))
+    for each in reversed(passes[: len(names)]):
+        uses = readers[each.targets[0]]
+        each.lower = [min(by.lower[axis] + at[axis] for by, at in uses) for axis in range(3)]
+        each.upper = [max(by.upper[axis] + at[axis] for by, at in uses) for axis in range(3)]
+        each.ring = each.upper[0] - min(by.upper[0] + at[0] for by, at in uses) + 1
+    return passes
+
+
+def _rings(nodes: Sequence[Node], roots: Sequence[Node]) -> set[Node]:
+    """The parts that are worth a pass of their own. `nodes` are in the order of evaluation.
+
+    At first that is every part which is needed more than once. Then rings are given up one by one,
+    those with the least work first, as long as that lessens the work of all passes together.
+    """
+    rings: set[Node] = set()
+    places = defaultdict[Node, set[tuple[Node, Offset]]](set)
+    for root in roots:
+        places[root].add((root, HERE))
+    for node in reversed(nodes):
+        if len(places[node]) > 1 and node.op not in ("name", "number", "shift", "all"):
+            rings.add(node)
+        own = {(node, HERE)} if node in rings else places[node]
+        for arg in node.args:
+            places[arg] |= {(owner, _moved(at, node)) for owner, at in own}
+
+    def survey(tree: Node) -> tuple[int, set[Node]]:
+        """The work of the tree's pass, and the rings that it reads."""
+        parts = [part for part, _ in _parts(tree, rings, tree)]
+        read = {part for part in parts if part in rings and part is not tree}
+        return sum(1 if part in read else _own_work(part) for part in parts), read
+
+    passes = {tree: survey(tree) for tree in (*(n for n in nodes if n in rings), *roots)}
+    pending = set(rings)
+    while pending:
+        for ring in sorted((n for n in passes if n in pending), key=lambda n: passes[n][0]):
+            pending.remove(ring)
+            rings.remove(ring)
+            without = {tree: survey(tree) for tree, (_, read) in passes.items() if ring in read}
+            more = sum(work - passes[tree][0] for tree, (work, _) in without.items())
+            if more > passes[ring][0] + _RING_WORK:
+                rings.add(ring)
+            else:
+                passes |= without
+                pending |= passes.pop(ring)[1] | (without.keys() & rings)
+    return rings
+
+
+def _parts(
+    tree: Node, rings: set[Node] | Mapping[Node, str], own: Node | None
+) -> list[tuple[Node, Offset]]:
+    """What the tree needs, and where, in the order of evaluation. It ends at others' rings."""
+    done: dict[tuple[Node, Offset], None] = {}
+    pending = [(tree, HERE)]
+    while pending:
+        node, at = pending[-1]
+        args = () if node in rings and node is not own else node.args
+        there = _moved(at, node)
+        if missing := [(arg, there) for arg in reversed(args) if (arg, there) not in done]:
+            pending += missing
+        else:
+            done[pending.pop()] = None
+    return list(done)
+
+
+def _pass(
+    targets: tuple[str, ...],
+    trees: Sequence[Node],
+    rings: Mapping[Node, str],
+    own: Node | None = None,
+) -> Pass:
+    flat: dict[tuple[Node, Offset], Node] = {}
+    reads: dict[tuple[str, Offset], Node] = {}
+    for node, at in _parts(whole := together(trees), rings, own):
+        if node.op == "name" or (node in rings and node is not own):
+            read = rings.get(node, str(node.value)), at
+            flat[node, at] = reads.setdefault(read, variable(str(len(reads))))
+        else:
+            args = tuple(flat[arg, _moved(at, node)] for arg in node.args)
+            flat[node, at] = args[0] if node.op == "shift" else _cheaper(node, args)
+    return Pass(targets, flat[whole, HERE].args, tuple(reads))
+
+
+def _cheaper(node: Node, args: tuple[Node, ...]) -> Node:
+    """The node on those operands, with a / c as a (1/c), and (a + c) - (b + c) as a - b."""
+    if node.op == "/" and args[1].constant:
+        return Node("*", (args[0], number(1 / args[1].constant)))
+    if node.op in ("-", "==", "!=") and args[0].op == args[1].op == "+":
+        (a, c), (b, same) = args[0].args, args[1].args
+        if c is same and c.op == "number":
+            return Node(node.op, (a, b))
+    return Node(node.op, args, node.value)
+
+
+def _moved(at: Offset, node: Node) -> Offset:
+    """Where the operands are taken, of a node that is taken `at` a cell."""
+    if node.op != "shift":
+        return at
+    plane, row, x = as_planes(cast(tuple[int, ...], node.value), 0)
+    return at[0] + plane, at[1] + row, at[2] + x
+
+
+def _own_work(node: Node) -> int:
+    if node.op == "**" and not (node.args[1].constant or 0.5).is_integer():
+        return _WORK["exp"] + _WORK["log"]
+    return _WORK.get(node.op, _LIBRARY_WORK)
