@@ -1,4 +1,4 @@
-"""Bound-preserving solver for u_t = Lu + f(u) on distributed grids.
+"""Phase-field and reaction-diffusion equations on distributed grids, with proved bounds.
 
 The names below are the public API. Each is imported on first use, so that reading results or
 checking a case never starts MPI.
