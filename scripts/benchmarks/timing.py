@@ -27,13 +27,20 @@ def allen_cahn(
     """The paper's coarsening problem."""
     problem = Problem(Grid(points, -0.5, 0.5, boundary), 1e-4, reaction)
     with mock.patch.dict(os.environ, SIFRK_MPI_TRANSPOSE=transpose):
-        return Solver(problem, Random(-0.9, 0.9), step=step, comm=comm, **options)
+        return Solver(
+            problem, Random(-0.9, 0.9), step=step, comm=comm, accuracy={"check": "off"}, **options
+        )
 
 
 def coupled(points: tuple[int, ...], count: int) -> Solver:
     """Vector Allen-Cahn: that problem for `count` fields, each of which needs all the others."""
     u = Field(count=count, diffusivity=1e-4, reaction="u*(1 - sum(u^2))", initial=Random(-0.2, 0.2))
-    return Solver(System(Grid(points, -0.5, 0.5), {"u": u}), scheme="sifrk22", step=0.01)
+    return Solver(
+        System(Grid(points, -0.5, 0.5), {"u": u}),
+        scheme="sifrk22",
+        step=0.01,
+        accuracy={"check": "off"},
+    )
 
 
 def stepper(solver: Solver, history: bool = False) -> Step:

@@ -45,7 +45,9 @@ class Coarsening:
         return Outcome(work, float(np.abs(u - self.converged).max()))
 
     def _solve(self, scheme: str, step: float, **options: Any) -> tuple[int, np.ndarray]:
-        with Solver(self.problem, Random(-0.9, 0.9), scheme, step, **options) as solver:
+        with Solver(
+            self.problem, Random(-0.9, 0.9), scheme, step, accuracy={"check": "off"}, **options
+        ) as solver:
             list(solver.steps(self.END, every=10**9))
             return solver.stage_evaluations, solver.local()
 

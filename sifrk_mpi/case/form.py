@@ -18,7 +18,8 @@ def completed(entries: Entries) -> Entries:
     _check_one_form(entries)
     for path in initial_paths(entries):
         _check_initial(path, under(entries, path))
-    if not any(f"{path}.file" in entries for path in initial_paths(entries)):
+    has_file = any(f"{path}.file" in entries for path in initial_paths(entries))
+    if not (has_file or isinstance(entries.get("grid.domain"), dict)):
         _require("grid.points", entries)
     _require("time.end", entries)
     unused = ("grid.upper", *(SCALAR_SECTIONS if field_names(entries) else ()))

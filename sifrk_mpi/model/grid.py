@@ -99,7 +99,10 @@ class Grid:
         return tuple(real(each, parameters, key) for each in self.per_axis(value, key))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Grid) and vars(self) == vars(other)
+        if not isinstance(other, Grid):
+            return False
+        mine, its = (vars(each) | {"domain": None} for each in (self, other))
+        return mine == its and bool(np.array_equal(self.domain, other.domain))
 
     def __hash__(self) -> int:
         return hash((self.points, self.lower, self.upper, self.boundary))

@@ -87,6 +87,7 @@ def test_history_rows_and_reading_do_not_change_a_splitting(values, source):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:the reaction is so fast")
 def test_strang_keeps_the_bound_at_any_step(reaction, walls, precision):
     grid = Grid(PLANE.points, 0, 1, ("periodic", "dirichlet" if walls else "neumann"), walls)
     problem, rounding = Problem(grid, 1e-5, reaction), 50 * np.finfo(precision).eps
@@ -99,6 +100,7 @@ def test_strang_keeps_the_bound_at_any_step(reaction, walls, precision):
 
 
 @pytest.mark.parametrize("step", [0.4, 3, 1e12])
+@pytest.mark.filterwarnings("ignore:the reaction is so fast")
 def test_the_flow_follows_the_exact_one(step):
     u = np.linspace(-1, 1, 41) ** 9
     _, found, _ = solved(Problem(Grid(41), 0), u, "strang", step, step)

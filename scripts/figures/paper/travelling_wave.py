@@ -59,7 +59,9 @@ def errors(scheme: str, steps: int, cells: int) -> tuple[float, float]:
     """The L² and L∞ distance from the exact wave at the end."""
     case = load_case("wave", [f"grid.points=[{cells}, 2]"])
     eps, grid = case.problem.parameters["eps"], case.problem.grid
-    with Solver(case.problem, case.initial, scheme, case.end / steps) as solver:
+    with Solver(
+        case.problem, case.initial, scheme, case.end / steps, accuracy={"check": "off"}
+    ) as solver:
         list(solver.steps(case.end, every=steps))
         u, (x, _) = solver.local(), solver.coordinates
     front = 3 / (np.sqrt(2) * eps) * case.end
