@@ -22,6 +22,7 @@ from sifrk_mpi.core.text import brief, read_toml
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.grains import tracked_families
 from sifrk_mpi.initial import File, Initial
+from sifrk_mpi.initial.domain import labelled_file
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.problem.validation import checked_parameters
 from sifrk_mpi.stepping.options import Options, checked_options
@@ -84,8 +85,10 @@ class Case:
 
     @property
     def initial_files(self) -> list[Path]:
-        """Those that a folder or a pattern names, one by one."""
-        names = (self.entries[key] for key in self.entries if key.endswith("initial.file"))
+        """With the domain's. Those that a folder or a pattern names come one by one."""
+        names = [self.entries[key] for key in self.entries if key.endswith("initial.file")]
+        if isinstance(domain := self.problem.grid.domain, dict):
+            names.append(labelled_file(domain).path)
         return [path for name in names for path in File(str(name)).paths]
 
     def toml(self, setup: Setup) -> str:

@@ -10,6 +10,7 @@ from sifrk_mpi.formula.expression import parse
 from sifrk_mpi.formula.families import INDEX
 from sifrk_mpi.formula.tokens import loosely
 from sifrk_mpi.initial import File, Initial, file_geometry, from_keys
+from sifrk_mpi.initial.domain import as_domain, check_domain, labelled_file
 from sifrk_mpi.initial.field import keyed
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.grid import AXES, Grid
@@ -56,6 +57,7 @@ def read_problem(
     """A system holds its own initial data."""
     names: dict[str, Any] = {"parameters": parameters, "definitions": definitions}
     scope = checked_parameters(parameters, definitions)
+    check_domain(grid, scope)
     initial = {path: _initial(values, path, grid, scope) for path in initial_paths(values)}
     if "initial" in initial:
         return Problem(grid, **names, **under(values, "equation")), initial["initial"]
@@ -80,13 +82,17 @@ def _of_family(values: Entries, path: str) -> bool:
 
 
 def _grid_of_file(values: Entries) -> dict[str, Any]:
-    """The points of the first initial file, and the box that its voxels fill."""
-    path = next(path for path in initial_paths(values) if f"{path}.file" in values)
-    file = from_keys(under(values, path), path)
-    assert isinstance(file, File)
-    with keyed(path):
-        name = path.split(".")[1] if path != "initial" else "u"
-        points, voxel = file_geometry(file, name, _of_family(values, path))
+    """The points of the domain's file or else the first initial one, and the box of its voxels."""
+    if isinstance(domain := values.get("grid.domain"), dict):
+        with as_domain():
+            points, voxel = file_geometry(labelled_file(domain), "domain")
+    else:
+        path = next(path for path in initial_paths(values) if f"{path}.file" in values)
+        file = from_keys(under(values, path), path)
+        assert isinstance(file, File)
+        with keyed(path):
+            name = path.split(".")[1] if path != "initial" else "u"
+            points, voxel = file_geometry(file, name, _of_family(values, path))
     if voxel is None:
         return {"points": points}
     lower = Grid(points).reals(values["grid.lower"], "grid.lower")

@@ -21,6 +21,7 @@ def execute(args: Namespace) -> int:
         aligned,
         by_field,
         describe,
+        domain_lines,
         interval,
         traffic_text,
         verdict,
@@ -28,6 +29,7 @@ def execute(args: Namespace) -> int:
     )
     from sifrk_mpi.job.estimate import disk_bytes, dry_setup, step_count, stored_series
     from sifrk_mpi.job.memory import bytes_per_rank, node_limit
+    from sifrk_mpi.job.porosity import predicted
     from sifrk_mpi.job.stop_when import check_names
     from sifrk_mpi.output.sizes import size_text
 
@@ -40,9 +42,11 @@ def execute(args: Namespace) -> int:
         method = choose_method(case.options.method, task, ranks, per_node)
         process_grid = method.process_grid(task, ranks, case.options.process_grid)
         setup, seen, sampled = dry_setup(case, method)
+        inside, is_sample = predicted(case.problem, process_grid)
     problem, per_rank = case.problem, bytes_per_rank(case, method, process_grid, per_node)
 
     lines = describe(case, method.name, process_grid, per_node)
+    lines |= domain_lines(problem.grid, inside, is_sample)
     if 1 < ranks == per_node:
         apart = traffic_text(method.traffic(task, process_grid, 1)) or "none"
         lines["messages"] = f"none leave one node; see --nodes. With a node for each rank: {apart}"

@@ -6,7 +6,7 @@ from sifrk_mpi.initial.grains.voronoi import Voronoi
 from sifrk_mpi.initial.kinds import Initial, Noisy, from_keys
 from sifrk_mpi.initial.memory import reading_bytes
 from sifrk_mpi.initial.random import Random
-from sifrk_mpi.initial.sources import open_components
+from sifrk_mpi.initial.sources import open_components, open_domain
 
 __all__ = [
     "File",
@@ -18,5 +18,6 @@ __all__ = [
     "file_geometry",
     "from_keys",
     "open_components",
+    "open_domain",
     "reading_bytes",
 ]

@@ -24,11 +24,13 @@ def survey(
 
     `boxes` is this rank's share of the grid, and `largest` takes the greatest over all ranks.
     """
+    domain = fields[0].domain
+    occupied = domain.survey(boxes, gather) if domain else boxes
     for field in fields:
         field.prepare(boxes, gather)
     readers, ranges, radii = list(reads), [], {}
     for name, places in problem.fields.items():
-        found = [fields[k].known_range or _range(reads[k], boxes, largest) for k in places]
+        found = [fields[k].known_range or _range(reads[k], occupied, largest) for k in places]
         # A family's members are stretched alike, so that they keep their proportions.
         whole = min(low for low, _ in found), max(high for _, high in found)
         for k, ends in zip(places, found, strict=True):
@@ -40,19 +42,20 @@ def survey(
                 ends = tuple(sorted(_stretched(np.array(ends), whole, stretch).tolist()))
             if noise := fields[k].noise:
                 readers[k] = partial(_sum, readers[k], noise.read)
-                ends = _range(readers[k], boxes, largest)
+                ends = _range(readers[k], occupied, largest)
             ranges.append(ends)
         if name in problem.families:
             first, norm = fields[places[0]], partial(_norm, [readers[k] for k in places])
             known = None if first.noise else first.known_radius
-            radii[name] = known or _range(norm, boxes, largest)[1]
+            radii[name] = known or _range(norm, occupied, largest)[1]
     return readers, Extent(tuple(ranges), radii)
 
 
 def _range(read: Reader, boxes: Sequence[Box], largest: Callable[[Array], Array]) -> Range:
     peaks = np.full(2, -np.inf)
     for values in map(read, boxes):
-        peaks = np.maximum(peaks, (-values.min(), values.max()))
+        least, most = np.fmin.reduce(values, None), np.fmax.reduce(values, None)  # NaN is outside
+        peaks = np.fmax(peaks, (-least, most))
     minus_low, high = largest(peaks).tolist()
     return -minus_low + 0.0, high + 0.0  # adding 0 turns -0 into 0
 

@@ -1,9 +1,11 @@
 """What every kind of initial data offers the solver, and the checks they share."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +13,9 @@ from numpy.typing import NDArray
 from sifrk_mpi.core.arrays import Array, Box, box_shape
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import brief
+
+if TYPE_CHECKING:
+    from sifrk_mpi.initial.domain import Domain
 
 Values = NDArray[np.floating[Any]]
 Gather = Callable[[Any], list[Any]]
@@ -26,7 +31,7 @@ class InitialField:
     rescale: tuple[float, float] | None = None
     """The interval onto which `survey` stretches the values' global range."""
 
-    noise: "InitialField | None" = None
+    noise: InitialField | None = None
     """What `survey` adds after that."""
 
     known_radius: float | None = None
@@ -44,6 +49,9 @@ class InitialField:
     key = "initial"
     """Where the case gives these data."""
 
+    domain: Domain | None = None
+    """Outside it the data may be anything. The fields of `open_components` give NaN there."""
+
     def prepare(self, boxes: Sequence[Box], gather: Gather) -> None:
         """Collective: learn what needs the whole grid, of which `boxes` is this rank's share."""
 
@@ -53,6 +61,9 @@ class InitialField:
 
     def close(self) -> None:
         """Release any open file."""
+
+    def outside(self, box: Box) -> Array | None:
+        return ~self.domain.inside(box) if self.domain else None
 
 
 @contextmanager
@@ -66,10 +77,15 @@ def keyed(key: str) -> Iterator[None]:
         raise InputError(error.cause, key + str(error.key).removeprefix("initial")) from None
 
 
-def finite(values: Array, box: Box, origin: str, key: str) -> Values:
-    """`values` as a new float64 array of the box's shape, or an error that says where not."""
+def finite(values: Array, box: Box, origin: str, key: str, outside: Array | None = None) -> Values:
+    """`values` as a new float64 array of the box's shape, or an error that says where not.
+
+    The cells `outside` a domain are not looked at.
+    """
     if values.dtype.kind not in "biuf":
         raise InputError(f"{origin} holds {values.dtype} values, not real numbers", key)
+    if outside is not None:
+        values = (np.ma.where if np.ma.is_masked(values) else np.where)(outside, 0, values)
     if np.ma.is_masked(values):
         cell = first_cell(np.ma.getmaskarray(values), box)
         raise InputError(f"{origin} has no value in {cell}; fill the missing cells first", key)

@@ -93,7 +93,7 @@ def file_geometry(
 
     `field` names the dataset to take by default.
     """
-    with _opened(file, field, None, family and not file.grains) as view:
+    with opened(file, field, None, family and not file.grains) as view:
         view.close()
     counts = points(view.spatial)
     sizes = voxel_size(view.spatial)[: len(counts)]
@@ -105,7 +105,7 @@ def open_file(file: File, grid: Grid, field: str = "u", members: int = 0) -> lis
 
     Without `map`, a field's `read` gives the file's own labels, box by box.
     """
-    with _opened(file, field, grid.shape, members > 0 and not file.grains) as view:
+    with opened(file, field, grid.shape, members > 0 and not file.grains) as view:
         fields = [FileField(file, view, k) for k in _members(file, view, grid, members)]
         return Grains(fields[0], grid, members).fields() if file.grains else [*fields]
 
@@ -132,7 +132,7 @@ def _members(file: File, view: GridView, grid: Grid, members: int) -> range:
 
 
 @contextmanager
-def _opened(
+def opened(
     file: File, field: str, shape: tuple[int, ...] | None, family: bool
 ) -> Iterator[GridView]:
     """The file stays open, unless something fails."""
@@ -179,8 +179,10 @@ class FileField(InitialField):
     def read(self, box: Box) -> Values:
         if 0 in box_shape(box):
             return np.empty(box_shape(box))
-        stored = self._view.read(box, self._member)
-        values = self._labels.values(stored, box)
+        stored, outside = self._view.read(box, self._member), self.outside(box)
+        values = self._labels.values(stored, box, outside)
+        if outside is not None and self._file.grains:
+            values[outside] = BACKGROUND
         if self._background is not None and self._background != MISSING:
             values[values == number_of(self._background, stored.dtype)] = BACKGROUND
         return values

@@ -61,7 +61,8 @@ class Labels:
         self._table = {each: value for each, value in table.items() if each != MISSING}
         self._fill = table.get(MISSING)
 
-    def values(self, stored: Array, box: Box) -> Values:
+    def values(self, stored: Array, box: Box, outside: Array | None = None) -> Values:
+        """The cells `outside` a domain count as missing, and need no value."""
         is_picture, dtype = stored.ndim > len(box), stored.dtype
         if dtype.kind not in "biuf":
             raise file_error(self._name, f"holds {str(dtype)[:70]} values, not real numbers")
@@ -72,20 +73,24 @@ class Labels:
             if found.shape[-1] in (2, 4):
                 missing = missing | (found[..., -1] == 0)
                 cause = "is transparent in {}; choose a channel"
+        needed = missing if outside is None else missing & ~outside
+        if self._fill is None and needed.any():
+            advice = f", or give them a value, as map = {{ {MISSING} = 0 }}"
+            if self._are_grains:
+                advice = f', or leave them to no grain, with background = "{MISSING}"'
+            raise file_error(self._name, cause.format(first_cell(needed, box)) + advice)
+        if outside is not None:
+            missing = missing | outside
+        if is_picture:
             found = self._pixels(found, missing, box)
         if self._fill is not None and dtype.kind == "f":
             missing = missing | np.isnan(found)
         if is_missing := missing.any():
-            if self._fill is None:
-                advice = f", or give them a value, as map = {{ {MISSING} = 0 }}"
-                if self._are_grains:
-                    advice = f', or leave them to no grain, with background = "{MISSING}"'
-                raise file_error(self._name, cause.format(first_cell(missing, box)) + advice)
             found = np.where(missing, 0, found)
         values = finite(found, box, self._name, "initial.file")
         if self._table:
             values[~missing] = self._mapped(values[~missing], dtype, is_picture)
-        if is_missing:
+        if is_missing and self._fill is not None:
             values[missing] = self._fill
         return values
 
@@ -102,7 +107,7 @@ class Labels:
             return codes
         cause = f"is a colour image, first in {first_cell(is_colour, box)}; choose a channel"
         if has_codes:
-            found = _listed(np.unique(codes[~missing]), samples.dtype, True)
+            found = listed_labels(np.unique(codes[~missing]), samples.dtype, True)
             cause += f", or give its colours their values with map: {found}"
         raise file_error(self._name, cause)
 
@@ -113,7 +118,7 @@ class Labels:
         if (unmapped := labels[index] != found).any():
             as_colours = any(isinstance(each, str) for each in self._table)
             as_colours |= is_picture and found.min() < 0
-            lacking = _listed(np.unique(found[unmapped]), dtype, as_colours)
+            lacking = listed_labels(np.unique(found[unmapped]), dtype, as_colours)
             has = [each if isinstance(each, str) else f"{each:.10g}" for each in self._table]
             cause = (
                 f"holds the labels {lacking}, but map has only {_few(has)};"
@@ -143,7 +148,7 @@ def _code(red: Any, green: Any, blue: Any) -> Array:
     return np.asarray(np.where(is_grey, red, -(red << 32 | green << 16 | blue)))
 
 
-def _listed(numbers: Array, dtype: np.dtype[Any], as_colours: bool) -> str:
+def listed_labels(numbers: Array, dtype: np.dtype[Any], as_colours: bool) -> str:
     def shown(number: float) -> str:
         if not as_colours or dtype.kind not in "bu":
             return f"{number:.10g}"

@@ -20,6 +20,7 @@ def reading_bytes(initial: Any, problem: Equations) -> int:
         announced.reset(token)
     for field in fields:
         field.close()
-    return sum(unpacked) + sum(
-        fields[places[0]].working_bytes for places in problem.fields.values()
+    working = [fields[places[0]].working_bytes for places in problem.fields.values()]
+    return (
+        sum(unpacked) + sum(working) + (fields[0].domain.working_bytes if fields[0].domain else 0)
     )

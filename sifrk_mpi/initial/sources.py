@@ -16,6 +16,14 @@ from sifrk_mpi.core.text import brief, nearest
 from sifrk_mpi.formula.expression import cautions, parse
 from sifrk_mpi.formula.foreign import as_text
 from sifrk_mpi.formula.tree import evaluate
+from sifrk_mpi.initial.domain import (
+    Condition,
+    Domain,
+    Labelled,
+    as_domain,
+    check_domain,
+    labelled_file,
+)
 from sifrk_mpi.initial.field import Gather, InitialField, Values, finite, keyed
 from sifrk_mpi.initial.files import File, open_data_array, open_file
 from sifrk_mpi.initial.formats.data_array import is_data_array
@@ -28,10 +36,13 @@ from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.grid import AXES, Grid
 
 
-def open_components(initial: Any, problem: Equations) -> list[InitialField]:
+def open_components(
+    initial: Any, problem: Equations, domain: Domain | None = None
+) -> list[InitialField]:
     """One field for each component. A list of fields is taken as it is.
 
     A system takes a dict by field name; a field that is not in it starts from its own `initial`.
+    All are NaN outside `domain`, by default the grid's.
     """
     if (
         isinstance(initial, list)
@@ -50,6 +61,8 @@ def open_components(initial: Any, problem: Equations) -> list[InitialField]:
             raise InputError(f"there is no field {brief(name)}; {hint}", "initial")
     fields: list[InitialField] = []
     with ExitStack() as on_failure:
+        if domain := domain or open_domain(problem):
+            on_failure.callback(domain.close)
         for name, places in problem.fields.items():
             key = problem.view.key(name, "initial")
             if given.get(name) is None:
@@ -58,9 +71,21 @@ def open_components(initial: Any, problem: Equations) -> list[InitialField]:
             with keyed(key):
                 for field in _open(given[name], problem, name, members):
                     on_failure.callback(field.close)
-                    fields.append(_KeyedField(field, key))
+                    fields.append(_KeyedField(field, key, domain))
         on_failure.pop_all()
     return fields
+
+
+def open_domain(problem: Equations) -> Domain | None:
+    """A table of keys chooses labels. All else is read as initial data are, and gives truths."""
+    given, grid = problem.grid.domain, problem.grid
+    if given is None:
+        return None
+    check_domain(grid, problem.parameters)
+    with as_domain():
+        if isinstance(given, Mapping):
+            return Labelled(labelled_file(given), grid)
+        return Condition(_open(given, problem, "", range(1))[0], grid)
 
 
 def _open(initial: Any, problem: Equations, name: str, members: range) -> list[InitialField]:
@@ -165,7 +190,7 @@ class FunctionField(InitialField):
                 " it is called piece by piece, so compute it from the coordinates it is given",
                 self._key,
             ) from None
-        return finite(values, box, self._origin, self._key)
+        return finite(values, box, self._origin, self._key, self.outside(box))
 
 
 class ArrayField(InitialField):
@@ -182,14 +207,15 @@ class ArrayField(InitialField):
         self._array = array.reshape(grid.shape)
 
     def read(self, box: Box) -> Values:
-        return finite(self._array[box], box, "the array", "initial")
+        return finite(self._array[box], box, "the array", "initial", self.outside(box))
 
 
 class _KeyedField(InitialField):
-    """A field's data, whose errors and warnings name its key in the case."""
+    """A field's data, NaN outside the domain. Errors and warnings name its key in the case."""
 
-    def __init__(self, field: InitialField, key: str) -> None:
+    def __init__(self, field: InitialField, key: str, domain: Domain | None) -> None:
         self._field, self.key = field, key
+        self.domain = (field.grains.labels if field.grains else field).domain = domain
         self.known_range, self.known_radius = field.known_range, field.known_radius
         self.rescale, self.noise = field.rescale, field.noise
         self.working_bytes, self.grains = field.working_bytes, field.grains
@@ -202,13 +228,16 @@ class _KeyedField(InitialField):
 
     def read(self, box: Box) -> Values:
         with keyed(self.key):
-            return self._field.read(box)
+            values = self._field.read(box)
+        return np.where(self.domain.inside(box), values, np.nan) if self.domain else values
 
     def close(self) -> None:
         self._field.close()
+        if self.domain:
+            self.domain.close()
 
     def _take_warnings(self) -> None:
         self.warnings = tuple(
             self.key + (text.removeprefix("initial") if text.startswith("initial") else f": {text}")
             for text in self._field.warnings
-        )
+        ) + (self.domain.warnings if self.domain else ())

@@ -1,19 +1,22 @@
 """The lines with which a run opens, and which `check` prints."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from sifrk_mpi.accuracy import checked_mode
 from sifrk_mpi.case import Case
 from sifrk_mpi.core.arrays import Range
 from sifrk_mpi.engine.contract import Traffic
 from sifrk_mpi.engine.methods import METHODS, advice
+from sifrk_mpi.initial.domain import labelled_file
 from sifrk_mpi.model.equations import Equations
+from sifrk_mpi.model.grid import AXES, Grid
 from sifrk_mpi.output.sizes import size_text
 from sifrk_mpi.stepping.options import Options
 from sifrk_mpi.stepping.setup import Setup
 
 _LABEL_WIDTH = 12
+_OWN_BOUNDARY_KEYS = ("boundary", "boundary_values", "surface_value")
 
 
 def describe(
@@ -21,7 +24,7 @@ def describe(
 ) -> dict[str, str]:
     """What is to be run, and how."""
     problem, options, ranks = case.problem, case.options, math.prod(process_grid)
-    walls = ["/".join(dict.fromkeys(faces)) for faces in problem.grid.walls]
+    walls = ["/".join(dict.fromkeys(faces)) for faces in problem.grid.kinds]
     shown = ", ".join(walls) if len(set(walls)) > 1 else walls[0]
     until = f", or until {case.stop_when}" if case.stop_when else ""
     task, used = options.task(problem), METHODS[method]
@@ -29,6 +32,7 @@ def describe(
     lines = {
         "case": case.name,
         "grid": f"{_product(problem.grid.points)}, {shown}, {options.precision}",
+        "boundaries": "\n".join(_boundaries(case)),
         "fields": "" if fields == "u" else fields,
         "time": f"{options.scheme.name}, {_steps(options)}, to t = {case.end:g}{until}",
         "method": f"{method}, chosen by auto" if options.method == "auto" else method,
@@ -37,6 +41,25 @@ def describe(
         "advice": advice(used, task, ranks, ranks_per_node),
     }
     return {label: text for label, text in lines.items() if text}
+
+
+def domain_lines(grid: Grid, inside: Sequence[int], sampled: bool = False) -> dict[str, str]:
+    """`inside` has the domain's cells by rank, and is empty if there is no domain."""
+    if not inside:
+        return {}
+    typed, cells = grid.domain, sum(inside)
+    if isinstance(typed, dict):
+        file = labelled_file(typed)
+        labels = (each if isinstance(each, str) else f"{each:.10g}" for each in file.map or ())
+        typed = f"the labels {', '.join(labels)} of {file.path}"
+    share = f"{cells:,} cells, a porosity of {cells / math.prod(grid.points):.4g}"
+    share = f"by a sample, about {share}" if sampled else share
+    lines = {"domain": " ".join(typed.split()) + f"\n{share}"}
+    if len(inside) > 1 and cells:
+        least, most = (each * len(inside) / cells for each in (min(inside), max(inside)))
+        idle = f"; {inside.count(0):,} of {len(inside):,} have none" if 0 in inside else ""
+        lines["load"] = f"ranks hold {least:.2f} to {most:.2f} times the mean of cells inside{idle}"
+    return lines
 
 
 def verdict(case: Case, setup: Setup) -> dict[str, str]:
@@ -92,6 +115,33 @@ def interval(ends: Range) -> str:
 def aligned(lines: Mapping[str, str]) -> str:
     rows = (f"{label:<{_LABEL_WIDTH}}{text}" for label, text in lines.items())
     return "\n".join(row.replace("\n", "\n" + " " * _LABEL_WIDTH) for row in rows)
+
+
+def _boundaries(case: Case) -> Iterator[str]:
+    """The kinds and values of each axis that has values, and the fields' own as they are typed."""
+    grid = case.problem.grid
+    for name, values in grid.boundary_values.items():
+        faces = zip(grid.kinds[AXES.index(name)], values, strict=True)
+        yield f"{name}: " + " | ".join(_face(kind, value) for kind, value in faces)
+    for field in case.problem.fields:
+        keys = (case.problem.view.key(field, name) for name in _OWN_BOUNDARY_KEYS)
+        for key in keys:
+            if key in case.entries and not key.startswith("grid."):
+                yield f"{key} = {_typed(case.entries[key])}"
+
+
+def _face(kind: str, value: float | str) -> str:
+    if kind == "neumann":
+        return kind
+    return f"{kind} {value}" if isinstance(value, str) else f"{kind} {value:g}"
+
+
+def _typed(value: object) -> str:
+    if isinstance(value, Mapping):
+        return "; ".join(f"{axis}: {_typed(each)}" for axis, each in value.items())
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_typed, value))}]"
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _estimated(problem: Equations, setup: Setup) -> list[str]:

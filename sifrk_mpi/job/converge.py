@@ -226,17 +226,21 @@ def march(solver: Solver, end: float, console: Console, which: str) -> Run:
 def _distances(solver: Solver, previous: Array) -> _Distances:
     """Of the solution from `previous`, by norm and field. The solution then takes its place."""
     squares, largest = np.zeros((2, len(previous)))
+    cells = 0
     for box, values in solver.chunks():
+        outside = np.isnan(values[0])
+        cells += outside.size - np.count_nonzero(outside)
         first = box[0].start - solver.box[0].start
         before = previous[:, first : first + values.shape[1]]
         for k in range(len(values)):
             gaps = np.subtract(values[k], before[k], dtype=float)
+            gaps[outside] = 0
             squares[k] += np.vdot(gaps, gaps)
             largest[k] = max(largest[k], np.abs(gaps, out=gaps).max(initial=0))
         before[...] = values
     solver.comm.Allreduce(MPI.IN_PLACE, squares)
     solver.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-    fields, cells = solver.problem.fields, math.prod(solver.problem.grid.points)
+    fields, cells = solver.problem.fields, solver.comm.allreduce(cells)
     return {
         "rms": {name: math.sqrt(squares[fields[name]].mean() / cells) for name in fields},
         "max": {name: float(largest[fields[name]].max()) for name in fields},

@@ -19,8 +19,8 @@ from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.core.collective import on_root, raise_together, ranks_per_node
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.methods import choose_method
-from sifrk_mpi.formula.tree import number
 from sifrk_mpi.initial import InitialField, open_components
+from sifrk_mpi.initial.domain import Condition, Domain
 from sifrk_mpi.job.banner import aligned
 from sifrk_mpi.job.converge import (
     LEAST_ORDER,
@@ -40,7 +40,8 @@ from sifrk_mpi.solver.solver import Solver
 from sifrk_mpi.solver.start import initial_data
 from sifrk_mpi.stepping.options import Options
 
-_ORDER, _SETTLED_ORDER = 2, 1.5  # of central differences; and what is taken for it
+_ORDER = 2  # of central differences
+_SETTLED = 0.75  # of the order that is expected
 _LEAST_GRIDS, _MOST_GRIDS = 3, 7
 _MOST_WORK = 4e9  # values times steps, of a run beyond the third: about a minute on one core
 _USUAL_ERROR = 0.01  # of a field's range, in the rms norm
@@ -100,7 +101,7 @@ def converge_grid(case: Case, comm: MPI.Intracomm, console: Console) -> GridConv
             last, level = outcomes[-1], len(outcomes)
             order, jump = grids.order(outcomes), float(np.max(last.jumps / last.ranges))
             work = math.prod(grids.points(level)) * len(last.values) * last.run.steps
-            settled = order >= _SETTLED_ORDER and jump <= COARSE_JUMP
+            settled = order >= _SETTLED * _expected_order(case) and jump <= COARSE_JUMP
             if settled or level == _MOST_GRIDS or work > _MOST_WORK:
                 break
             if comm.allreduce(bool(grids.shortage(level)), MPI.LOR):
@@ -143,15 +144,7 @@ class _Grids:
         self._comm, self._console = comm, console
         self._own: Box = ()
         # A fixed map has no error, but its steps would disturb the interpolation.
-        components = case.problem.components
-        self._moves = np.array(
-            [
-                bool(
-                    any(each.operator.diffusivity) or each.source or each.reaction is not number(0)
-                )
-                for each in components
-            ]
-        )
+        self._moves = np.array([not each.is_fixed for each in case.problem.components])
 
     def points(self, level: int) -> list[int]:
         return [n << level if n > 1 else 1 for n in self._case.problem.grid.points]
@@ -171,12 +164,9 @@ class _Grids:
         case, comm = self._on(level), self._comm
         options = options or case.options
         with ExitStack() as stack:
-            coarse, fine = (_formulas(each, stack) for each in (self._case, case))
             shapes = self._case.problem.grid.shape, case.problem.grid.shape
             factors = [b // a for a, b in zip(*shapes, strict=True)]
-            initial = [
-                _Refined(*each, factors) for each in zip(self._readers, coarse, fine, strict=True)
-            ]
+            initial = self._initial(case, factors, stack)
             solver = Solver.for_run(
                 case.problem, initial, options, comm, case.end, accuracy=NO_CHECK
             )
@@ -199,10 +189,8 @@ class _Grids:
             # Only diffusion keeps a solution smooth.
             smoothed = np.flatnonzero(component.operator.diffusivity[::-1])
             steps = (np.diff(u[k], axis=axis) for axis in smoothed if component.operator.additive)
-            jump = max((np.abs(each, out=each).max(initial=0) for each in steps), default=0)
-            figures.append(
-                [jump, max(-u[k].min(), -at_first[k, 0]), max(u[k].max(), at_first[k, 1])]
-            )
+            jump = max((_largest(np.abs(each, out=each), 0) for each in steps), default=0)
+            figures.append([jump, _largest(-u[k], -at_first[k, 0]), _largest(u[k], at_first[k, 1])])
         comm.Allreduce(MPI.IN_PLACE, peaks := np.array(figures, float), MPI.MAX)
         jumps, depths, heights = np.transpose(
             [peaks[own].max(axis=0) for own in case.problem.fields.values()]
@@ -213,13 +201,25 @@ class _Grids:
             u = _at_centres(u, axis, *parts)
         return _Outcome(run, u, peaks[:, 1:].T * [[-1], [1]], jumps, ranges, sizes)
 
+    def _initial(self, case: Case, factors: Sequence[int], stack: ExitStack) -> list[InitialField]:
+        """Formulas on the fine cells. What the data add to them is copied from each coarse cell."""
+        if not (copied := _copied(self._case)):
+            return _formulas(case, None, stack)
+        domain = None
+        if "grid.domain" in copied:
+            inside = _Copies(lambda box: np.isfinite(self._readers[0](box)), factors)
+            domain = Condition(inside, case.problem.grid)
+        coarse, fine = _formulas(self._case, None, stack), _formulas(case, domain, stack)
+        return [_Refined(*each, factors) for each in zip(self._readers, coarse, fine, strict=True)]
+
     def norms(self, gaps: Array) -> Array:
-        """[norm, field] of gaps[component, ...] on the case's cells."""
-        flat, problem = gaps.reshape(len(gaps), -1) * self._moves[:, None], self._case.problem
+        """[norm, field] of gaps[component, ...] on the case's cells, as far as they are inside."""
+        flat = gaps[:, ~np.isnan(gaps[0])] * self._moves[:, None]
+        problem = self._case.problem
         squares, largest = np.square(flat).sum(axis=1), np.abs(flat).max(axis=1, initial=0)
         self._comm.Allreduce(MPI.IN_PLACE, squares)
         self._comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-        squares /= math.prod(problem.grid.points)
+        squares /= max(self._comm.allreduce(flat.shape[1]), 1)
         by_field = [(np.sqrt(squares[k].mean()), largest[k].max()) for k in problem.fields.values()]
         return np.transpose(by_field)
 
@@ -242,45 +242,66 @@ class _Grids:
         return on_root(self._comm, lambda: variant(self._case, changes))
 
 
-def _formulas(case: Case, stack: ExitStack) -> list[InitialField]:
+def _largest(values: Array, least: float) -> float:
+    """Of the cells inside the domain."""
+    return float(np.fmax.reduce(values, None, initial=least))
+
+
+def _expected_order(case: Case) -> int:
+    """A domain's surface is a staircase."""
+    return _ORDER if case.problem.grid.domain is None else 1
+
+
+def _formulas(case: Case, domain: Domain | None, stack: ExitStack) -> list[InitialField]:
     """The part of the initial data that is a formula, and so is known between the cells."""
     view = case.problem.view
     texts = {
         name: case.entries.get(f"{view.key(name, 'initial')}.expression", 0.0)
         for name in case.problem.fields
     }
-    fields = open_components(view.shown(texts), case.problem)
+    fields = open_components(view.shown(texts), case.problem, domain)
     return [stack.enter_context(closing(each)) for each in fields]
 
 
-class _Refined(InitialField):
-    """The formula on the fine cells. What the data add to it is copied from each coarse cell."""
+class _Copies(InitialField):
+    """Each coarse cell's value, in all its fine cells."""
 
-    def __init__(
-        self, data: Reader, coarse: InitialField, fine: InitialField, factors: Sequence[int]
-    ) -> None:
-        self._data, self._coarse, self._fine, self._factors = data, coarse, fine, factors
+    def __init__(self, coarse: Reader, factors: Sequence[int]) -> None:
+        self._coarse, self._factors = coarse, factors
 
     def read(self, box: Box) -> Array:
         if 0 in box_shape(box):
             return np.empty(box_shape(box))
         parents = [np.r_[part] // r for part, r in zip(box, self._factors, strict=True)]
         within = tuple(slice(int(each[0]), int(each[-1]) + 1) for each in parents)
-        rest = self._data(within) - self._coarse.read(within)
-        return np.asarray(
-            self._fine.read(box) + rest[np.ix_(*(each - each[0] for each in parents))]
-        )
+        values = np.broadcast_to(self._coarse(within), box_shape(within))
+        return np.asarray(values[np.ix_(*(each - each[0] for each in parents))], float)
+
+
+class _Refined(InitialField):
+    def __init__(
+        self, data: Reader, coarse: InitialField, fine: InitialField, factors: Sequence[int]
+    ) -> None:
+        self._fine, self._rest = fine, _Copies(lambda box: data(box) - coarse.read(box), factors)
+
+    def read(self, box: Box) -> Array:
+        return self._fine.read(box) + self._rest.read(box)
 
 
 def _at_centres(u: Array, axis: int, coarse: slice, fine: slice, factor: int) -> Array:
-    """By cubics through the four nearest fine cells. A mean would add an error of second order."""
+    """By cubics through the four nearest fine cells. A mean would add an error of second order.
+
+    Beside a domain's surface it is the mean all the same, of the two nearest that are inside.
+    """
     centres = (np.r_[coarse] + 0.5) * factor - 0.5 - fine.start
     if factor == 1:
         return u.take(centres.astype(int), axis)
     first = np.clip(centres.astype(int) - 1, 0, u.shape[axis] - 4)
     x = (centres - first).reshape(-1, *[1] * (u.ndim - 1 - axis))
     weights = (math.prod((x - m) / (n - m) for m in range(4) if m != n) for n in range(4))
-    return np.asarray(sum(w * u.take(first + n, axis) for n, w in enumerate(weights)))
+    cubic = np.asarray(sum(w * u.take(first + n, axis) for n, w in enumerate(weights)))
+    below, above = (u.take(centres.astype(int) + n, axis) for n in (0, 1))
+    return np.where(np.isnan(cubic), (np.fmin(below, above) + np.fmax(below, above)) / 2, cubic)
 
 
 def report(found: GridConvergence, error: float | None) -> str:
@@ -328,8 +349,8 @@ def warnings(found: GridConvergence) -> Iterator[str]:
         )
     elif not found.converges:
         yield f"the runs' differences do not fall yet, so the error is unknown. Try {finer}"
-    elif found.order < _SETTLED_ORDER:
-        yield f"the runs' order is {found.order:.2f}, not {_ORDER}, so errors are rough"
+    elif found.order < _SETTLED * (expected := _expected_order(found.case)):
+        yield f"the runs' order is {found.order:.2f}, not {expected}, so errors are rough"
     # Adaptive steps differ from grid to grid, so their errors do not cancel.
     of_grid = found.last_change if found.case.options.tolerance else found.errors[0]
     if (
@@ -343,9 +364,12 @@ def warnings(found: GridConvergence) -> Iterator[str]:
 
 
 def _copied(case: Case) -> list[str]:
+    """The keys that cannot be refined. Such data are known only in the case's own domain."""
     kinds = "file", "random", "noise", "voronoi"
     paths = (case.problem.view.key(name, "initial") for name in case.problem.fields)
-    return [key for path in paths for kind in kinds if case.entries.get(key := f"{path}.{kind}")]
+    keys = [key for path in paths for kind in kinds if case.entries.get(key := f"{path}.{kind}")]
+    domain = case.problem.grid.domain
+    return [*keys, "grid.domain"] if isinstance(domain, dict) or (domain and keys) else keys
 
 
 def _grid_for(found: GridConvergence, norm: int, error: float | Array) -> str:

@@ -14,11 +14,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import h5py
+import numpy as np
 
 from sifrk_mpi.core.arrays import Box, pieces
 from sifrk_mpi.core.collective import on_each, on_root, on_this_host
 from sifrk_mpi.core.errors import InputError
-from sifrk_mpi.initial.field import InitialField, Values
+from sifrk_mpi.initial import open_domain
+from sifrk_mpi.initial.domain import Domain, labelled_file
+from sifrk_mpi.initial.field import InitialField, Values, first_cell
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.output.checksum import MODULUS, stored_checksum
 from sifrk_mpi.output.header import check_format, field_names, open_hdf5, record_name
@@ -76,9 +79,9 @@ class Checkpoint:
     record: Record
 
     def fields(self, problem: Equations, comm: MPI.Intracomm) -> list[InitialField]:
-        """Each component, as initial data for a solver."""
+        """Each component, as initial data for a solver. Their NaNs tell the domain."""
         extremes = problem.view.by_field(self.record.extremes)
-        file = _LazyFile(self.path, on_this_host(comm))
+        file = _LazyFile(self.path, on_this_host(comm), problem)
         return [
             _StoredField(file, name, (member,) if name in problem.families else (), extremes[name])
             for name, places in problem.fields.items()
@@ -89,19 +92,39 @@ class Checkpoint:
 class _LazyFile:
     """Opened by the first read, where a solver tells all ranks of one rank's failure."""
 
-    def __init__(self, path: Path, host: str) -> None:
-        self._path, self._host = path, host
+    def __init__(self, path: Path, host: str, problem: Equations) -> None:
+        self._path, self._host, self._problem = path, host, problem
         self._file: h5py.File | None = None
+        self._domain: Domain | None = None
 
-    def read(self, name: str, index: tuple[int | slice, ...]) -> Values:
+    def read(self, name: str, member: tuple[int, ...], box: Box) -> Values:
+        if self._file is None and _has_its_file(self._problem.grid.domain):
+            self._domain = open_domain(self._problem)
         with _read_errors(self._path, self._host):
             self._file = self._file or open_hdf5(self._path)
-            values: Values = self._file[name][index]
+            values: Values = self._file[name][*member, *box]
+        if self._domain and (changed := self._domain.inside(box) == np.isnan(values)).any():
+            raise InputError(
+                f"its file has changed since the run began, as in {first_cell(changed, box)};"
+                " move it away to go on in the run's own domain, or start a new run",
+                "grid.domain",
+            )
         return values
 
     def close(self) -> None:
         if self._file:
             self._file.close()
+        if self._domain:
+            self._domain.close()
+
+
+def _has_its_file(domain: Any) -> bool:
+    """A resume compares a domain's file with the checkpoint, but does not need it."""
+    try:
+        paths = labelled_file(domain).paths if isinstance(domain, dict) else []
+    except InputError:
+        return False
+    return any(path.exists() for path in paths)
 
 
 class _StoredField(InitialField):
@@ -112,7 +135,7 @@ class _StoredField(InitialField):
         self.known_range = extremes[0], extremes[1]  # saves the solver a pass over the file
 
     def read(self, box: Box) -> Values:
-        return self._file.read(self._name, (*self._member, *box))
+        return self._file.read(self._name, self._member, box)
 
     def close(self) -> None:
         self._file.close()

@@ -81,7 +81,7 @@ class Contents:
             "lower": lower,
             "upper": upper,
             "spacing": grid.spacing,
-            "boundary": np.array(["/".join(dict.fromkeys(pair)) for pair in grid.walls], "S"),
+            "boundary": np.array(["/".join(dict.fromkeys(pair)) for pair in grid.kinds], "S"),
         }
 
     def losses(self, figures: Mapping[str, Sequence[float]]) -> Iterator[str]:
@@ -100,8 +100,12 @@ class Contents:
         kept = tuple(map(_overlap, box, self.region))
         cells = _within(kept, self.region)
         numbers = {name: grain_readers[name](box)[_within(kept, box)] for name in self.grains}
-        stored = self._stored(kept, values[:, *_within(kept, box)], time, numbers)
+        own = values[:, *_within(kept, box)]
+        stored = self._stored(kept, own, time, numbers)
+        outside = None if self.problem.grid.domain is None else np.isnan(own[0])
         for number, field in enumerate(stored):
+            if outside is not None:
+                field = np.where(outside, np.nan, field)
             members = (slice(0, len(field)),) if field.ndim > len(box) else ()
             with np.errstate(over="ignore"):
                 converted = np.ascontiguousarray(field, self.dtype)

@@ -74,7 +74,9 @@ class Results:
         self._layout = Layout(folder)
         self.summary = read_summary(self._layout)
         keys = ("points", "lower", "upper", "boundary", "boundary_values")
-        self.grid = Grid(**{key: self.summary[key] for key in keys})
+        self.grid = Grid(
+            **{key: self.summary[key] for key in keys}, domain=self.summary.get("domain")
+        )
         self._paths = list(self._layout.snapshots().values())
         self._slice_paths = list(self._layout.slices().values())
 
