@@ -1,13 +1,13 @@
 """Grains in a job: what is stored, a resume, the later analysis and the report."""
 
 import shutil
-import subprocess
 from collections import Counter
 from unittest import mock
 
 import grain_growth
 import numpy as np
 import pytest
+from launch import execute
 from runs import assert_same_run, at_step, ended, here, program, sets, stopped_at
 
 from sifrk_mpi import open_results, run
@@ -79,9 +79,10 @@ def test_a_kill_and_a_resume_on_other_ranks_change_nothing(case, folder, tmp_pat
     often = sets(output_checkpoint_minutes=0.002)
     kill = at_step(110, "os.kill(os.getpid(), signal.SIGKILL)", rank=1)
     killed = program("run", case, "--out", tmp_path, *often, ranks=2, prelude=kill)
-    assert subprocess.run(killed, capture_output=True, timeout=300).returncode
+    assert execute(killed).returncode
+    assert open_results(tmp_path).summary["status"] == "running"
     resumed = program("resume", tmp_path, ranks=3)
-    ended(subprocess.run(resumed, capture_output=True, text=True, timeout=300), 0, "from step")
+    ended(execute(resumed), 0, "from step")
     assert_same_run(tmp_path, folder, 1e-9)
     assert_same_grains(tmp_path, folder)
 
@@ -137,6 +138,8 @@ def test_the_report_shows_grains_by_number_and_how_they_grow(case, fields, tmp_p
 
 @pytest.mark.slow
 def test_a_grains_area_changes_by_the_law_of_von_neumann_and_mullins(tmp_path):
-    results = run("grain-growth-3d", tmp_path / "run", set=grain_growth.PLANE)
+    results = run(
+        "grain-growth-3d", tmp_path / "run", set=grain_growth.PLANE | {"accuracy.check": "off"}
+    )
     slope, sides = grain_growth.von_neumann(results)
     assert slope == pytest.approx(2 * np.pi / 3, rel=0.1) and sides == pytest.approx(6, abs=0.1)

@@ -8,8 +8,9 @@ from unittest import mock
 import numpy as np
 import pytest
 from PIL import Image
+from unchecked import Solver
 
-from sifrk_mpi import File, Grid, InputError, Solver, SolverWarning, System
+from sifrk_mpi import File, Grid, InputError, SolverWarning, System
 from sifrk_mpi.grains import members_needed, tracked_families
 from sifrk_mpi.initial.grains import members
 
@@ -26,9 +27,7 @@ def system(count, grid=PLANE, initial=SEEDS, density=DENSITY, **keys):
 
 
 def solver_of(problem, step=0.5, method="convolution"):
-    return Solver(
-        problem, None, "strang", step, ramp=True, method=method, accuracy={"check": "off"}
-    )
+    return Solver(problem, None, "strang", step, ramp=True, method=method)
 
 
 def evolved(solver, times, read):

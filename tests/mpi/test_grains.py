@@ -62,7 +62,6 @@ def test_moves_and_numbers_equal_those_of_one_rank(method, monkeypatch):
             ramp=True,
             method=method,
             comm=comm,
-            accuracy={"check": "off"},
         ) as solver:
             first = solver.grain_numbers("eta"), solver.local()["eta"]
             list(solver.steps(40, every=100))
