@@ -26,8 +26,8 @@ def meaning(case: Case, key: str) -> Any:
         name = key.removeprefix("analysis.")
         parts = ("formula", "family") if name == "of" else (name,)
         return [getattr(case.analysis, part) for part in parts]
-    if typed is None or typed is False:
-        return None
+    if typed is None or typed is False or key.startswith("definitions."):
+        return None  # A definition counts through the formulas that use it.
     if key.endswith("initial.file"):
         return Path(typed).name  # the project may have moved
     field = key.split(".")[1] if key.startswith("fields.") else ""

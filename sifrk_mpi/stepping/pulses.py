@@ -9,8 +9,9 @@ from typing import Self
 import numpy as np
 
 from sifrk_mpi.core.arrays import Array, Range
+from sifrk_mpi.formula.calculus import times
 from sifrk_mpi.formula.intervals import enclose_all
-from sifrk_mpi.formula.tree import Node, build, fold
+from sifrk_mpi.formula.tree import Node, build, fold, hoisted
 from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.grid import AXES
@@ -33,7 +34,6 @@ class Pulses:
     """Each with its component."""
     others: Mapping[str, Range]
     """What the other variables may be."""
-    count: int
     has_python_source: bool
 
     @classmethod
@@ -43,8 +43,9 @@ class Pulses:
         for component, limits in zip(components, stabilization.limits, strict=True):
             others[component.name] = limits.bounds
         typed = [(k, tree) for k, tree in reactions.formulas if "t" in tree.names]
+        typed += [(k, tree) for k, each in enumerate(components) for tree in _coefficients(each)]
         terms = [(k, term) for k, tree in typed for term in _terms_in_time(tree)]
-        return cls(terms, others, len(components), any(callable(c.source) for c in components))
+        return cls(terms, others, any(callable(c.source) for c in components))
 
     @cached_property
     def operations(self) -> int:
@@ -85,15 +86,6 @@ class Pulses:
                 time += max(reach, step)
         return None
 
-    def changes(self, start: float, stop: float) -> Array:
-        """For each component, how far its terms may change between these times."""
-        changes = np.zeros(self.count)
-        for k, term in self.terms:
-            (low, high), (lows, highs) = self._enclosed(term, np.linspace([start], [stop], 65).T)
-            change = max(high.max() - highs.min(), lows.max() - low.min())
-            changes[k] += np.nan_to_num(change, posinf=0)
-        return changes
-
     def are_hidden_from_view(self, start: float, stop: float) -> bool:
         """Whether a term is a Python function, or has no finite enclosure for much of the time."""
         edges = np.linspace([start], [stop], 65).T
@@ -112,6 +104,25 @@ class Pulses:
         (reach,) = enclose_all([term], {**self.others, "t": times})
         low, high = (np.broadcast_to(end, times[0].shape) for end in reach[:2])
         return (low[:, :parts], high[:, :parts]), (low[:, parts:], high[:, parts:])
+
+
+def _coefficients(component: Component) -> list[Node]:
+    """The parts in t of its boundary conditions and its terms with derivatives, as rough rates."""
+    h, parts = min(component.grid.spacing), dict[Node, str]()
+    trees = [*(component.velocity or ()), *(component.diffusivity or ()), component.derivatives]
+    hoisted(
+        list(filter(None, trees)),
+        (*AXES, "t"),
+        lambda _: True,
+        lambda part: parts.setdefault(part, ""),
+    )
+    coupling = 2 * (max(component.operator.diffusivity) or 1) / h**2
+    rates = [
+        times(1 / h if each.is_flux else coupling, each.value) for each in component.conditions
+    ]
+    return [
+        tree for tree in (*rates, *(times(1 / h**2, part) for part in parts)) if "t" in tree.names
+    ]
 
 
 def _excess(low: Array, high: Array, *ends: Array) -> Array:

@@ -37,9 +37,10 @@ def test_a_far_end():
     assert state.min == pytest.approx(1) and state.step < 1000
 
 
+@pytest.mark.filterwarnings("ignore:bounded is not accurate")
 def test_a_large_kappa_does_not_freeze_the_run():
     problem = Problem(Grid(4), 1, "u - u^3", kappa=1e3)
-    with Solver(problem, 0.5, "etdrk2", step=1.0, tolerance=1e-3) as solver:
+    with Solver(problem, 0.5, "etdrk2", step=1.0, tolerance=1e-3, accuracy={}) as solver:
         u = 0.5
         for state in solver.steps(1):
             exact = (1 + (u**-2 - 1) * math.exp(-2 * state.dt)) ** -0.5
@@ -70,6 +71,14 @@ def test_a_pulse_is_found(scheme, key, formula):
     assert state.mean == pytest.approx(1, abs=2e-3) and state.step < 500
 
 
+@pytest.mark.parametrize("scheme", ["etdrk4", "rkl2"])
+def test_a_pulse_through_the_boundary_is_found(scheme):
+    grid = Grid(4, 0, 2, "flux", {"x": ("50*(7 < t < 7.01)", 0)})
+    state = solved(Problem(grid, 0.1, "0"), 0, 10, scheme, tolerance=1e-5)
+    assert state.mean == pytest.approx(0.25, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:adaptive steps may miss")
 def test_a_python_source_needs_a_longest_step():
     problem = Problem(Grid(4), reaction="0", source=lambda x, t: 2.0 * (3 < t < 3.5))
     with Solver(problem, 0, "etdrk2", tolerance=1e-4) as solver:
@@ -80,6 +89,7 @@ def test_a_python_source_needs_a_longest_step():
         assert solver.state.mean == pytest.approx(1, abs=1e-3) and not solver.warnings
 
 
+@pytest.mark.filterwarnings("ignore:adaptive steps may miss")
 def test_a_smooth_source_costs_no_steps():
     def steps(source):
         with Solver(Problem(Grid(4), 0.1, source=source), 0.5, "sifrk64", tolerance=1e-5) as solver:
