@@ -1,38 +1,30 @@
 """The check beside a run: when it looks, what it may spend, and what a checkpoint keeps of it."""
 
-from __future__ import annotations
-
 import base64
 import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from copy import deepcopy
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
-from sifrk_mpi.accuracy.beside import Interval, Reading, WholeGrid, Windows
-from sifrk_mpi.accuracy.budget import Budget, reading_seconds, step_seconds
+from sifrk_mpi.accuracy import words
+from sifrk_mpi.accuracy.beside import Errors, Interval, Reading, WholeGrid, Windows
+from sifrk_mpi.accuracy.budget import LOOK_SECONDS, VALUE_SECONDS, allowed_seconds, step_seconds
 from sifrk_mpi.accuracy.error import Error
-from sifrk_mpi.accuracy.sample import Look
-from sifrk_mpi.accuracy.second import Bench
-from sifrk_mpi.accuracy.survey import Piece, RunningState
+from sifrk_mpi.accuracy.second import TOLERANCE, Bench
+from sifrk_mpi.accuracy.survey import Piece, RunningState, State, StoredState
 from sifrk_mpi.accuracy.verdict import Alarm, Verdict
-from sifrk_mpi.accuracy.window import MOST_VALUES, Change, Window
-from sifrk_mpi.core.arrays import Array, Box, Reader
+from sifrk_mpi.accuracy.window import MOST_VALUES, Change, Window, readers
+from sifrk_mpi.core.arrays import Reader
 from sifrk_mpi.core.errors import SolverError
-from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.stepping.setup import Setup
 from sifrk_mpi.stepping.solution import Solution
 
-if TYPE_CHECKING:
-    from mpi4py import MPI
-
-# The budget is the larger of these two: seconds, plus a share of the run's own work. With the
-# trials for a warning's advice, and compiling, that makes 5 s or a tenth of the run.
-_BUDGETS = ((3.0, 0.015), (0.0, 0.08))
-_EARLY_SECONDS = 0.6
-_WHOLE_SHARE, _READING_SHARE = 0.8, 0.25  # of the budget; the rest of the first is for windows
+_WHOLE_SHARE, _READING_SHARE = 0.8, 0.25  # of the budget; windows get the rest of the first
 _LOOKS = {"whole": 16, "windows": 48}  # at even times, beside those after 1, 2, 4, ... steps
 _LONGEST_WAIT = 10.0  # seconds of the run's work between looks: a stop must not wait for long
 _SHORTEST_STRETCH = 0.05  # seconds: less shows too little of how an error grows
@@ -40,22 +32,11 @@ _FURTHER = 4  # times as far as was known: then it looks ahead again
 _SHIFT = 0.01  # of a steady state, as the order of the scheme predicts it
 
 
-@dataclass
-class Findings:
-    """All that rank 0 tells the others after a look."""
-
-    table: dict[str, Any]
-    """As summary.json has it."""
-    alarms: list[Alarm] = field(default_factory=list)
-    spent: float = 0.0
-    has_ended: bool = False
-
-
 class Check:
-    """Calls are collective. `readers` give the present data, and are used only here.
+    """Calls are collective. `data` give the present state, and are used only here.
 
-    Rank 0 solves for all, so the findings do not depend on the ranks. Only a large grid that is to
-    be checked whole is shared by all.
+    Rank 0 solves for all, so that the findings do not depend on the ranks. Only a large grid that
+    must be checked whole is shared by all.
     """
 
     def __init__(
@@ -64,376 +45,277 @@ class Check:
         mode: str,
         run: Solution,
         chunks: Callable[[], Iterator[Piece]],
-        readers: Sequence[Reader],
-        comm: MPI.Intracomm,
-        process_grid: Sequence[int],
+        data: Sequence[Reader],
         restart: Mapping[str, Any],
     ) -> None:
-        from mpi4py import MPI
-
         self._setup, self._mode, self._progress = setup, mode, run.progress
-        self._state, self._whole = (
-            RunningState(setup.problem, chunks, comm),
-            Window.whole(setup.problem),
-        )
+        self._whole, comm = Window.whole(setup.problem), run.comm or MPI.COMM_SELF
         self._is_shared = mode == "whole" and self._whole.values > MOST_VALUES
-        self._step_seconds = step_seconds(setup.method, run.task, setup.control, process_grid)
-        self._read_seconds = reading_seconds(self._whole.values / comm.size)
-        self._start = self.end = self._foreseen = run.time
-        self._work = self._work_at_look = 0.0
-        self._looks, self._steps_at_look, self._stored_at = 0, 0, run.time
-        self._attempts = self._first_attempts = self._attempted()
-        self._interval, self._budget, self._reserve = Interval(run.time), Budget(), 0.0
+        self._state = RunningState(setup.problem, chunks, comm, self._is_shared)
+        self._step_seconds = step_seconds(setup.method, run.task, setup.control, run.process_grid)
+        self._read_seconds = 1e-3 + VALUE_SECONDS * self._whole.values / comm.size
+        self._start = self.end = self._foreseen = self._stored_at = run.time
+        self._first_step, self._looked_at, self._looks = run.progress.step_count, 0, 0
+        self._interval = Interval(deepcopy(run.progress))
         self._follower: WholeGrid | Windows | None = None
         self._error: Error | None = None
-        self._saved = restart.get("accuracy") if mode != "off" else None
-        self._followed, self._unseen = 0.0, np.zeros(2)
-        table = dict.fromkeys(("rms", "max", "until", "where", "jump", "statistics", "followed"))
-        table = (self._saved["table"] if self._saved else table | {"since": run.time}) | {
-            "check": mode
-        }
-        self.findings = Findings(table, has_ended=mode == "off")
-        alarms = [  # Those of the first release have no kind.
-            Alarm(**{"kind": "rounding" if each["voids_claim"] else "error", **each})
-            for each in restart.get("alarms", ())
+        self._saved: dict[str, Any] = {} if mode == "off" else restart.get("accuracy", {})
+        self._earlier = np.array(self._saved.get("unseen", [0, 0]))  # no field holds these errors
+        unknown = dict.fromkeys(("rms", "max", "until", "where", "jump", "statistics", "followed"))
+        self.table = unknown | {"since": run.time} | self._saved.get("table", {}) | {"check": mode}
+        """As summary.json has it."""
+        self.alarms = [  # Those of the first release have no kind.
+            Alarm(
+                old["text"],
+                old["since"],
+                old.get("kind") or ("rounding" if old["voids_claim"] else "error"),
+            )
+            for old in restart.get("alarms", ())
         ]
-
-        def begin() -> None:
-            self._verdict = verdict = Verdict(setup, readers, run.time, alarms)
-            self._bench = Bench(setup, verdict.second, MPI.COMM_SELF, self._budget)
+        self._has_ended, self._spent, self._reserve, self._tightest = mode == "off", 0.0, 0.0, 1e-8
+        if comm.rank == 0 or self._is_shared:
+            self._verdict = verdict = Verdict(setup, data, run.time, self.alarms)
+            self._bench = Bench(setup, verdict.second, MPI.COMM_SELF)
             if self._saved:
                 verdict.ranges.include(*np.array(self._saved["ranges"]))
                 verdict.jumps = np.array(self._saved["jumps"], float)
-                self._followed = (table["followed"] or 0) * ((table["until"] or 0) - table["since"])
-
-        self._state.on_root(begin)
-        self._on_root(lambda: None)
+        self._lead(lambda: None)
 
     def look_at_steady_states(self) -> None:
         """A step that moves them is wrong whatever the end, which may not be known yet."""
-        control, kappa = self._setup.control, max(self._setup.control.kappas)
-        scheme, step = control.scheme, control.step
-        if control.tolerances or scheme.keeps_steady_states or self._mode == "off":
-            return
-        if min(kappa * step, 10) ** scheme.order >= _SHIFT * math.factorial(scheme.order + 1):
+        control, scheme = self._setup.control, self._setup.control.scheme
+        stiffness = (
+            0
+            if control.tolerances or scheme.keeps_steady_states
+            else max(control.kappas) * control.step
+        )
 
-            def foresee() -> None:
-                self._foresee([self._start + step * math.ceil(10 + 20 / (kappa * step))])
-                self._verdict.alarms = [
-                    replace(each, since=self._start) if each.kind == "error" else each
-                    for each in self._verdict.alarms
-                ]
+        def foresee() -> None:
+            self._foresee([self._start + control.step * math.ceil(10 + 20 / stiffness)])
+            if alarm := self._verdict.alarms.get("error"):
+                self._verdict.alarms["error"] = replace(alarm, since=self._start)
 
-            self._on_root(foresee)
+        if min(stiffness, 10) ** scheme.order >= _SHIFT * math.factorial(scheme.order + 1):
+            self._lead(foresee)
 
     def expect(self, landings: Sequence[float]) -> None:
         """The run will land on these times. The last is its end, as far as that is known."""
-        is_first, self.end = self.end == self._start, landings[-1]
-        swamps = any(
-            self._foreseen < each.since <= self.end
-            for each in self.findings.alarms
-            if each.voids_claim
-        )
-        if not swamps and self.end - self._start < _FURTHER * (self._foreseen - self._start):
-            return
-        self._foreseen = self.end
-
-        def foresee() -> None:
-            look = self._foresee(landings)
-            if is_first and not (self.findings.has_ended or self._is_shared):
-                self._begin(look)
-
-        self._on_root(foresee)
-        if is_first and self._is_shared:
-            self._begin_shared()
+        is_first, before, self.end = self.end == self._start, self.end, landings[-1]
+        is_news = any(before < alarm.since <= self.end for alarm in self.alarms)
+        if is_news or self.end - self._start >= _FURTHER * (self._foreseen - self._start):
+            self._foreseen = self.end
+            self._lead(lambda: self._foresee(landings))
+        if is_first and not self._has_ended:
+            self._lead(self._begin)
 
     def note_step(self, edit: Change | None, landed: bool, is_settled: bool) -> bool:
         """Whether to `look` now. To read a state that is not settled would change its rounding."""
-        attempts, time = self._attempted(), self._progress.timeline.time
-        self._work += (attempts - self._attempts) * self._step_seconds
-        self._attempts, interval = attempts, self._interval
-        if self.findings.has_ended:
+        interval, time, steps = self._interval, self._progress.timeline.time, self._steps
+        if self._has_ended:
             return False
         interval.times.append(time)
         if edit:
             interval.edits[time] = edit
-        where, steps = self.findings.table["where"] or "whole", attempts - self._first_attempts
-        reading = (self._looks + 1) * self._read_seconds
-        affordable = _READING_SHARE * self._total() * (1 + self._share_done()) / 2
-        if landed:
-            is_further = time - self._start >= 2 * (self._stored_at - self._start)
-            if is_further or reading <= 2 * affordable:
-                self._stored_at = time
-                return True
-        if where == "windows" and self._available() < _SHORTEST_STRETCH:
-            return False
+        affordable = _READING_SHARE * self._allowed() * (1 + self._done) / 2 / self._read_seconds
+        is_further = time - self._start >= 2 * (self._stored_at - self._start)
+        if landed and (is_further or self._looks < 2 * affordable):
+            self._stored_at = time
+            return True
         is_due = (
-            steps >= 2 * self._steps_at_look
-            or time - interval.start >= (self.end - self._start) / _LOOKS[where]
-            or self._work - self._work_at_look >= _LONGEST_WAIT
+            steps >= 2 * self._looked_at
+            or interval.span >= (self.end - self._start) / _LOOKS[self.table["where"]]
+            or (steps - self._looked_at) * self._step_seconds >= _LONGEST_WAIT
         )
-        may_read = (is_settled or where == "windows") and (reading <= affordable or not self._looks)
-        return is_due and may_read
+        can_look = (
+            is_settled if self.table["where"] == "whole" else self._spare >= _SHORTEST_STRETCH
+        )
+        return is_due and can_look and self._looks < affordable
 
     def look(self, is_stored: bool) -> None:
         """Brings the findings up to the present. `is_stored`: the user sees this state."""
-        if self.findings.has_ended or self.end == self._start:
-            return
-        interval, self._interval = self._interval, Interval(self._progress.timeline.time)
-        shared = self._follow_whole(interval) if self._is_shared and interval.times else None
-        self._looks, self._work_at_look = self._looks + 1, self._work
-        self._steps_at_look = self._attempts - self._first_attempts
-
-        def work() -> None:
-            if interval.times:
-                self._note(shared if self._is_shared else self._follow(interval), interval)
-            self._judge(is_stored)
-
-        self._on_root(work)
+        if not self._has_ended and self.end > self._start:
+            interval, self._interval = self._interval, Interval(deepcopy(self._progress))
+            self._looks, self._looked_at = self._looks + 1, self._steps
+            self._lead(lambda: self._look(interval, is_stored))
 
     def restart_state(self) -> dict[str, Any]:
         """A checkpoint's field does not show the error in it, so that is kept beside it."""
         self.look(is_stored=False)
-        kept = self._state.on_root(self._kept) if self._mode != "off" else None
-        alarms = list(map(asdict, self.findings.alarms))
-        return {"alarms": alarms, **({"accuracy": kept} if kept else {})}
+        kept = self._state.led(
+            lambda: self._kept(self._follower) if self._follower else self._saved
+        )
+        return {"alarms": list(map(asdict, self.alarms)), **({"accuracy": kept} if kept else {})}
 
     def close(self) -> None:
         if self._follower:
             self._follower.close()
-        self._follower, self.findings.has_ended = None, True
-        for name in ("_verdict", "_state"):  # They hold a sample, and the run's engine.
-            vars(self).pop(name, None)
+        for holder in ("_follower", "_verdict", "_state"):  # of arrays, and of the run's engine
+            vars(self).pop(holder, None)
 
-    def _attempted(self) -> int:
-        return self._progress.step_count + self._progress.rejected_steps
+    @property
+    def _steps(self) -> int:
+        return self._progress.step_count - self._first_step
 
-    def _total(self, work: float | None = None) -> float:
-        if self._mode == "whole":
-            return math.inf
-        return max(seconds + share * (work or self._work) for seconds, share in _BUDGETS)
-
-    def _share_done(self) -> float:
+    @property
+    def _done(self) -> float:
         return (self._progress.timeline.time - self._start) / (self.end - self._start)
 
-    def _available(self) -> float:
-        """For windows, which must last to the end."""
-        return self._total() - self.findings.spent - self._reserve * (1 - self._share_done())
+    @property
+    def _spare(self) -> float:
+        """What windows may spend now: they must last to the end."""
+        return self._allowed() - self._spent - self._reserve * (1 - self._done)
 
-    def _on_root(self, work: Callable[[], object]) -> None:
-        """Whatever befalls the check, the run goes on."""
+    def _allowed(self, steps: float = 0) -> float:
+        seconds = max(steps, self._steps) * self._step_seconds
+        return math.inf if self._mode == "whole" else allowed_seconds(seconds)
 
-        def guarded() -> tuple[Findings, float]:
+    def _lead(self, work: Callable[[], None]) -> None:
+        """Tells all ranks what `work` finds. Whatever befalls the check, the run goes on."""
+
+        def findings() -> tuple[Any, ...]:
             try:
                 with np.errstate(all="ignore"):
                     work()
             except Exception as error:
-                self._give_up(f"the check has failed with {error!r}")
-            self.findings.alarms, self.findings.spent = (
-                list(self._verdict.alarms),
-                self._budget.spent,
-            )
-            return self.findings, self._reserve
+                if self._is_shared:  # The other ranks may be waiting.
+                    raise
+                self._has_ended = True
+                cause = f"the check has failed with {error!r}"
+                self._verdict.warn("unmeasured", words.unmeasured(self.table["until"], cause))
+            alarms = list(self._verdict.alarms.values())
+            return self.table, alarms, self._has_ended, self._bench.spent, self._reserve
 
-        self.findings, self._reserve = self._state.on_root(guarded)
+        self.table, self.alarms, self._has_ended, self._spent, self._reserve = self._state.led(
+            findings
+        )
 
-    def _give_up(self, cause: str) -> None:
-        self.findings.has_ended = True
-        self._warn_unmeasured(cause)
+    def _foresee(self, landings: Sequence[float]) -> None:
+        bench = self._bench
+        seconds = 0 if self._has_ended else min(LOOK_SECONDS, (self._allowed() - bench.spent) / 4)
+        ahead = replace(bench, limit=seconds, spent=0.0, tolerance=TOLERANCE)
+        self._verdict.foresee(ahead, self._state, self._progress, landings)
+        bench.spent += ahead.spent + 2 * self._read_seconds
 
-    def _warn_unmeasured(self, cause: str) -> None:
-        until = self.findings.table["until"]
-        beyond = f" beyond t = {until:.4g}" if until else ""
-        cure = "Compare runs with `sifrk-mpi converge`"
-        self._verdict.warn("unmeasured", f"the error was not measured{beyond}: {cause}. {cure}")
-
-    def _foresee(self, landings: Sequence[float]) -> Look | None:
-        self._budget.allow(min(_EARLY_SECONDS, (self._total() - self._budget.spent) / 4))
-        self._budget.spent += 2 * self._read_seconds if self._mode != "off" else 0
-        self._budget.limit += 2 * self._read_seconds
-        bench = None if self.findings.has_ended or self._budget.left <= 0 else self._bench
-        return self._verdict.foresee(bench, self._state, self._progress, landings)
-
-    def _begin(self, look: Look | None) -> None:
+    def _begin(self) -> None:
         """Chooses the whole grid or windows, by the steps that the early look foretells."""
-        bench, whole, span = self._bench, self._whole, self.end - self._start
-        second_steps, own_steps = (look.second_steps, span / look.own_step) if look else (0, 0)
-        if not self._setup.control.tolerances:
-            own_steps = span / self._setup.control.step
-        left = self._total(own_steps * self._step_seconds) - self._budget.spent
-        earlier = [_unpacked(whole.problem, each) for each in (self._saved or {}).get("errors", ())]
-        self._unseen = np.array((self._saved or {}).get("unseen", self._unseen))
-
-        def second_alone(window: Window) -> float:
-            return second_steps * bench.seconds(bench.second, window)
-
-        can_be_whole = self._mode == "whole" or self.findings.table["where"] != "windows"
-        chosen = Window.largest(whole.problem, MOST_VALUES, second_alone, _WHOLE_SHARE * left)
-        if chosen.is_whole and can_be_whole:
-            error = whole.taken_from(*earlier[0]) if earlier and earlier[0][0].is_whole else None
+        bench, sample, control = self._bench, self._verdict.sample, self._setup.control
+        steps = sample.second_steps if sample else 0
+        own_steps = (self.end - self._start) / (
+            sample.own_step if sample and control.tolerances else control.step
+        )
+        left = self._allowed(own_steps) - bench.spent
+        errors = [_unpacked(self._whole, each) for each in self._saved.get("errors", ())]
+        window = Window.largest(
+            self._whole.problem, MOST_VALUES, bench.seconds, _WHOLE_SHARE * left / (steps + 1)
+        )
+        if self._mode == "whole" or (window.is_whole and self.table["where"] != "windows"):
+            bench.comm = self._state.comm if self._is_shared else bench.comm
+            errors = errors if self.table["where"] == "whole" else []
             self._follower = WholeGrid(
-                bench, self._fetch, self._verdict.ranges, self._progress, error
+                bench, self._state, self._progress, self._verdict.ranges, errors
             )
-            self.findings.table["where"] = "whole"
+            # Its steps go as tolerance^(-1/3), and a few for each of the run's beat any scheme.
+            most = min(steps + 3 * own_steps + 100, left / 2 / self._follower.second.seconds)
+            self._tightest, self.table["where"] = (
+                TOLERANCE * min(max(steps / most, 0.05), 1) ** 3,
+                "whole",
+            )
         else:
-            self._begin_windows(second_steps, own_steps, left, earlier)
-        self._aim(look.errors[-1].rms if look and look.errors else 0)
+            self._begin_windows(self._state, self._interval, (steps, own_steps), left, errors)
+        self._aim(sample.errors[-1].rms if sample and sample.errors else 0.0)
 
     def _begin_windows(
-        self,
-        second_steps: float,
-        own_steps: float,
-        left: float,
-        earlier: list[tuple[Window, Array]],
+        self, state: State, at: Interval, steps: tuple[float, float], left: float, errors: Errors
     ) -> None:
-        bench, verdict = self._bench, self._verdict
+        """`steps` are those that the second solution and the run are expected to take."""
+        bench, sample, ranges = self._bench, self._verdict.sample, self._verdict.ranges
 
         def cost(window: Window) -> float:
-            seconds = (bench.seconds(each, window) for each in (bench.second, bench.setup))
-            return float(np.dot([*seconds], [second_steps, own_steps]))
+            return steps[0] * bench.seconds(window) + steps[1] * bench.seconds(window, self._setup)
 
-        values = np.clip(self._whole.values / 64, MOST_VALUES / 2, MOST_VALUES)
+        values = min(max(self._whole.values / 64, MOST_VALUES / 2), MOST_VALUES)
         shape = Window.largest(self._whole.problem, values, cost, left / 2).shape
-        is_fresh = verdict.sample and verdict.sample.start == self._progress.timeline.time
-        survey = verdict.sample.survey if verdict.sample and is_fresh else None
-        windows = Windows(
-            bench, self._state, verdict.ranges, self._progress, shape, earlier, survey
-        )
-        self._follower, self.findings.table["where"] = windows, "windows"
-        windows.tracks[0].unseen, self._unseen = self._unseen, np.zeros(2)
-        self._reserve = (self._total() - self._budget.spent) / 2 / (1.01 - self._share_done())
-
-    def _begin_shared(self) -> None:
-        from sifrk_mpi.accuracy.second import second_setup
-
-        comm = self._state.comm
-        is_root = comm.rank == 0
-        ranges = comm.bcast(self._verdict.ranges if is_root else None)
-        keeps_zeros = comm.bcast(is_root and self._verdict.second.method.keeps_zeros)
-        bench = Bench(
-            self._setup, second_setup(self._setup, keeps_zeros), comm, Budget(limit=math.inf)
-        )
-        if is_root:
-            self._verdict.ranges = ranges
-        self._follower = WholeGrid(
-            bench, lambda box: self._state.collect([box])[0][0], ranges, self._progress
-        )
-        self._unseen = np.array((self._saved or {}).get("unseen", self._unseen))
-        self.findings.table["where"] = "whole"
-        self._aim(0)
-
-    def _fetch(self, box: Box) -> Array:
-        return self._state.read([box])[0][0]
+        survey = sample.survey if sample and not self._steps else None
+        self._follower = Windows(bench, state, at.before, ranges, errors, shape, survey)
+        self._reserve = (self._allowed() - bench.spent) / 2 / (1.01 - self._done)
+        self._tightest, self.table["where"] = max(self._tightest, TOLERANCE / 10), "windows"
 
     def _aim(self, error: float) -> None:
-        """A second solution beats a scheme of its own order with a few times that one's steps."""
-        follower, steps = self._follower, 100 + 3 * (self._attempts - self._first_attempts)
-        if not self._setup.control.tolerances:
-            steps = 100 + 3 * (self.end - self._start) / self._setup.control.step
-        if self._budget.spent > self._total() / 3:
-            steps = 0
+        self._bench.tolerance = min(max(error / 3, self._tightest), 3 * TOLERANCE)
+
+    def _look(self, interval: Interval, is_stored: bool) -> None:
+        table, verdict, time = self.table, self._verdict, self._progress.timeline.time
+        if interval.times and (reading := self._measure(interval)):
+            error, jumps, followed = reading
+            verdict.note_jumps(time, jumps, error)
+            if np.isfinite(shares := verdict.jumps / verdict.ranges.scales).any():
+                table["jump"] = float(np.nanmax(shares))
+            if error:
+                self._aim(error.rms)
+                rms, largest = np.minimum(self._earlier + [error.rms, error.max], 1e300).tolist()  # noqa: RUF005
+                self._error = replace(error, rms=rms, max=largest)
+                followed += (table["followed"] or 0) * ((table["until"] or 0) - table["since"])
+                table |= {
+                    "rms": rms,
+                    "max": largest,
+                    "until": time,
+                    "statistics": min(error.statistics, rms),
+                }
+                table["followed"] = round(followed / (time - table["since"]), 6)
+        if self._error and self._error.time == time:
+            whole = self._follower if isinstance(self._follower, WholeGrid) else None
+            right = whole.right if whole and not self._is_shared else None
+            verdict.judge(self._error, is_stored, whole is not None, right)
+        elif is_stored and not self._has_ended and 2 * (table["until"] or 0) < time + self._start:
+            cause = "the second solution needs more steps than its budget allows"
+            verdict.warn("unmeasured", words.unmeasured(table["until"], cause))
+
+    def _measure(self, interval: Interval) -> Reading | None:
+        bench, follower = self._bench, self._follower
+        bench.spent += self._read_seconds
         if isinstance(follower, WholeGrid):
-            follower.second.aim(error, steps)
-        for track in follower.tracks if isinstance(follower, Windows) else ():
-            track.pair.second.aim(max(error, 3e-5), steps)
-
-    def _follow(self, interval: Interval) -> Reading | None:
-        follower, budget = self._follower, self._budget
-        budget.spent += self._read_seconds
-        if isinstance(follower, Windows):
-            seconds = self._total() - budget.spent - self._reserve * (1 - self._share_done())
-            return follower.measure(interval, self._progress, max(seconds, _SHORTEST_STRETCH))
-        budget.limit = _WHOLE_SHARE * self._total()
-        reading = self._follow_whole(interval)
-        if reading is None and isinstance(follower, WholeGrid) and not self.findings.has_ended:
-            # Windows go on from the error as it was last seen.
-            error, pace = (
-                np.array(follower.error),
-                (self.end - interval.start) / follower.second.step,
-            )
-            for change in interval.edits.values():
-                change(self._whole.box, error)
+            bench.limit = self._allowed() * (_WHOLE_SHARE + (1 - _WHOLE_SHARE) * self._done**2)
+            try:
+                if reading := follower.measure(self._state, interval, self._progress):
+                    return reading
+            except SolverError:
+                self._has_ended, time = True, follower.second.time
+                self._verdict.warn("error", words.blow_up(self._setup.options, time), time)
+                return None
+            # The budget has run short. Windows go on from the last look.
             follower.close()
-            steps = (self.end - interval.start) / self._progress.timeline.step
-            self._begin_windows(pace, steps, self._total() - budget.spent, [(self._whole, error)])
-        return reading
+            state = StoredState(self._whole.problem, readers(follower.values, self._whole.box))
+            span, left = self.end - interval.before.timeline.time, self._allowed() - bench.spent
+            steps = span / follower.second.step, span / self._progress.dt
+            self._begin_windows(state, interval, steps, left, follower.errors)
+        assert self._follower
+        self._spent = bench.spent
+        bench.limit = bench.spent + max(self._spare, _SHORTEST_STRETCH)
+        return self._follower.measure(self._state, interval, self._progress)
 
-    def _follow_whole(self, interval: Interval) -> Reading | None:
-        assert isinstance(self._follower, WholeGrid)
-        try:
-            reading = self._follower.measure(interval)
-        except SolverError:
-            self.findings.has_ended = True
-            if self._state.comm.rank == 0:
-                self._verdict.warn_of_blow_up(self._follower.second.time)
-            return None
-        if reading and reading.error:
-            self._aim(reading.error.rms)
-        return reading
-
-    def _note(self, reading: Reading | None, interval: Interval) -> None:
-        if not reading:
-            return
-        table, verdict, error = self.findings.table, self._verdict, reading.error
-        verdict.note_jumps(interval.times[-1], reading.jumps, error)
-        if np.isfinite(shares := verdict.jumps / verdict.ranges.scales).any():
-            table["jump"] = float(np.nanmax(shares))
-        if error:
-            rms, largest = np.minimum(np.add(self._unseen, (error.rms, error.max)), 1e300).tolist()
-            self._error = replace(error, rms=rms, max=largest)
-            self._followed += reading.followed
-            table |= {"rms": rms, "max": largest, "until": error.time}
-            table["statistics"] = (
-                min(error.statistics, rms) if math.isfinite(error.statistics) else rms
-            )
-            table["followed"] = round(self._followed / (error.time - table["since"]), 6)
-            self._aim(error.rms)
-
-    def _judge(self, is_stored: bool) -> None:
-        follower, error, time = self._follower, self._error, self._progress.timeline.time
-        if error and error.time == time:
-            if error.severity > 1 and isinstance(follower, WholeGrid) and not self._is_shared:
-                right = (
-                    self._fetch(self._whole.box) - follower.error if self._verdict.sample else None
-                )
-            else:
-                right = None
-            self._verdict.judge(error, is_stored, right, isinstance(follower, WholeGrid))
-        elif is_stored and not self.findings.has_ended:
-            until = self.findings.table["until"] or self._start
-            if time - until > (time - self._start) / 2:
-                self._warn_unmeasured("the second solution needs too many steps for its budget")
-
-    def _kept(self) -> dict[str, Any] | None:
-        follower, verdict, table = self._follower, self._verdict, self.findings.table
-        if not follower:
-            return self._saved
-        unseen, errors = self._unseen, []
-        if isinstance(follower, Windows):
-            errors = [_packed(track.window, track.error) for track in follower.tracks]
-            unseen = np.max([track.unseen for track in follower.tracks], axis=0)
-        elif self._is_shared:  # Too large to keep: it is added to what arises later.
-            unseen = np.array([table["rms"] or 0, table["max"] or 0])
-        else:
-            errors = [_packed(self._whole, follower.error)]
+    def _kept(self, follower: WholeGrid | Windows) -> dict[str, Any]:
+        table, ranges, errors = self.table, self._verdict.ranges, []
+        unseen = (self._earlier + follower.unseen).tolist()
+        if self._is_shared:  # Too large to keep: its size is added to what arises later.
+            unseen = [table["rms"] or 0, table["max"] or 0]
+        for window, error in () if self._is_shared else follower.errors:
+            scales = np.abs(error).reshape(len(error), -1).max(axis=1) + 1e-300
+            packed = zlib.compress((error.T / scales).T.astype("<f2").tobytes(), 1)
+            box = [[part.start, part.stop] for part in window.box]
+            errors.append([box, scales.tolist(), base64.b64encode(packed).decode()])
+        jumps = [None if math.isnan(each) else each for each in self._verdict.jumps.tolist()]
+        limits = [ranges.low.tolist(), ranges.high.tolist()]
         return {
             "table": table,
-            "ranges": [verdict.ranges.low.tolist(), verdict.ranges.high.tolist()],
-            "jumps": [None if math.isnan(each) else each for each in verdict.jumps.tolist()],
-            "unseen": unseen.tolist(),
+            "ranges": limits,
+            "jumps": jumps,
+            "unseen": unseen,
             "errors": errors,
         }
 
 
-def _packed(window: Window, error: Array) -> dict[str, Any]:
-    """Three digits of an error are enough."""
-    scales = np.abs(error).reshape(len(error), -1).max(axis=1) + 1e-300
-    values = zlib.compress((error.T / scales).T.astype("<f2").tobytes(), 1)
-    box = [[part.start, part.stop] for part in window.box]
-    return {"box": box, "scales": scales.tolist(), "values": base64.b64encode(values).decode()}
-
-
-def _unpacked(problem: Equations, packed: Mapping[str, Any]) -> tuple[Window, Array]:
-    window = Window(problem, tuple(slice(*ends) for ends in packed["box"]))
-    values = np.frombuffer(zlib.decompress(base64.b64decode(packed["values"])), "<f2")
-    return window, (values.reshape(-1, *window.shape).T * np.array(packed["scales"])).T
+def _unpacked(whole: Window, packed: Sequence[Any]) -> tuple[Window, Any]:
+    box, scales, text = packed
+    window = replace(whole, box=tuple(slice(*ends) for ends in box))
+    values = np.frombuffer(zlib.decompress(base64.b64decode(text)), "<f2")
+    return window, (values.reshape(-1, *window.shape).T * np.array(scales)).T

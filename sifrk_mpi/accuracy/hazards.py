@@ -18,6 +18,7 @@ from sifrk_mpi.stepping.setup import Setup
 
 _VISIBLE = 0.01  # of the bounds' width
 _AT_REST = 30  # roundings
+_SMOOTHED = 8  # e-foldings of the shortest wave, after which rough data no longer show
 _FAR = 20  # times the distance between the reaction's outermost zeros
 _LATTICE_CELLS, _READ_CELLS = 512, 2**12  # Up to the latter, one read is cheaper than several.
 
@@ -27,10 +28,18 @@ class Unstable:
     """A region that rests on an unstable state for longer than rounding takes to grow there."""
 
     component: int
+    name: str
     value: float
     rate: float
     time: float
     """At which the rounding shows."""
+
+    def __str__(self) -> str:
+        return (
+            f"not accurate: a region rests on the unstable state {self.name} = "
+            f"{round(self.value, 12):z.6g}, where rounding grows as exp({self.rate:.3g} t) and is "
+            f"predicted to swamp the solution by t = {float(f'{self.time:.2g}'):g}"
+        )
 
     def is_kept_by(self, setup: Setup) -> bool:
         limits = setup.stabilization.limits[self.component]
@@ -70,7 +79,7 @@ def unstable_region(setup: Setup, readers: Sequence[Reader], time: float) -> Uns
         if (rate := _fastest_growth(component, slope)) > 0:
             delay = math.log(_VISIBLE * widths[k, 0] / noise) / rate
             if _arrival(component, at, resting, value, slope) > delay > 0:
-                found.append(Unstable(k, value, rate, time + delay))
+                found.append(Unstable(k, component.name, value, rate, time + delay))
     return min(found, key=lambda each: each.time, default=None)
 
 
@@ -139,6 +148,20 @@ def _read(readers: Sequence[Reader], cells: Sequence[Array]) -> Array:
     outer = max(axis for axis, each in enumerate(cells) if len(each) > 1)
     halves = np.array_split(cells[outer], 2)
     return np.hstack([_read(readers, [*cells[:outer], h, *cells[outer + 1 :]]) for h in halves])
+
+
+def smoothing_times(setup: Setup) -> Array:
+    """[component, axis]: from when on a jump is the equation's, and not that of the initial data.
+
+    By then diffusion has smoothed a cell, or a front of the field's own reaction has crossed one.
+    A nonlocal operator smooths no jump, and nor does a diffusivity of 0.
+    """
+    shortest, times = list(np.pi * np.eye(setup.problem.grid.ndim)[::-1]), []
+    for each, limits in zip(setup.problem.components, setup.stabilization.limits, strict=True):
+        decay = np.abs(_growth(each, 0.0, shortest, stencil=True)) * each.operator.additive
+        crossing = 0 if each.mobility else 2 * np.sqrt(decay * limits.kappa)
+        times.append(_SMOOTHED / (np.maximum(decay, crossing) + 1e-300))
+    return np.array(times)
 
 
 def far_data(setup: Setup) -> str | None:

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,12 +14,12 @@ from sifrk_mpi.accuracy.survey import State, Survey
 from sifrk_mpi.accuracy.window import MOST_VALUES, Change, Window, shifted
 from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.core.errors import SolverError
-from sifrk_mpi.model.reactions import Reactions
 from sifrk_mpi.stepping.setup import Setup
 from sifrk_mpi.stepping.timeline import Progress, Timeline
 
 _PARTS = 6  # A pair is compared each time that it has used this part of its budget.
 _SECOND_STEPS = 300  # that a sample should be able to afford
+_MOST_STORED = 24  # of the landings, that an early look compares at
 
 
 class Pair:
@@ -27,34 +27,33 @@ class Pair:
 
     def __init__(self, bench: Bench, window: Window, ranges: Ranges) -> None:
         self.own, self.second = Counted(bench, bench.setup, window), Second(bench, window, ranges)
+        self.window = window
+
+    def start(self, values: Array, error: Array | float, progress: Progress) -> None:
+        self.own.start(values, progress)
+        self.second.start(values - error, progress)
 
     def follow(
-        self,
-        landings: Sequence[float],
-        compared: Collection[float] = (),
-        every: float = math.inf,
-        edits: Mapping[float, Change] | None = None,
+        self, landings: Sequence[float], times: Collection[float], edits: Mapping[float, Change]
     ) -> Iterator[tuple[float, Array, Array]]:
         """Steps through the `landings` while the budget lasts. Yields a time and both solutions.
 
-        It does so at the last landing, at those in `compared`, and at least at intervals `every`.
+        It does so after each step that reaches one of the `times`, and between them.
         """
-        own, second, budget = self.own, self.second, self.own.budget
-        part, time, spent = budget.left / _PARTS, own.time, budget.spent
+        own, second, bench, times = self.own, self.second, self.own.bench, sorted(times)
+        part, spent = bench.left / _PARTS, bench.spent
         for until in landings:
-            while own.time < until and budget.left >= own.seconds:
-                finite = _step(own, until)
-                now, edit = own.time, (edits or {}).get(own.time)
-                due = now == landings[-1] or now in compared or not finite
-                due = due or now >= time + every or budget.spent >= spent + part
-                if not second.follow(now, land=due or edit is not None):
+            while own.time < until and own.can_step:
+                finite, now = own.survives_step(until), own.time
+                is_due = now >= times[0] or bench.spent >= spent + part or not finite
+                if not second.follow(now, land=is_due or now in edits):
                     return
-                for each in (own, second) if edit else ():
-                    each.edit(edit)  # type: ignore[arg-type]
-                if due:
+                for solution in (own, second) if now in edits else ():
+                    solution.edit(self.window.in_own_cells(edits[now]))
+                if is_due:
                     right = second.values()
                     yield now, own.values() if finite else right * np.nan, right
-                    time, spent = now, budget.spent
+                    times, spent = [time for time in times if time > now], bench.spent
                 if not finite:
                     return
 
@@ -63,149 +62,104 @@ class Pair:
         self.second.close()
 
 
-def _step(own: Counted, until: float) -> bool:
-    """Whether the step has a finite result."""
-    try:
-        own.advance(until)
-    except SolverError:
-        return False
-    return own.solution.engine.looks_finite()
-
-
-@dataclass(frozen=True)
-class Trial:
-    """What some settings give on a sample."""
-
-    errors: list[Error]
-    """At each time of which the sample knows the second solution."""
-    seconds: float
-    """That as many steps would take on the whole grid, by the cost model."""
-
-
-@dataclass(frozen=True)
-class Look:
-    errors: list[Error]
-    """In the order of time."""
-    jumps: list[tuple[float, Array]]
-    """At those times: a `Survey.jumps` of the run's scheme."""
-    own_step: float
-    second_steps: float
-    """That the second solution would take to the end, if it went on as it stopped."""
-    second_step: float
-    """Its mean."""
-    blow_up: float | None
-    """The time that the second solution could not pass."""
-
-
 class Sample:
-    """The whole grid or a window on it, at one time. Its size suits the budget that is left."""
+    """The whole grid or a window on it, solved both ways for as long as the budget lasts.
 
-    def __init__(self, bench: Bench, state: State, progress: Progress, ranges: Ranges) -> None:
-        self.bench, self.ranges, self.progress = bench, deepcopy(ranges), deepcopy(progress)
-        self.start, problem = progress.timeline.time, bench.setup.problem
-        seconds = bench.budget.left / _SECOND_STEPS
-        window = Window.largest(
-            problem, MOST_VALUES / 4, lambda each: bench.seconds(bench.second, each), seconds
-        )
+    The run will land on the times `landings`, and store its solution there.
+    """
+
+    def __init__(
+        self, bench: Bench, state: State, progress: Progress, landings: Sequence[float]
+    ) -> None:
+        self.bench, self.landings, self._progress = bench, landings, deepcopy(progress)
+        self.start, self.ranges = progress.timeline.time, Ranges(bench.setup)
+        problem, seconds = bench.setup.problem, bench.left / _SECOND_STEPS
+        self.window = Window.largest(problem, MOST_VALUES / 4, bench.seconds, seconds)
         self.survey: Survey | None = None
-        self._weights: Array | None = None
-        if not window.is_whole:
-            _, self.survey = state.read([], ranges.scales)
-            cell = busiest_cell(bench.setup, self.survey, self.start, ranges.scales)
-            window = Window.around(problem, cell, window.shape)
-        self.window, ((self._data,), _) = window, state.read([window.box])
-        if self.survey:
-            trusted = np.zeros(window.shape, bool)
-            trusted[window.inner] = True
-            self._weights = self.survey.weights(window, self._data, trusted, ranges.scales)
+        if not self.window.is_whole:
+            self.survey = survey = state.read([], self.ranges.scales)[1]
+            self.ranges.include(survey.low, survey.high)
+            cell = survey.busiest_cell(bench.setup, self.start, self.ranges.scales)
+            self.window = Window.around(problem, cell, self.window.shape)
+        (self._data,), _ = state.read([self.window.box])
+        self._weights = self.survey and self.survey.weights(
+            self.window, self._data, self.window.inner, self.ranges.scales
+        )
+        self.stored = landings[:: -(len(landings) // _MOST_STORED + 1)]
+        self.errors: list[Error] = []
         self.known: dict[float, tuple[Array, Array]] = {}
-        """The second solution and the fields' scales, at a few times."""
+        """The second solution and the scales: the latest, and where the answer is first wrong."""
+        self.blow_up: float | None = None
+        """The time that the second solution could not pass."""
+        with closing(Pair(bench, self.window, self.ranges)) as pair:
+            self._look(pair)
+        own, second, end = pair.own, pair.second, landings[-1]
+        self.own_step, self.second_step = (
+            own.step,
+            (second.time - self.start) / (second.attempts or 1),
+        )
+        self.second_steps = second.attempts + (end - second.time) / second.step
+        """That the second solution would take to the end, if it went on as it stopped."""
 
-    def look(self, landings: Sequence[float], stored: Collection[float]) -> Look:
-        """Solves it both ways, while the budget lasts. The last landing is the end."""
-        errors, jumps, blow_up, span = [], [], None, landings[-1] - self.start
-        with closing(Pair(self.bench, self.window, self.ranges)) as pair:
-            own, second = pair.own, pair.second
-            own.load(self._data, self.progress)
-            second.load(self._data, self.progress)
-            kept = None
-            try:
-                for time, found, right in pair.follow(landings, stored, span / 8):
-                    scales = self.ranges.scales
-                    errors.append(error := self._compare(time, found, right, scales))
-                    jumps.append((time, Survey.of(self.window.box, right, scales).jumps))
-                    second.aim(error.rms, 0)
-                    # The latest, and the first that shows a wrong answer to the user.
-                    self.known = {t: v for t, v in self.known.items() if t == kept}
-                    self.known[time] = right, scales
-                    if kept is None and time in stored and error.severity > 1:
-                        kept = time
-            except SolverError:
-                blow_up = second.time
-            steps = second.attempts + (landings[-1] - second.time) / second.step
-            mean = (second.time - self.start) / max(second.attempts, 1) or second.step
-            return Look(errors, jumps, own.step, steps, mean, blow_up)
+    def trial(self, setup: Setup) -> tuple[Error, float] | None:
+        """The worst error of these settings, and the seconds of their steps on the whole grid.
 
-    def trial(self, setup: Setup, landings: Sequence[float] = ()) -> Trial | None:
-        """Solves it with these settings; None if the budget ends first."""
+        That is up to the last `known` time; None if the budget ends first.
+        """
         errors, start = [], Progress(Timeline(setup.control.step, self.start))
         with closing(Counted(self.bench, setup, self.window)) as own:
-            own.load(self._data, start)
-            for until in sorted({*self.known, *(t for t in landings if t < max(self.known))}):
-                finite = True
-                while finite and own.time < until:
-                    if own.budget.left < own.seconds:
-                        return None
-                    finite = _step(own, until)
-                if not finite or until in self.known:
-                    right, scales = self.known.get(until) or self.known[max(self.known)]
-                    found = own.values() if finite else right * np.nan
-                    errors.append(self._compare(until, found, right, scales))
-                if not finite:
-                    break
-            whole = Window.whole(setup.problem)
-            return Trial(errors, own.attempts * self.bench.seconds(setup, whole))
+            own.start(self._data, start)
+            for time, (right, scales) in sorted(self.known.items()):
+                if (found := self._solved(own, time)) is None:
+                    return None
+                errors.append(compare(setup, time, found, right, scales, self._weights))
+        seconds = own.attempts * self.bench.seconds(Window.whole(setup.problem), setup)
+        return max(errors, key=lambda each: each.severity), seconds
 
-    def confirms(self, error: Error, landings: Sequence[float]) -> bool:
-        """Whether an error is the run's, and not made by the window's cuts.
-
-        If it is, the run's scheme gives the same value there on a window with other cuts.
-        """
+    def confirms(self, error: Error) -> bool:
+        """Whether an error is not made by a window's cuts: then other cuts give the same value."""
         window = self.window
         if window.is_whole:
             return True
-        margins = [
-            slice(p.start // 2, (p.stop + n) // 2)
-            for p, n in zip(window.inner, window.shape, strict=True)
-        ]
-        smaller = replace(window, box=shifted(tuple(margins), window.corner))
-        with closing(Counted(self.bench, self.bench.setup, smaller)) as own:
-            own.load(self._data[:, *margins], self.progress)
-            for until in [*(t for t in landings if t < error.time), error.time]:
-                while own.time < until:
-                    if not _step(own, until):
-                        return not math.isfinite(error.found)
-            k, *cell = error.cell
-            value = own.values()[k, *(cell + window.corner - smaller.corner)]
-        return bool(abs(value - error.found) < abs(error.found - error.right) / 4)
+        inner, (k, *cell) = window.within(16), error.cell
+        smaller = replace(window, box=shifted(inner, window.corner))
+        with closing(
+            Counted(replace(self.bench, limit=math.inf), self.bench.setup, smaller)
+        ) as own:
+            own.start(self._data[:, *inner], self._progress)
+            found = self._solved(own, error.time)
+        assert found is not None
+        gap = abs(found[k, *(cell + window.corner - smaller.corner)] - error.found)
+        return bool(gap < abs(error.found - error.right) / 4) or not math.isfinite(gap)
 
-    def _compare(self, time: float, found: Array, right: Array, scales: Array) -> Error:
-        return compare(self.bench.setup, time, found, right, scales, self._weights)
+    def _look(self, pair: Pair) -> None:
+        times = [*self.stored, *np.linspace(self.start, self.landings[-1], 9)[1:-1]]
+        pair.start(self._data, 0.0, self._progress)
+        kept = None
+        with suppress(SolverError):
+            for time, found, right in pair.follow(self.landings, times, {}):
+                scales = self.ranges.scales
+                self.errors.append(
+                    compare(self.bench.setup, time, found, right, scales, self._weights)
+                )
+                self.known = {t: self.known[t] for t in self.known if t == kept} | {
+                    time: (right, scales)
+                }
+                if kept is None and time in self.stored and self.errors[-1].severity > 1:
+                    kept = time
+            return
+        self.blow_up = pair.second.time
 
-
-def busiest_cell(setup: Setup, survey: Survey, time: float, scales: Array) -> Sequence[int]:
-    """Where a step will change most, as far as one state tells: by its roughness and by f."""
-    problem, grid = setup.problem, setup.problem.grid
-    axes = zip(survey.cells[::-1], grid.lower, grid.spacing, strict=True)
-    at = [lower + (cells + 0.5) * h for cells, lower, h in axes]
-    f = Reactions(problem.components, setup.stabilization.reactions)(survey.values, at, time)
-    f[[each.mobility is not None for each in problem.components]] = 0  # That is no rate.
-    change = np.nan_to_num(np.abs(f.T) / scales).max(axis=1) * setup.control.step
-    activity, (roughest, cell) = change + survey.roughness, survey.roughest
-    # Among many cells that are nearly as busy, one in the middle is the most typical.
-    busy = np.flatnonzero(activity >= max(activity.max(), roughest) / 2)
-    if not busy.size:
-        return cell
-    middle = survey.cells[:, busy].mean(axis=1, keepdims=True)
-    nearest = busy[np.argmin(np.square(survey.cells[:, busy] - middle).sum(axis=0))]
-    return list(survey.cells[:, nearest])
+    def _solved(self, own: Counted, time: float) -> Array | None:
+        if (
+            not own.control.tolerances
+            and (time - own.time) / own.control.step * own.seconds > own.bench.left
+        ):
+            return None
+        for until in [*(each for each in self.landings if each < time), time]:
+            while own.time < until:
+                if not own.can_step:
+                    return None
+                if not own.survives_step(until):
+                    return own.values() * np.nan
+        return own.values()

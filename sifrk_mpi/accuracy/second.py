@@ -4,129 +4,118 @@ It must be of another kind than the run. A large κ slows a solution, and an est
 that κ, such as the same scheme at another step, sees nothing.
 """
 
-from __future__ import annotations
-
 import math
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.accuracy.budget import Budget, step_seconds
+from sifrk_mpi.accuracy.budget import START_SECONDS, step_seconds
 from sifrk_mpi.accuracy.error import Ranges
-from sifrk_mpi.accuracy.window import Change, Window, readers
+from sifrk_mpi.accuracy.window import Window, readers
 from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.core.errors import SolverError
+from sifrk_mpi.engine.contract import Method, Sums, Task
 from sifrk_mpi.engine.reference import Reference
 from sifrk_mpi.stepping.control import unstabilized_control
 from sifrk_mpi.stepping.setup import Setup
 from sifrk_mpi.stepping.solution import Solution
 from sifrk_mpi.stepping.timeline import Progress, Timeline
 
-if TYPE_CHECKING:
-    from mpi4py import MPI
-
-# Tolerances, as shares of the range so far. They limit a formula of second order, so the error of
-# the one of fourth order that goes on is far smaller.
-LOOSEST, USUAL, TIGHTEST = 1e-3, 1e-4, 1e-8
-_LEAST_SPAN = 1e-6  # of the bounds' width, for a field that has not moved yet
+TOLERANCE = 1e-4
+"""As a share of the range so far. It limits a formula of second order: the error is far smaller."""
+_LEAST_RANGE = 1e-6  # of the bounds' width, for a field that has not moved yet
 _RUNGS = 3  # step sizes between powers of 2: a step that recurs needs no new tables
-_START_SECONDS = 0.01  # of an engine
 
 
 def second_setup(setup: Setup, keep_zeros: bool) -> Setup:
-    """The scheme and the method of the second solution.
-
-    The FFT's rounding would grow on an unstable state. The convolution can `keep_zeros` there.
-    """
+    """Its scheme and method. To `keep_zeros` on an unstable state, it must avoid the FFT."""
     options, components = setup.options, setup.problem.components
     # A Python source can only be sampled, and is sampled no less often than by the run.
-    sampled = any(callable(each.source) for each in components)
     longest = options.max_step if options.tolerance else options.step
-    common = {"time.step": None, "time.tolerance": 1.0, "time.ramp": False}
-    common |= {"time.max_step": longest if sampled else None}
-    common |= {"solver.precision": "float64", "solver.kernel_tail": None}
-    convolved = common | {"time.scheme": "ifrk44", "solver.method": "convolution"}
-    if keep_zeros and (second := setup.changed(convolved)):
+    common = {"step": None, "tolerance": 1.0, "precision": "float64", "kernel_tail": None}
+    common["max_step"] = longest if any(callable(each.source) for each in components) else None
+    if keep_zeros and (second := setup.changed(**common, scheme="ifrk44", method="convolution")):
         return second
-    second = setup.changed(common | {"time.scheme": "etdrk4", "solver.method": "fft"})
-    if not second:
+    if not (second := setup.changed(**common, scheme="etdrk4", method="fft")):
         raise SolverError("no second solution serves this equation")
     control = unstabilized_control(components, second.stabilization, [1.0] * len(components))
     return replace(second, control=replace(control, longest=second.control.longest))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Bench:
-    """What all solutions of one check share. Without `comm` they run on the reference engine."""
+    """What the solutions of one check share. Without `comm` they run on the reference engine."""
 
     setup: Setup
     second: Setup
-    comm: MPI.Intracomm | None
-    budget: Budget
+    comm: Any
+    limit: float = 0.0
+    spent: float = 0.0
+    """In seconds of the cost model. No step is taken that would pass the limit."""
+    tolerance: float = TOLERANCE
 
-    def seconds(self, setup: Setup, window: Window) -> float:
-        """Of one step on this window."""
+    @property
+    def left(self) -> float:
+        return self.limit - self.spent
+
+    def engine(self, setup: Setup, window: Window) -> tuple[Method, Task, list[int]]:
+        """Its method, task and process grid."""
         task = replace(setup.options.task(setup.problem), components=window.components)
         method = setup.method if self.comm else Reference()
-        grid = method.process_grid(task, self.comm.size if self.comm else 1, None)
-        return step_seconds(method, task, setup.control, grid)
+        return method, task, method.process_grid(task, self.comm.size if self.comm else 1, None)
+
+    def seconds(self, window: Window, setup: Setup | None = None) -> float:
+        """Of one step on this window; by default, of the second solution."""
+        method, task, grid = self.engine(setup or self.second, window)
+        return step_seconds(method, task, (setup or self.second).control, grid)
 
 
-class Counted:
-    """A solution on a window, which charges its steps to the budget."""
+class Counted(Solution):
+    """A solution on a window, which charges its steps to the bench."""
 
     def __init__(self, bench: Bench, setup: Setup, window: Window) -> None:
-        comm, components = bench.comm, window.components
-        method = setup.method if comm else Reference()
-        task = replace(setup.options.task(setup.problem), components=components)
-        limits = list(setup.stabilization.limits)
-        for k, held in enumerate(each.wall_values for each in components):
+        (method, task, grid), limits = bench.engine(setup, window), [*setup.stabilization.limits]
+        for k, held in enumerate(each.wall_values for each in task.components):
             if held and (setup.options.scheme.stabilized or not method.keeps_zeros):
                 # A window may meet fewer of the boundary values than the grid has.
                 limits[k] = replace(limits[k], centre=held[0] if len(held) == 1 else 0.0)
         stabilization = replace(setup.stabilization, limits=tuple(limits))
-        grid = method.process_grid(task, comm.size if comm else 1, None)
-        self.solution = Solution(method, task, stabilization, setup.control, comm, grid)
-        self.window, self.budget, self.seconds = window, bench.budget, bench.seconds(setup, window)
-        self.attempts = 0
-        self.budget.spent += _START_SECONDS * math.sqrt(len(components))
-
-    @property
-    def time(self) -> float:
-        return self.solution.time
+        super().__init__(method, task, stabilization, setup.control, bench.comm, grid)
+        self.bench, self.seconds, self.attempts = bench, bench.seconds(window, setup), 0
+        bench.spent += START_SECONDS * math.sqrt(len(limits))
 
     @property
     def step(self) -> float:
-        """The next."""
-        return self.solution.progress.timeline.step
+        return self.progress.timeline.step
 
-    def load(self, values: Array, progress: Progress) -> None:
-        self.solution.load(readers(values, self.solution.engine.box), deepcopy(progress))
-        self.budget.spent += self.seconds
+    @property
+    def can_step(self) -> bool:
+        return self.seconds <= self.bench.left
 
-    def advance(self, until: float, measure: bool = False) -> Array | None:
-        """One step. With `measure` it gives -min and max of each component."""
-        solution, rejected = self.solution, self.solution.progress.rejected_steps
+    def start(self, values: Array, progress: Progress) -> None:
+        self.load(readers(values, self.engine.box), deepcopy(progress))
+
+    def advance(self, until: float, measure: bool = False) -> Sums | None:
+        rejected = self.progress.rejected_steps
         try:
-            sums = solution.advance(until, measure)
+            return super().advance(until, measure)
         finally:
-            attempts = 1 + solution.progress.rejected_steps - rejected
+            attempts = 1 + self.progress.rejected_steps - rejected
             self.attempts += attempts
-            self.budget.spent += attempts * self.seconds
-        return sums and solution.largest(np.array([-sums.min, sums.max]))
+            self.bench.spent += attempts * self.seconds
 
-    def edit(self, change: Change) -> None:
-        self.solution.edit(self.window.in_own_cells(change))
-        self.budget.spent += self.seconds
+    def survives_step(self, until: float) -> bool:
+        try:
+            self.advance(until)
+        except SolverError:
+            return False
+        return self.engine.looks_finite()
 
     def values(self) -> Array:
-        self.budget.spent += self.seconds
-        return self.solution.values()
-
-    def close(self) -> None:
-        self.solution.close()
+        self.bench.spent += self.seconds + START_SECONDS / 20
+        return super().values()
 
 
 class Second(Counted):
@@ -134,44 +123,35 @@ class Second(Counted):
 
     def __init__(self, bench: Bench, window: Window, ranges: Ranges) -> None:
         super().__init__(bench, bench.second, window)
-        self.ranges, self._least_span = ranges, _LEAST_SPAN
-        self._tolerance, self._spare = USUAL, 0.0
-        self._step = bench.second.control.step
+        self.ranges, self._step, self._is_lenient = ranges, self.control.step, False
 
-    def load(self, values: Array, progress: Progress) -> None:
-        super().load(values, Progress(Timeline(self._step, progress.timeline.time)))
-
-    def aim(self, error: float, steps: float) -> None:
-        """To be well below a run's `error`, for as long as it has made no more than `steps`."""
-        self._tolerance, self._spare = min(max(error / 3, TIGHTEST), LOOSEST), steps
+    def start(self, values: Array, progress: Progress) -> None:
+        super().start(values, Progress(Timeline(self._step, progress.timeline.time)))
 
     def follow(self, until: float, land: bool = True) -> bool:
-        """Whether the budget has let it reach that time, or come within a step if not to `land`."""
+        """Whether the budget lets it reach that time; or, if not to `land`, come within a step."""
         while self.time < until and (land or self.time + self.step <= until):
-            if self.budget.left < 0:
+            if not self.can_step:
                 return False
             self._set_tolerances()
             try:
-                extremes = self.advance(until, measure=True)
+                sums = self.advance(until, measure=True)
+                assert sums
+                depth, height = self.largest(np.array([-sums.min, sums.max]))
+                self.ranges.include(-depth, height)
+                self._step = 2 ** (math.floor(_RUNGS * math.log2(self.step) + 1e-6) / _RUNGS)
             except SolverError:
-                if self._least_span == 1 and self._tolerance >= USUAL:
+                if self._is_lenient:
                     raise
-                # No step across a jump in time is that accurate.
-                self._least_span, self._tolerance = 1, max(self._tolerance, USUAL)
-                self.solution.progress.timeline.set_step(self._step)
-                continue
-            assert extremes is not None
-            self.ranges.include(-extremes[0], extremes[1])
-            self._step = 2 ** (math.floor(_RUNGS * math.log2(self.step) + 1e-6) / _RUNGS)
-            self.solution.progress.timeline.set_step(self._step)
+                self._is_lenient = True  # A step across a jump in time cannot be very accurate.
+            self.progress.timeline.set_step(self._step)
         return True
 
     def _set_tolerances(self) -> None:
-        ranges, control = self.ranges, self.solution.control
-        share = self._tolerance if self.attempts < self._spare else max(self._tolerance, USUAL)
-        sizes = ranges.sizes
-        widths = np.where(ranges.widths, ranges.widths, np.where(sizes, sizes, 1.0))
-        spans = np.maximum(ranges.spans, self._least_span * widths)
-        wanted = np.maximum(share * spans, 1e-13 * sizes)
-        if np.abs(np.log2(wanted / control.tolerances)).max() > 0.5:
-            self.solution.steer(replace(control, tolerances=tuple(wanted.tolist())))
+        ranges, share = self.ranges, TOLERANCE if self._is_lenient else self.bench.tolerance
+        least = ranges.widths * (1 if self._is_lenient else _LEAST_RANGE)
+        wanted = np.maximum(
+            share * np.maximum(ranges.high - ranges.low, least), 1e-13 * ranges.sizes
+        )
+        if np.abs(np.log2(wanted / self.control.tolerances)).max() > 0.5:
+            self.steer(replace(self.control, tolerances=tuple(wanted.tolist())))

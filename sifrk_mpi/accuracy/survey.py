@@ -4,72 +4,77 @@ A survey has the extremes, the largest jumps between neighbours, and the values 
 random cells, the probes. The probes tell where a window should lie, and what it stands for.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
-from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
+from functools import reduce
+from itertools import product
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from sifrk_mpi.accuracy.window import Window, shifted
+from sifrk_mpi.accuracy.window import Window, among, corner, shifted
 from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.model.equations import Equations
-
-if TYPE_CHECKING:
-    from mpi4py import MPI
+from sifrk_mpi.model.reactions import Reactions
+from sifrk_mpi.stepping.setup import Setup
 
 T = TypeVar("T")
 Piece = tuple[Box, Array]
 
-_PROBE_VALUES, _LEAST_PROBES = 2**15, 2**12
+_PROBES = 2**15  # of a single field
 _LEVELS, _ROUGHNESSES = 5, 12  # Cells are classed by their value, and by log₄ of their roughness.
 _PIECE_VALUES, _MOST_PIECES = 2**17, 32
 
 
 @dataclass
 class Survey:
-    low: Array
+    """Roughness is a cell's largest jump to a next one, as a share of its field's range."""
+
+    low: Array  # [component]
     high: Array
-    """[component]"""
-    jumps: Array
-    """[component, axis], with the axes as in an array."""
-    roughest: tuple[float, tuple[int, ...]]
-    """The largest jump as a share of its field's range, and its cell."""
-    cells: Array
-    """[axis, probe]"""
-    values: Array
-    """[component, probe]"""
-    roughness: Array
-    """[probe]: the largest jump to a next cell, as such a share."""
+    jumps: Array  # [component, axis], with the axes as in an array
+    roughest: tuple[float, tuple[int, ...]]  # and its cell
+    cells: Array  # [axis, probe]
+    values: Array  # [component, probe]
+    roughness: Array  # [probe]
 
     @classmethod
     def of(cls, box: Box, u: Array, scales: Array, probes: Array | None = None) -> Self:
         """Of the piece u[component, *box], and those of the grid's `probes` that lie in it."""
-        corner = np.array([part.start for part in box])
-        jumps, roughest = np.zeros((len(u), len(box))), (0.0, tuple(corner.tolist()))
+        jumps, start = np.zeros((len(u), len(box))), corner(box)
+        roughest = 0.0, tuple(start.tolist())
         for k, axis in np.ndindex(jumps.shape):
-            if u.shape[axis + 1] > 1:
-                steps = np.diff(u[k], axis=axis)
+            if (steps := np.diff(u[k], axis=axis)).size:
                 at = np.unravel_index(np.argmax(np.abs(steps, out=steps)), steps.shape)
                 jumps[k, axis] = steps[at]
-                roughest = max(roughest, (steps[at] / scales[k], tuple((corner + at).tolist())))
-        cells = np.zeros((len(box), 0), int) if probes is None else probes
-        cells = cells[:, ((corner <= cells.T) & (corner + u.shape[1:] > cells.T)).all(axis=1)]
-        at, axes = tuple(cells - corner[:, np.newaxis]), tuple(range(1, u.ndim))
-        extremes = u.min(axis=axes).astype(float), u.max(axis=axes).astype(float)
-        return cls(*extremes, jumps, roughest, cells, u[:, *at], _roughness(u, at, scales))
+                roughest = max(roughest, (steps[at] / scales[k], tuple((start + at).tolist())))
+        cells = np.zeros((len(box), 0), int) if probes is None else probes[:, among(probes, box)]
+        at, axes = tuple((cells.T - start).T), tuple(range(1, u.ndim))
+        probed = cells, u[:, *at], _roughness(u, at, scales)
+        return cls(u.min(axis=axes), u.max(axis=axes), jumps, roughest, *probed)
 
     @classmethod
-    def joined(cls, parts: Sequence[Survey]) -> Self:
+    def joined(cls, parts: Sequence["Survey"]) -> Self:
         """Its probes are in the order of the grid, however that was split."""
         low, high, jumps, roughest, *probed = zip(*(vars(p).values() for p in parts), strict=True)
         cells, values, roughness = map(np.hstack, probed)
-        _, order = np.unique(cells, return_index=True, axis=1)
+        order = np.lexsort(cells)
+        order = order[np.diff(cells[:, order], prepend=-1).any(axis=0)]
         extremes = reduce(np.minimum, low), reduce(np.maximum, high), reduce(np.maximum, jumps)
         return cls(*extremes, max(roughest), cells[:, order], values[:, order], roughness[order])
+
+    def busiest_cell(self, setup: Setup, time: float, scales: Array) -> Array:
+        """Where a step will change most, as far as one state tells: by its roughness and by f."""
+        components, grid = setup.problem.components, setup.problem.grid
+        at = list(((self.cells[::-1].T + 0.5) * grid.spacing + grid.lower).T)
+        f = Reactions(components, setup.stabilization.reactions)(self.values, at, time)
+        f[[each.mobility is not None for each in components]] = 0  # That is no rate.
+        change = np.nan_to_num(np.abs(f.T) / scales).max(axis=1) * setup.control.step
+        activity = np.append(change + self.roughness, self.roughest[0])
+        # Of many cells that are nearly as busy, one in their middle is the most typical.
+        busy = np.vstack([self.cells.T, self.roughest[1]])[activity >= activity.max() / 2]
+        return np.asarray(busy[np.argmin(np.square(busy - busy.mean(axis=0)).sum(axis=1))])
 
     def weights(self, window: Window, u: Array, trusted: Array, scales: Array) -> Array:
         """The share of the grid that each cell of the window stands for, if it holds `u`.
@@ -77,24 +82,21 @@ class Survey:
         This is post-stratification: the trusted cells of a class share the weight that the class
         has among the probes outside. A class that the window lacks goes to those nearest to it.
         """
-        every = np.ix_(*map(np.arange, window.shape))
-        inside = self._classes(u, _roughness(u, every, scales), scales)
+        roughness = _roughness(u, np.ix_(*map(np.arange, window.shape)), scales)
+        inside, count = self._classes(u, roughness, scales), _LEVELS * _ROUGHNESSES
         outside = self._classes(self.values, self.roughness, scales)[~window.holds(self.cells)]
-        count = _LEVELS * _ROUGHNESSES
         have = np.bincount(inside[trusted], minlength=count)
         need = np.bincount(outside, minlength=count) / max(len(outside), 1)
         places = np.transpose(np.divmod(np.arange(count), _LEVELS))
         nearness = 1e-3 ** np.abs(places[:, np.newaxis] - places).sum(axis=2)
-        per_cell = (need / (nearness @ have)) @ nearness
-        own = 1 / math.prod(window.problem.grid.shape)
-        weights = trusted * (own + (1 - own * trusted.sum()) * per_cell[inside])
+        others = math.prod(window.problem.grid.shape) - trusted.sum()
+        weights = trusted * (1 + others * ((need / (nearness @ have)) @ nearness)[inside])
         return np.asarray(weights / weights.sum())
 
     def _classes(self, u: Array, roughness: Array, scales: Array) -> Array:
         level = sum((u[k] - self.low[k]) / scales[k] for k in range(len(u))) * _LEVELS / len(u)
-        smoothness = -np.log2(roughness + 1e-30) / 2
-        ranks = np.clip(smoothness, 0, _ROUGHNESSES - 1), np.clip(level, 0, _LEVELS - 1)
-        return np.asarray(ranks[0].astype(int) * _LEVELS + ranks[1].astype(int))
+        smoothness = np.clip(-np.log2(roughness + 1e-30) / 2, 0, _ROUGHNESSES - 1).astype(int)
+        return np.asarray(smoothness * _LEVELS + np.clip(level, 0, _LEVELS - 1).astype(int))
 
 
 def _roughness(u: Array, cells: Sequence[Array], scales: Array) -> Array:
@@ -107,121 +109,100 @@ def _roughness(u: Array, cells: Sequence[Array], scales: Array) -> Array:
     return roughness
 
 
-def _random_cells(problem: Equations, box: Box, share: int = 1) -> Array:
-    count = max(_PROBE_VALUES // len(problem.components), _LEAST_PROBES) // share
-    return _drawn(tuple((part.start, part.stop) for part in box), count)
-
-
-@lru_cache(maxsize=1)
-def _drawn(spans: tuple[tuple[int, int], ...], count: int) -> Array:
+def _probes(problem: Equations, box: Box, share: int = 1) -> Array:
+    count = _PROBES // min(len(problem.components), 8) // share
     random = np.random.RandomState(0)  # a stream that never changes
-    return np.array([random.randint(*span, count) for span in spans])
+    return np.array([random.randint(part.start, part.stop, count) for part in box])
 
 
-class State(Protocol):
-    def read(self, boxes: Sequence[Box], scales: Array | None = None) -> tuple[list[Array], Any]:
-        """u[component, *box] for each box; and with the fields' `scales`, a `Survey`."""
+@dataclass
+class StoredState:
+    """One that `readers` give, such as the initial data. Of a huge grid it surveys some blocks."""
 
-
-class InitialState:
-    """The data that a run would start from. Of a huge grid it surveys some blocks. No MPI."""
-
-    def __init__(self, problem: Equations, readers: Sequence[Reader]) -> None:
-        self._problem, self._readers = problem, readers
+    problem: Equations
+    readers: Sequence[Reader]
 
     def read(self, boxes: Sequence[Box], scales: Array | None = None) -> tuple[list[Array], Any]:
+        """u[component, *box] for each box; and, given the fields' `scales`, a `Survey`."""
         if scales is None:
             return list(map(self._values, boxes)), None
-        problem, blocks = self._problem, self._blocks()
+        shape, cuts = self.problem.grid.shape, []
+        side = max(round((_PIECE_VALUES / len(scales)) ** (1 / len(shape))), 8)
+        for n in shape:
+            count = min(math.ceil(n / side), round(_MOST_PIECES ** (1 / len(shape))))
+            starts = np.linspace(0, max(n - side, 0), count).astype(int).tolist()
+            cuts.append([slice(start, min(start + side, n)) for start in starts])
+        blocks = list(product(*cuts))
+        probes = [_probes(self.problem, box, len(blocks)) for box in blocks]
         parts = [
-            Survey.of(box, self._values(box), scales, _random_cells(problem, box, len(blocks)))
-            for box in blocks
+            Survey.of(b, self._values(b), scales, p) for b, p in zip(blocks, probes, strict=True)
         ]
-        return list(map(self._values, boxes)), Survey.joined(parts)
+        return self.read(boxes)[0], Survey.joined(parts)
 
     def _values(self, box: Box) -> Array:
-        return np.array([np.broadcast_to(read(box), box_shape(box)) for read in self._readers])
-
-    def _blocks(self) -> list[Box]:
-        """Up to four along each axis. If they cover the grid, they overlap by a cell."""
-        shape, count = self._problem.grid.shape, len(self._readers)
-        side = max(round((_PIECE_VALUES / count) ** (1 / len(shape))), 8)
-        most = round(_MOST_PIECES ** (1 / len(shape)))
-        starts = [
-            np.linspace(0, max(n - side, 0), min(math.ceil((n - 1) / (side - 1)), most) or 1)
-            for n in shape
-        ]
-        return [
-            tuple(slice(a, min(a + side, n)) for a, n in zip(map(round, at), shape, strict=True))
-            for at in np.stack(np.meshgrid(*starts), -1).reshape(-1, len(shape)).tolist()
-        ]
+        return np.array(
+            [np.broadcast_to(read(box), box_shape(box)) for read in self.readers], float
+        )
 
 
+@dataclass
 class RunningState:
-    """The state that the ranks hold. Rank 0 reads it within `on_root`, and the others serve."""
+    """The state that the ranks hold. It is read within `led`, as a `StoredState` is."""
 
-    def __init__(
-        self, problem: Equations, chunks: Callable[[], Iterator[Piece]], comm: MPI.Intracomm
-    ) -> None:
-        self._problem, self._chunks, self.comm = problem, chunks, comm
+    problem: Equations
+    chunks: Callable[[], Iterator[Piece]]
+    comm: Any
+    all_lead: bool = False
 
-    def on_root(self, work: Callable[[], T]) -> T:
-        """The result of `work` on rank 0. Collective."""
-        if self.comm.rank == 0:
-            result: T = self.comm.bcast((True, work()))[1]
-            return result
-        while not (message := self.comm.bcast(None))[0]:
-            self.collect([], message[1])
-        result = message[1]
+    def led(self, work: Callable[[], T]) -> T:
+        """Rank 0's result of `work`. Unless `all_lead`, the other ranks only serve its reads."""
+        if self.comm.rank == 0 or self.all_lead:
+            message = self.comm.bcast((True, work()))
+        else:
+            while not (message := self.comm.bcast(None))[0]:
+                self.collect([], message[1])
+        result: T = message[1]
         return result
 
     def read(self, boxes: Sequence[Box], scales: Array | None = None) -> tuple[list[Array], Any]:
-        self.comm.bcast((False, scales))
-        return self.collect(boxes, scales)
+        return self.collect(boxes, self.comm.bcast((False, scales))[1])
 
     def collect(self, boxes: Sequence[Box], scales: Array | None = None) -> tuple[list[Array], Any]:
-        """As `read`, but each rank asks for boxes of its own. Collective."""
-        problem, comm, parts = self._problem, self.comm, []
-        wanted = comm.allgather(boxes)
-        arrays = [np.empty((len(problem.components), *box_shape(box))) for box in boxes]
-        before: Piece | None = None
-        for box, u in self._chunks():
-            for overlaps in comm.alltoall([_overlaps(box, u, each) for each in wanted]):
+        """Each rank asks for boxes of its own. Collective."""
+        comm, wanted, parts = self.comm, self.comm.allgather(boxes), []
+        arrays = [np.empty((len(self.problem.components), *box_shape(box))) for box in boxes]
+        probes = None if scales is None else _probes(self.problem, Window.whole(self.problem).box)
+        before = None
+        for box, u in self.chunks():
+            for overlaps in comm.alltoall([list(_overlaps(box, u, each)) for each in wanted]):
                 for n, place, values in overlaps:
                     arrays[n][:, *place] = values
-            if scales is None or not u.size:
-                continue
-            probes = _random_cells(problem, Window.whole(problem).box)
-            for piece in _overlapping(box, u, before):
-                parts.append(Survey.of(*piece, scales, probes))
-            before = (slice(box[0].stop - 1, box[0].stop), *box[1:]), u[:, -1:].copy()
+            if scales is not None and u.size:
+                parts += [Survey.of(*piece, scales, probes) for piece in _pieces(box, u, before)]
+                before = u[:, -1:].copy()
         if scales is None:
             return arrays, None
-        gathered = comm.gather([Survey.joined(parts)] if parts else [])
-        return arrays, gathered and Survey.joined([part for own in gathered for part in own])
+        parts = (comm.allreduce if self.all_lead else comm.reduce)(parts and [Survey.joined(parts)])
+        return arrays, parts and Survey.joined(parts)
 
 
-def _overlaps(box: Box, u: Array, wanted: Iterable[Box]) -> list[tuple[int, Box, Array]]:
+State = StoredState | RunningState
+
+
+def _overlaps(box: Box, u: Array, wanted: Sequence[Box]) -> Iterator[tuple[int, Box, Array]]:
     """For each wanted box that meets u[component, *box]: its number, where, and the values."""
-    found = []
     for n, other in enumerate(wanted):
-        both = tuple(
-            slice(max(a.start, b.start), min(a.stop, b.stop))
-            for a, b in zip(box, other, strict=True)
-        )
-        if all(part.start < part.stop for part in both):
-            here, there = (shifted(both, -np.array([p.start for p in b])) for b in (box, other))
-            found.append((n, there, u[:, *here]))
-    return found
+        pairs = zip(box, other, strict=True)
+        both = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
+        if min(box_shape(both)) > 0:
+            yield n, shifted(both, -corner(other)), u[:, *shifted(both, -corner(box))]
 
 
-def _overlapping(box: Box, u: Array, before: Piece | None) -> Iterator[Piece]:
-    """The slab in pieces that fit the cache, each with the plane that precedes it."""
-    if before:
-        planes = slice(box[0].start - 1, box[0].start + 1)
-        yield (planes, *box[1:]), np.concatenate([before[1], u[:, :1]], axis=1)
-    depth = max(_PIECE_VALUES * u.shape[1] // u.size, 4)
+def _pieces(box: Box, u: Array, before: Array | None) -> Iterator[Piece]:
+    """A slab in pieces that fit the cache. Each shares a plane with the one `before`."""
+    first, depth = box[0].start, max(_PIECE_VALUES * u.shape[1] // u.size, 4)
+    if before is not None:
+        yield (slice(first - 1, first + 1), *box[1:]), np.concatenate([before, u[:, :1]], axis=1)
     for start in range(0, max(u.shape[1] - 1, 1), depth):
         part = u[:, start : start + depth + 1]
-        first = box[0].start + start
-        yield (slice(first, first + part.shape[1]), *box[1:]), part
+        yield (slice(first + start, first + start + part.shape[1]), *box[1:]), part

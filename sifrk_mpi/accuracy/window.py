@@ -6,9 +6,11 @@ It has the real boundary conditions where it meets the box's faces, and no flux 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.model.equations import Component, Equations
@@ -33,7 +35,7 @@ class Window:
         return cls(problem, tuple(slice(0, n) for n in problem.grid.shape))
 
     @classmethod
-    def around(cls, problem: Equations, cell: Sequence[float], shape: Sequence[int]) -> Self:
+    def around(cls, problem: Equations, cell: ArrayLike, shape: Sequence[int]) -> Self:
         starts = np.clip(np.round(np.subtract(cell, np.subtract(shape, 1) / 2)), 0, None)
         starts = np.minimum(starts, np.subtract(problem.grid.shape, shape)).astype(int).tolist()
         return cls(problem, tuple(slice(a, a + n) for a, n in zip(starts, shape, strict=True)))
@@ -43,10 +45,12 @@ class Window:
         cls, problem: Equations, values: float, cost: Callable[[Self], float], seconds: float
     ) -> Self:
         """Of at most that many values and that cost, unless a smaller one would save little."""
-        whole, count, corner = cls.whole(problem), len(problem.components), [0] * problem.grid.ndim
+        whole, count = cls.whole(problem), len(problem.components)
         shapes = [tuple(n if n <= 1.25 * s else s for n in problem.grid.shape) for s in _SIDES]
         fitting = [each for each in shapes if count * math.prod(each) <= values] or shapes[-1:]
-        chosen, *smaller = (cls.around(problem, corner, each) for each in dict.fromkeys(fitting))
+        chosen, *smaller = (
+            cls.around(problem, whole.corner, each) for each in dict.fromkeys(fitting)
+        )
         for window in smaller:
             if cost(chosen) <= seconds or cost(chosen) < 1.25 * cost(smaller[-1]):
                 break
@@ -68,28 +72,30 @@ class Window:
 
     @property
     def corner(self) -> Array:
-        return np.array([part.start for part in self.box])
+        return corner(self.box)
 
     @property
-    def inner(self) -> Box:
-        """Without the margins, as an index of the window's own arrays."""
-        return tuple(
-            slice(m if part.start else 0, n - (m if part.stop < whole else 0))
-            for part, n, whole in zip(self.box, self.shape, self.problem.grid.shape, strict=True)
-            for m in [n // _MARGIN]
-        )
+    def inner(self) -> Array:
+        """Whether each of its cells lies within the margins."""
+        mask = np.zeros(self.shape, bool)
+        mask[self.within(_MARGIN)] = True
+        return mask
 
     @property
     def components(self) -> tuple[Component, ...]:
-        if self.is_whole:
-            return self.problem.components
         grids = {grid: self._cut(grid) for grid in {each.grid for each in self.problem.components}}
         return tuple(replace(each, grid=grids[each.grid]) for each in self.problem.components)
 
+    def within(self, parts: int) -> Box:
+        """An index of its arrays that leaves out one of that many parts beside each cut."""
+        return tuple(
+            slice(n // parts if part.start else 0, n - n // parts if part.stop < whole else n)
+            for part, n, whole in zip(self.box, self.shape, self.problem.grid.shape, strict=True)
+        )
+
     def holds(self, cells: Array) -> Array:
         """Which of the grid's cells[axis, n] lie within the margins."""
-        start, stop = np.transpose([(part.start, part.stop) for part in self.inner]) + self.corner
-        return np.asarray(((start <= cells.T) & (stop > cells.T)).all(axis=1))
+        return among(cells, shifted(self.within(_MARGIN), self.corner))
 
     def in_own_cells(self, change: Change) -> Change:
         return lambda box, u: change(shifted(box, self.corner), u)
@@ -103,27 +109,36 @@ class Window:
         return np.ascontiguousarray(values[:, *np.ix_(*cells)])
 
     def _cut(self, grid: Grid) -> Grid:
-        lower, upper, walls, held = [], [], [], {}
+        if self.is_whole:
+            return grid
+        lower, upper, walls, held = [], [], {}, {}
         for axis, part in enumerate(self.box[::-1]):
             name, h = AXES[axis], grid.spacing[axis]
             real = part.start == 0, part.stop == grid.points[axis]
-            kinds = [
+            walls[name] = [
                 kind if all(real) or (there and kind != "periodic") else "neumann"
                 for kind, there in zip(grid.walls[axis], real, strict=True)
             ]
             lower.append(grid.lower[axis] + part.start * h)
             upper.append(grid.lower[axis] + part.stop * h)
-            walls.append(kinds)
-            if "dirichlet" in kinds:
+            if "dirichlet" in walls[name]:
                 held[name] = grid.boundary_values[name]
-        return Grid(self.shape[::-1], lower, upper, dict(zip(AXES, walls, strict=False)), held)
+        return Grid(self.shape[::-1], lower, upper, walls, held)
 
 
 def shifted(box: Box, by: Array) -> Box:
     return tuple(slice(p.start + n, p.stop + n) for p, n in zip(box, by.tolist(), strict=True))
 
 
+def corner(box: Box) -> Array:
+    return np.array([part.start for part in box])
+
+
+def among(cells: Array, box: Box) -> Array:
+    """Which of cells[axis, n] lie in the box."""
+    return np.asarray(((corner(box) <= cells.T) & (corner(box) + box_shape(box) > cells.T)).all(1))
+
+
 def readers(values: Array, box: Box) -> list[Reader]:
-    """Of values[component, *box], for an engine whose cells are those."""
-    back = -np.array([part.start for part in box])
-    return [lambda part, each=each: each[shifted(part, back)] for each in values]  # type: ignore[misc]
+    """Of values[component, *box]."""
+    return [partial(lambda u, part: u[shifted(part, -corner(box))], u) for u in values]

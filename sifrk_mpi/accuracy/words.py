@@ -1,19 +1,28 @@
-"""What was measured, in words: for a warning, a run's last lines and the report."""
+"""What was found, in words: the warnings, a run's last lines and the report."""
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
 from sifrk_mpi.accuracy.error import Error
+from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.stepping.options import Options
+from sifrk_mpi.stepping.setup import Setup
 
 COARSE_JUMP = 0.5  # Here a front is already a fifth too slow, and at 0.75 it stands still.
-_RESOLVED = 1e-6
+SWAMPED = (
+    "rounding grows on an unstable state until it decides the solution; "
+    "strang with solver.method = convolution keeps such a state at a bound"
+)
+SAMPLED_SOURCE = (
+    "adaptive steps may miss a short pulse: the source can only be sampled. "
+    "Set time.max_step below the length of the shortest pulse"
+)
 
 
 def percent(share: float) -> str:
-    if share < _RESOLVED:
-        return f"under {100 * _RESOLVED:f}".rstrip("0") + "%"
+    if share < 1e-6:  # The second solution resolves no less.
+        return "under 0.0001%"
     return f"{float(f'{100 * share:.2g}'):g}%" if share < 100 else "over 10,000%"
 
 
@@ -21,7 +30,7 @@ def place(whole: bool) -> str:
     return "on the whole grid" if whole else "on windows of the grid"
 
 
-def settings(options: Options) -> str:
+def _settings(options: Options) -> str:
     if options.tolerance:
         return f"{options.scheme.name} with a tolerance of {options.tolerance:g}"
     return f"{options.scheme.name} with a step of {options.step:g}"
@@ -47,19 +56,18 @@ def measured(table: Mapping[str, Any], time: float) -> str:
     return text
 
 
-def wrong_answer(error: Error, options: Options, bounded: bool, whole: bool) -> str:
-    start = f"{'bounded is ' if bounded else ''}not accurate: {settings(options)} gives"
-    if not math.isfinite(error.found):
-        return (
-            f"{start} values that are not finite by t = {error.time:.4g}, as tried {place(whole)}"
-        )
-    gap = abs(error.found - error.right)
+def wrong_answer(setup: Setup, error: Error, whole: bool) -> str:
+    start = (
+        f"{'bounded is ' if setup.guarantee.holds else ''}not accurate: {_settings(setup.options)}"
+    )
+    if not math.isfinite(gap := abs(error.found - error.right)):
+        return f"{start} gives values that are not finite by t = {error.time:.4g}, {place(whole)}"
     digits = max(4, 2 + int(math.log10(abs(error.right) / gap))) if error.right and gap else 4
     return (
-        f"{start} {error.field} = {error.found:z.{digits}g} by t = {error.time:.4g} where the "
-        f"equation gives {error.right:z.{digits}g}. Measured {place(whole)}, it is off by "
-        f"{percent(error.max)} of its range in places and by {percent(error.rms)} rms. "
-        f"{_statistics(error.statistics, error.rms)}"
+        f"{start} gives {_field(setup.problem, error.cell[0])} = {error.found:z.{digits}g} by "
+        f"t = {error.time:.4g} where the equation gives {error.right:z.{digits}g}, as measured "
+        f"{place(whole)}. It is off by {percent(error.max)} of its range in places, and by "
+        f"{percent(error.rms)} rms. {_statistics(error.statistics, error.rms)}"
     )
 
 
@@ -72,12 +80,51 @@ def _statistics(error: float, rms: float) -> str:
     return f"The mean or the spread is off by {percent(error)}"
 
 
-def coarse_cells(field: str, jump: float, points: tuple[int, ...]) -> str:
+def coarse_cells(problem: Equations, component: int, jump: float) -> str:
     """An interface of width ε has about h/ε = 1/√(1 - jump), and needs h/ε ≤ 0.7."""
     factor = math.ceil(2 / (0.7 * math.sqrt(max(1 - jump, 0.01)))) / 2
-    finer = ",".join(str(math.ceil(n * factor) if n > 1 else n) for n in points)
+    finer = ",".join(str(math.ceil(n * factor) if n > 1 else n) for n in problem.grid.points)
+    field = _field(problem, component)
     return (
         f"the cells are too coarse: {field} jumps by {percent(jump)} of its range between "
         "neighbours, so fronts move too slowly or stick to the grid, whatever the step. Try "
         f"--set 'grid.points=[{finer}]'; `sifrk-mpi converge --grid` measures the grid's error"
     )
+
+
+def blow_up(options: Options, time: float) -> str:
+    return (
+        f"not accurate: the equation's solution blows up or leaves the domain of its formulas near "
+        f"t = {time:.4g}, but {_settings(options)} passes over that. End the run before it"
+    )
+
+
+def short_pulse(time: float, step: float, cure: str) -> str:
+    return (
+        f"near t = {time:.4g} the equation has a pulse that steps of {step:g} may miss in part or "
+        f"whole. Adaptive steps find it: {cure}"
+    )
+
+
+def many_substeps(options: Options, count: float) -> str:
+    return (
+        f"the reaction is so fast that each step of {options.scheme.name} may take {count:.2g} "
+        "substeps wherever the solution has not settled, which is slow. Check the reaction's "
+        "units and the range of the data"
+    )
+
+
+def many_steps(options: Options, count: float) -> str:
+    return (
+        f"{_settings(options)} is predicted to need about {count:.0e} steps, which is slow. "
+        "Far fewer meet that tolerance with --set time.scheme=etdrk4"
+    )
+
+
+def unmeasured(until: float | None, cause: str) -> str:
+    beyond = f" beyond t = {until:.4g}" if until else ""
+    return f"the error was not measured{beyond}: {cause}. `sifrk-mpi converge` compares runs"
+
+
+def _field(problem: Equations, component: int) -> str:
+    return next(name for name, places in problem.fields.items() if component in places)

@@ -99,7 +99,7 @@ class Solver:
         """A solver whose caller passes `warnings` on, and will land on the times `looks`."""
         solver = cls.__new__(cls)
         solver._start(problem, initial, options, comm, accuracy, end, restart)
-        solver.setup = alarmed(solver.setup, solver._check.findings.alarms, solver.time)
+        solver.setup = alarmed(solver.setup, solver._check.alarms, solver.time)
         solver._expect(sorted({end, *(time for time in looks if solver.time < time < end)}))
         return solver
 
@@ -137,9 +137,7 @@ class Solver:
                 self._grains = resources.enter_context(closing(grains))
                 run.load(data.readers, self._progress)
                 self._readout = Readout(run.engine, problem, self.dtype, comm)
-                check = Check(
-                    setup, mode, run, self._readout.chunks, data.readers, comm, grid, restart or {}
-                )
+                check = Check(setup, mode, run, self._readout.chunks, data.readers, restart or {})
                 self._check = resources.enter_context(closing(check))
                 data.raise_any_fault()
         except InputError:  # Every rank has raised it.
@@ -212,7 +210,7 @@ class Solver:
     @property
     def accuracy(self) -> dict[str, Any]:
         """The measured error, as summary.json has it."""
-        return dict(self._check.findings.table)
+        return dict(self._check.table)
 
     @property
     def coordinates(self) -> tuple[Array, ...]:
@@ -356,7 +354,7 @@ class Solver:
         start, timings = perf_counter(), dict(self.timings)
         with self._working():
             yield
-        self.setup = alarmed(self.setup, self._check.findings.alarms, self._check.end)
+        self.setup = alarmed(self.setup, self._check.alarms, self._check.end)
         self.timings.update(timings)
         self.check_seconds += perf_counter() - start
 

@@ -1,7 +1,7 @@
 """What can be said of a run before it starts, without MPI or the grid's memory."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,9 +15,6 @@ from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.stepping.control import StepControl, step_control
 from sifrk_mpi.stepping.guarantee import Guarantee, bound_guarantee, flow_substep
 from sifrk_mpi.stepping.options import Options, checked_options
-
-Changes = Mapping[str, Any]
-"""New values for some keys of [time] and [solver], such as {"time.step": 0.1}."""
 
 
 @dataclass(frozen=True)
@@ -68,11 +65,10 @@ class Setup:
         setup = replace(self.unguaranteed(drift), drifts=True)
         return setup.warned(drift) if options.precision == "float32" else setup
 
-    def changed(self, changes: Changes) -> "Setup | None":
-        """The same problem under other settings; None if they cannot serve it."""
-        given: dict[str, Any] = vars(self.options) | {"method": self.method.name}
-        given |= {key.partition(".")[2]: value for key, value in changes.items()}
+    def changed(self, **changes: Any) -> "Setup | None":
+        """The same problem under some other options; None if they cannot serve it."""
         try:
+            given: dict[str, Any] = vars(self.options) | {"method": self.method.name} | changes
             options = checked_options(self.problem, **given)
         except InputError:
             return None

@@ -34,7 +34,7 @@ class Solution:
         process_grid: Sequence[int],
     ) -> None:
         self.task = replace(task, monitors=control.monitors.formulas)
-        self.control = control
+        self.control, self.comm, self.process_grid = control, comm, process_grid
         self.engine = method.start(self.task, stabilization, comm, process_grid)  # type: ignore[arg-type]
         self.largest = partial(_largest, comm, self.engine.clock.seconds)
         """Overwrites an array with its maximum over the ranks, and returns it."""
