@@ -1,7 +1,7 @@
 """Finds settings that give the right answer, by trying them on a sample."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from sifrk_mpi.accuracy.hazards import Unstable
@@ -14,26 +14,27 @@ _TRIES = 3  # of each scheme
 
 
 def advice(
-    setup: Setup, sample: Sample | None, end: float, scale: float, unstable: Unstable | None
+    setup: Setup,
+    second: Setup,
+    sample: Sample | None,
+    end: float,
+    scale: float,
+    unstable: Unstable | None,
 ) -> str:
     """`scale` is the least range. The run's own settings must have failed on the `sample`."""
-    fourth: dict[str, Any] = {"scheme": "ifrk44" if unstable else "etdrk4"}
+    own, fourth = setup.options.step, {"scheme": second.options.scheme.name}
 
-    def serving(changes: dict[str, Any]) -> dict[str, Any] | None:
-        for each in (changes, changes | {"method": "convolution" if unstable else "fft"}):
-            if (changed := setup.changed(**each)) and (
-                not unstable or unstable.is_kept_by(changed)
-            ):
-                return each
-        return None
+    def serving(candidates: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+        for changes in candidates:
+            for each in (changes, changes | {"method": second.method.name}):
+                if (changed := setup.changed(**each)) and (
+                    not unstable or unstable.is_kept_by(changed)
+                ):
+                    yield each
+                    break
 
-    if not (untried := serving(fourth | {"tolerance": rounded(1e-5 * scale)})):
-        return (
-            "No settings keep that state. Give the data there a small, deliberate distance from "
-            "it, or end the run before rounding shows"
-        )
     if sample and sample.known:
-        until, bench, own = max(sample.known), sample.bench, setup.options.step
+        until, bench = max(sample.known), sample.bench
         # Beyond the sample's time, fixed steps would not notice a growing error or a domain's edge.
         seen = (until - sample.start) / (end - sample.start)
         candidates = [fourth | {"tolerance": rounded(1e-4 * scale)}]
@@ -47,11 +48,13 @@ def advice(
                 {"scheme": "strang", "step": min(rounded(own), step)},
                 fourth | {"step": step},
             )
-        limit, served = bench.limit, [*filter(None, map(serving, candidates))]
+        limit, served = bench.limit, [*serving(candidates)]
         for n, changes in enumerate(served):
             bench.limit = bench.spent + (limit - bench.spent) / min(len(served) - n, 1.5)
             for _ in range(_TRIES):
-                if not ((changed := setup.changed(**changes)) and (trial := sample.trial(changed))):
+                if not (
+                    (changed := bench.setup.changed(**changes)) and (trial := sample.trial(changed))
+                ):
                     break
                 excess = trial[0].severity / _CURED / (seen if "step" in changes else 1)
                 if excess <= 1 and sample.window.is_whole and seen == 1 and not sample.start:
@@ -63,7 +66,13 @@ def advice(
                 key = "step" if "step" in changes else "tolerance"
                 factor = min(max((2 * excess) ** (-1 / changed.options.scheme.order), 0.1), 0.5)
                 changes[key] = rounded(changes[key] * (factor if key == "step" else 0.01))
-    return f"Try steps like those of the second solution: {typed(untried)}"
+    untried = [fourth | {"tolerance": rounded(1e-5 * scale)}, {"step": rounded((own or end) / 10)}]
+    for changes in serving(untried):
+        return f"Try these settings: {typed(changes)}"
+    return (
+        "No settings keep that state. Give the data there a small, deliberate distance from it, "
+        "or end the run before rounding shows"
+    )
 
 
 def rounded(value: float) -> float:
@@ -74,7 +83,5 @@ def rounded(value: float) -> float:
 
 def typed(changes: Mapping[str, Any]) -> str:
     """As on the command line."""
-    return " ".join(
-        f"--set {'solver' if key == 'method' else 'time'}.{key}={v if isinstance(v, str) else f'{v:g}'}"
-        for key, v in changes.items()
-    )
+    tables = {key: "solver" if key == "method" else "time" for key in changes}
+    return " ".join(f"--set {tables[key]}.{key}={value}" for key, value in changes.items())

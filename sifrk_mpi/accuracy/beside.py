@@ -57,7 +57,7 @@ class WholeGrid:
 
     @property
     def errors(self) -> Errors:
-        return [(self._whole, self.values - self.right)]
+        return [(self._whole, np.nan_to_num(self.values - self.right))]
 
     def measure(self, state: State, interval: Interval, progress: Progress) -> Reading | None:
         """None if the budget ends first."""
@@ -100,7 +100,11 @@ class Track:
 
     def follow(self, interval: Interval, values: Array, survey: Survey) -> float:
         """Up to the run, which now has these `values`, or while the budget lasts: for how long."""
-        inner, before, now = self.window.inner, self.error, interval.times[-1]
+        inner, before, now = (
+            self.window.inner & ~np.isnan(values[0]),
+            self.error,
+            interval.times[-1],
+        )
         units, changes = self._ranges.scales.reshape(-1, *[1] * inner.ndim), []
 
         def size(error: Array) -> float:
@@ -109,7 +113,7 @@ class Track:
         self.values, self.is_stale = values, True
         with suppress(SolverError):  # The cuts may be to blame.
             for time, found, second in self.pair.follow(interval.times, [now], interval.edits):
-                if np.isfinite(found).all():
+                if np.isfinite(found[:, inner]).all():
                     reached, own, right = time, found, second
                     changes.append((time - now + interval.span, size(own - right - before)))
         if not changes:
@@ -118,7 +122,10 @@ class Track:
         departure, is_behind = np.abs((own - values) / units).max(axis=0), reached < now
         has_departed = departure[inner].max() > _DEPARTED
         alike = is_behind | (departure <= max(_DEPARTED, np.median(departure[inner])))
-        self.error, self.is_stale = np.where(alike, own - right, before), is_behind or has_departed
+        self.error, self.is_stale = (
+            np.where(alike, np.nan_to_num(own - right), before),
+            is_behind or has_departed,
+        )
         self._ranges.include(
             right[:, alike & inner].min(axis=1), right[:, alike & inner].max(axis=1)
         )
@@ -194,7 +201,7 @@ class Windows:
         self._ranges.include(survey.low, survey.high)
         jumps, followed, busiest = survey.jumps, [], 0.0
         for n, (track, values) in enumerate(zip(tracks, blocks, strict=True)):
-            busiest = max(busiest, np.abs((values - track.values).T / scales).max())
+            busiest = max(busiest, np.nanmax(np.abs((values - track.values).T / scales)))
             jumps = np.maximum(jumps, Survey.of(track.window.box, values, scales).jumps)
             bench.limit = bench.spent + (limit - bench.spent) / (len(tracks) - n)
             followed.append(track.follow(interval, values, survey))
@@ -210,7 +217,7 @@ class Windows:
             ).shape
         # A small spot may fall between the probes, but then its edge gets rougher.
         changes = np.abs((survey.values - self._survey.values).T / scales).max(axis=1)
-        changes = np.append(changes, survey.roughest[0] - self._survey.roughest[0])
+        changes = np.append(np.nan_to_num(changes), survey.roughest[0] - self._survey.roughest[0])
         cells = np.column_stack([survey.cells, survey.roughest[1]])
         changes[np.any([track.window.holds(cells) for track in tracks], axis=0)] = 0
         if changes.max() > _BUSIER * busiest + 1e-6:

@@ -15,7 +15,7 @@ from sifrk_mpi.accuracy import words
 from sifrk_mpi.accuracy.beside import Errors, Interval, Reading, WholeGrid, Windows
 from sifrk_mpi.accuracy.budget import LOOK_SECONDS, VALUE_SECONDS, allowed_seconds, step_seconds
 from sifrk_mpi.accuracy.error import Error
-from sifrk_mpi.accuracy.second import TOLERANCE, Bench
+from sifrk_mpi.accuracy.second import TOLERANCE
 from sifrk_mpi.accuracy.survey import Piece, RunningState, State, StoredState
 from sifrk_mpi.accuracy.verdict import Alarm, Verdict
 from sifrk_mpi.accuracy.window import MOST_VALUES, Change, Window, readers
@@ -50,7 +50,8 @@ class Check:
     ) -> None:
         self._setup, self._mode, self._progress = setup, mode, run.progress
         self._whole, comm = Window.whole(setup.problem), run.comm or MPI.COMM_SELF
-        self._is_shared = mode == "whole" and self._whole.values > MOST_VALUES
+        noisy = any(each.noise for each in setup.problem.components)
+        self._is_shared = mode == "whole" and not noisy and self._whole.values > MOST_VALUES
         self._state = RunningState(setup.problem, chunks, comm, self._is_shared)
         self._step_seconds = step_seconds(setup.method, run.task, setup.control, run.process_grid)
         self._read_seconds = 1e-3 + VALUE_SECONDS * self._whole.values / comm.size
@@ -62,7 +63,12 @@ class Check:
         self._saved: dict[str, Any] = {} if mode == "off" else restart.get("accuracy", {})
         self._earlier = np.array(self._saved.get("unseen", [0, 0]))  # no field holds these errors
         unknown = dict.fromkeys(("rms", "max", "until", "where", "jump", "statistics", "followed"))
-        self.table = unknown | {"since": run.time} | self._saved.get("table", {}) | {"check": mode}
+        self.table = (
+            unknown
+            | {"since": run.time}
+            | self._saved.get("table", {})
+            | {"check": mode, "noise": noisy}
+        )
         """As summary.json has it."""
         self.alarms = [  # Those of the first release have no kind.
             Alarm(
@@ -74,8 +80,8 @@ class Check:
         ]
         self._has_ended, self._spent, self._reserve, self._tightest = mode == "off", 0.0, 0.0, 1e-8
         if comm.rank == 0 or self._is_shared:
-            self._verdict = verdict = Verdict(setup, data, run.time, self.alarms)
-            self._bench = Bench(setup, verdict.second, MPI.COMM_SELF)
+            self._verdict = verdict = Verdict(setup, data, run.time, self.alarms, MPI.COMM_SELF)
+            self._bench = verdict.bench
             if self._saved:
                 verdict.ranges.include(*np.array(self._saved["ranges"]))
                 verdict.jumps = np.array(self._saved["jumps"], float)
@@ -179,9 +185,7 @@ class Check:
             except Exception as error:
                 if self._is_shared:  # The other ranks may be waiting.
                     raise
-                self._has_ended = True
-                cause = f"the check has failed with {error!r}"
-                self._verdict.warn("unmeasured", words.unmeasured(self.table["until"], cause))
+                self._give_up(f"the check has failed with {error!r}")
             alarms = list(self._verdict.alarms.values())
             return self.table, alarms, self._has_ended, self._bench.spent, self._reserve
 
@@ -189,16 +193,21 @@ class Check:
             findings
         )
 
+    def _give_up(self, cause: str) -> None:
+        self._has_ended = True
+        self._verdict.warn("unmeasured", words.unmeasured(self.table["until"], cause))
+
     def _foresee(self, landings: Sequence[float]) -> None:
         bench = self._bench
         seconds = 0 if self._has_ended else min(LOOK_SECONDS, (self._allowed() - bench.spent) / 4)
-        ahead = replace(bench, limit=seconds, spent=0.0, tolerance=TOLERANCE)
-        self._verdict.foresee(ahead, self._state, self._progress, landings)
-        bench.spent += ahead.spent + 2 * self._read_seconds
+        self._verdict.foresee(seconds, self._state, self._progress, landings)
+        bench.spent += 2 * self._read_seconds
 
     def _begin(self) -> None:
         """Chooses the whole grid or windows, by the steps that the early look foretells."""
         bench, sample, control = self._bench, self._verdict.sample, self._setup.control
+        if not bench.serves:
+            return self._give_up("no second solution serves this equation")
         steps = sample.second_steps if sample else 0
         own_steps = (self.end - self._start) / (
             sample.own_step if sample and control.tolerances else control.step
@@ -208,8 +217,11 @@ class Check:
         window = Window.largest(
             self._whole.problem, MOST_VALUES, bench.seconds, _WHOLE_SHARE * left / (steps + 1)
         )
-        if self._mode == "whole" or (window.is_whole and self.table["where"] != "windows"):
-            bench.comm = self._state.comm if self._is_shared else bench.comm
+        is_cheap = window.is_whole and self.table["where"] != "windows"
+        if (is_cheap or self._mode == "whole") and not self.table["noise"]:
+            bench = self._bench = (
+                replace(bench, comm=self._state.comm) if self._is_shared else bench
+            )
             errors = errors if self.table["where"] == "whole" else []
             self._follower = WholeGrid(
                 bench, self._state, self._progress, self._verdict.ranges, errors

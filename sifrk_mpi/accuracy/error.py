@@ -68,18 +68,19 @@ def compare(
     gather: Callable[[Any], list[Any]] = lambda item: [item],
 ) -> Error:
     """Of two arrays [component, ...]. `weights` are the shares of the grid that cells stand for."""
-    weight = 1 / math.prod(setup.problem.grid.points) if weights is None else weights
-    moments, worst = np.zeros((len(found), 5)), []
+    weight = np.where(np.isnan(right[0]), 0.0, 1.0 if weights is None else weights)  # in a domain
+    moments, worst = np.zeros((len(found), 6)), []
     for k, (own, other) in enumerate(zip(found, right, strict=True)):
         # From a value in the range, or the variance of 300 ± 1e-6 would be lost in rounding.
-        a, b = ((u - np.float64(setup.extent.ranges[k][0])) / scales[k] for u in (own, other))
-        gaps = np.where(weight, np.abs(a - b), 0)
-        gaps[np.isnan(gaps)] = np.inf
-        factors = (gaps, gaps), (a, 1), (b, 1), (a, a), (b, b)
+        origin = np.float64(setup.extent.ranges[k][0])
+        a, b = (np.where(weight, (u - origin) / scales[k], 0) for u in (own, other))
+        gaps = np.nan_to_num(np.abs(a - b), copy=False, nan=np.inf, posinf=np.inf)
+        factors = (gaps, gaps), (a, 1), (b, 1), (a, a), (b, b), (1, 1)
         moments[k] = [np.sum(weight * first * second) for first, second in factors]
         cell = tuple(map(int, np.unravel_index(np.argmax(gaps), gaps.shape)))
         worst.append((float(gaps[cell]), (k, *cell), float(own[cell]), float(other[cell])))
     moments, worst = np.sum(gather(moments), axis=0), gather(max(worst))
+    moments = moments[:, :-1] / moments[:, -1:]
     by_field = np.array([moments[places].mean(axis=0) for places in setup.problem.fields.values()])
     means = by_field[:, 1:3]
     deviations = np.sqrt(np.maximum(by_field[:, 3:] - means**2, 0))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sifrk_mpi.core import features
 from sifrk_mpi.core.arrays import Array, Reader
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.equations import Component
@@ -16,6 +17,7 @@ from sifrk_mpi.model.operators import Laplace
 from sifrk_mpi.model.reactions import Reactions
 from sifrk_mpi.stepping.setup import Setup
 
+_SERVES = features.BOX | features.POINTWISE | {*features.OPERATORS, features.CONSERVED}
 _VISIBLE = 0.01  # of the bounds' width
 _AT_REST = 30  # roundings
 _SMOOTHED = 8  # e-foldings of the shortest wave, after which rough data no longer show
@@ -65,20 +67,25 @@ def unstable_region(setup: Setup, readers: Sequence[Reader], time: float) -> Uns
     found = []
     for k, component in enumerate(problem.components):
         slopes, centre = (f[k, k] - f[k, -1]) / nudges[k], stabilization.limits[k].centre
-        noise = eps * np.abs(np.append(u[k], component.wall_values) - centre).max()
+        noise = eps * np.nanmax(np.abs(np.append(u[k], component.wall_values) - centre))
         if component.mobility:  # A mixture rests wherever it is uniform.
             values, counts = np.unique(u[k], return_counts=True)
             alike = np.abs(u[k] - values[np.argmax(counts)]) <= _AT_REST * noise
             resting = alike & (slopes > 0) & (1 < alike.sum() < alike.size)
         else:
             resting = (slopes > 0) & (np.abs(f[k, -1]) <= _AT_REST * noise * slopes)
-        if not (noise and resting.any()):
+        if component.noise or not (noise and resting.any()):
             continue
         cell = int(np.argmax(np.where(resting, slopes, 0)))
         value, slope = float(u[k, cell]), float(slopes[cell])
         if (rate := _fastest_growth(component, slope)) > 0:
             delay = math.log(_VISIBLE * widths[k, 0] / noise) / rate
-            if _arrival(component, at, resting, value, slope) > delay > 0:
+            is_known = _SERVES.issuperset(problem.features)  # Else no front is counted on.
+            if (
+                (_arrival(component, at, resting, value, slope) if is_known else math.inf)
+                > delay
+                > 0
+            ):
                 found.append(Unstable(k, component.name, value, rate, time + delay))
     return min(found, key=lambda each: each.time, default=None)
 
@@ -154,11 +161,12 @@ def smoothing_times(setup: Setup) -> Array:
     """[component, axis]: from when on a jump is the equation's, and not that of the initial data.
 
     By then diffusion has smoothed a cell, or a front of the field's own reaction has crossed one.
-    A nonlocal operator smooths no jump, and nor does a diffusivity of 0.
+    Under a nonlocal operator, a diffusivity of 0, or noise, no grid would be free of jumps.
     """
     shortest, times = list(np.pi * np.eye(setup.problem.grid.ndim)[::-1]), []
     for each, limits in zip(setup.problem.components, setup.stabilization.limits, strict=True):
-        decay = np.abs(_growth(each, 0.0, shortest, stencil=True)) * each.operator.additive
+        decay = np.abs(_growth(each, 0.0, shortest, stencil=True))
+        decay *= each.operator.additive and not each.noise
         crossing = 0 if each.mobility else 2 * np.sqrt(decay * limits.kappa)
         times.append(_SMOOTHED / (np.maximum(decay, crossing) + 1e-300))
     return np.array(times)

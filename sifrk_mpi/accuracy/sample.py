@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from copy import deepcopy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -63,27 +64,33 @@ class Pair:
 
 
 class Sample:
-    """The whole grid or a window on it, solved both ways for as long as the budget lasts.
+    """The whole grid or a window on it, from one time on.
 
     The run will land on the times `landings`, and store its solution there.
     """
 
     def __init__(
-        self, bench: Bench, state: State, progress: Progress, landings: Sequence[float]
+        self,
+        bench: Bench,
+        state: State,
+        progress: Progress,
+        landings: Sequence[float],
+        window: Window | None = None,
     ) -> None:
+        """It has the shape of `window`, or else one that suits the budget."""
         self.bench, self.landings, self._progress = bench, landings, deepcopy(progress)
         self.start, self.ranges = progress.timeline.time, Ranges(bench.setup)
         problem, seconds = bench.setup.problem, bench.left / _SECOND_STEPS
-        self.window = Window.largest(problem, MOST_VALUES / 4, bench.seconds, seconds)
+        self.window = window or Window.largest(problem, MOST_VALUES / 4, bench.seconds, seconds)
         self.survey: Survey | None = None
         if not self.window.is_whole:
             self.survey = survey = state.read([], self.ranges.scales)[1]
             self.ranges.include(survey.low, survey.high)
             cell = survey.busiest_cell(bench.setup, self.start, self.ranges.scales)
             self.window = Window.around(problem, cell, self.window.shape)
-        (self._data,), _ = state.read([self.window.box])
+        (self.data,), _ = state.read([self.window.box])
         self._weights = self.survey and self.survey.weights(
-            self.window, self._data, self.window.inner, self.ranges.scales
+            self.window, self.data, self.window.inner, self.ranges.scales
         )
         self.stored = landings[:: -(len(landings) // _MOST_STORED + 1)]
         self.errors: list[Error] = []
@@ -91,30 +98,42 @@ class Sample:
         """The second solution and the scales: the latest, and where the answer is first wrong."""
         self.blow_up: float | None = None
         """The time that the second solution could not pass."""
-        with closing(Pair(bench, self.window, self.ranges)) as pair:
-            self._look(pair)
-        own, second, end = pair.own, pair.second, landings[-1]
+
+    def look(self) -> Self:
+        """Solves it both ways, for as long as the budget lasts."""
+        times, kept = [*self.stored, *np.linspace(self.start, self.landings[-1], 9)[1:-1]], None
+        with closing(Pair(self.bench, self.window, self.ranges)) as pair:
+            pair.start(self.data, 0.0, self._progress)
+            try:
+                for time, found, right in pair.follow(self.landings, times, {}):
+                    self.known = {t: self.known[t] for t in self.known if t == kept}
+                    self.known[time] = right, self.ranges.scales
+                    self.errors.append(error := self._error(time, found))
+                    kept = kept or (time if time in self.stored and error.severity > 1 else None)
+            except SolverError:
+                self.blow_up = pair.second.time
+        own, second, end = pair.own, pair.second, self.landings[-1]
         self.own_step, self.second_step = (
             own.step,
             (second.time - self.start) / (second.attempts or 1),
         )
         self.second_steps = second.attempts + (end - second.time) / second.step
         """That the second solution would take to the end, if it went on as it stopped."""
+        return self
 
-    def trial(self, setup: Setup) -> tuple[Error, float] | None:
-        """The worst error of these settings, and the seconds of their steps on the whole grid.
+    def trial(self, setup: Setup) -> tuple[Error, Counted] | None:
+        """The worst error of these settings at the `known` times, and their finished solution.
 
-        That is up to the last `known` time; None if the budget ends first.
+        Its `attempts` give the cost. None if the budget ends first.
         """
         errors, start = [], Progress(Timeline(setup.control.step, self.start))
         with closing(Counted(self.bench, setup, self.window)) as own:
-            own.start(self._data, start)
-            for time, (right, scales) in sorted(self.known.items()):
+            own.start(self.data, start)
+            for time in sorted(self.known):
                 if (found := self._solved(own, time)) is None:
                     return None
-                errors.append(compare(setup, time, found, right, scales, self._weights))
-        seconds = own.attempts * self.bench.seconds(Window.whole(setup.problem), setup)
-        return max(errors, key=lambda each: each.severity), seconds
+                errors.append(self._error(time, found))
+        return max(errors, key=lambda each: each.severity), own
 
     def confirms(self, error: Error) -> bool:
         """Whether an error is not made by a window's cuts: then other cuts give the same value."""
@@ -126,29 +145,14 @@ class Sample:
         with closing(
             Counted(replace(self.bench, limit=math.inf), self.bench.setup, smaller)
         ) as own:
-            own.start(self._data[:, *inner], self._progress)
+            own.start(self.data[:, *inner], self._progress)
             found = self._solved(own, error.time)
         assert found is not None
         gap = abs(found[k, *(cell + window.corner - smaller.corner)] - error.found)
         return bool(gap < abs(error.found - error.right) / 4) or not math.isfinite(gap)
 
-    def _look(self, pair: Pair) -> None:
-        times = [*self.stored, *np.linspace(self.start, self.landings[-1], 9)[1:-1]]
-        pair.start(self._data, 0.0, self._progress)
-        kept = None
-        with suppress(SolverError):
-            for time, found, right in pair.follow(self.landings, times, {}):
-                scales = self.ranges.scales
-                self.errors.append(
-                    compare(self.bench.setup, time, found, right, scales, self._weights)
-                )
-                self.known = {t: self.known[t] for t in self.known if t == kept} | {
-                    time: (right, scales)
-                }
-                if kept is None and time in self.stored and self.errors[-1].severity > 1:
-                    kept = time
-            return
-        self.blow_up = pair.second.time
+    def _error(self, time: float, found: Array) -> Error:
+        return compare(self.bench.setup, time, found, *self.known[time], self._weights)
 
     def _solved(self, own: Counted, time: float) -> Array | None:
         if (

@@ -5,7 +5,7 @@ that κ, such as the same scheme at another step, sees nothing.
 """
 
 import math
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,22 +26,29 @@ from sifrk_mpi.stepping.timeline import Progress, Timeline
 TOLERANCE = 1e-4
 """As a share of the range so far. It limits a formula of second order: the error is far smaller."""
 _LEAST_RANGE = 1e-6  # of the bounds' width, for a field that has not moved yet
+_SECOND_ORDER = 0.03  # of that tolerance, for a scheme that is no better than its estimate
 _RUNGS = 3  # step sizes between powers of 2: a step that recurs needs no new tables
 
 
-def second_setup(setup: Setup, keep_zeros: bool) -> Setup:
-    """Its scheme and method. To `keep_zeros` on an unstable state, it must avoid the FFT."""
-    options, components = setup.options, setup.problem.components
+def bench_for(setup: Setup, comm: Any, keep_zeros: bool) -> "Bench":
+    """Chooses the second solution's scheme and method. To `keep_zeros`, it must avoid the FFT.
+
+    Two schemes cannot share a path of noise, so both solutions do without it.
+    """
+    options, problem = setup.options, copy(setup.problem)
+    problem.components = components = tuple(replace(c, noise=None) for c in problem.components)
+    setup, ones = replace(setup, problem=problem), [1.0] * len(components)
+    common = {"step": None, "tolerance": 1.0, "precision": "float64", "kernel_tail": None}
     # A Python source can only be sampled, and is sampled no less often than by the run.
     longest = options.max_step if options.tolerance else options.step
-    common = {"step": None, "tolerance": 1.0, "precision": "float64", "kernel_tail": None}
     common["max_step"] = longest if any(callable(each.source) for each in components) else None
-    if keep_zeros and (second := setup.changed(**common, scheme="ifrk44", method="convolution")):
-        return second
-    if not (second := setup.changed(**common, scheme="etdrk4", method="fft")):
-        raise SolverError("no second solution serves this equation")
-    control = unstabilized_control(components, second.stabilization, [1.0] * len(components))
-    return replace(second, control=replace(control, longest=second.control.longest))
+    kinds = [("ifrk44", "convolution"), ("etdrk4", "fft"), ("rkl2", "convolution")]
+    for scheme, method in kinds if keep_zeros else kinds[1:]:
+        if second := setup.changed(**common, scheme=scheme, method=method):
+            control = unstabilized_control(components, second.stabilization, ones, scheme)
+            control = replace(control, longest=second.control.longest)
+            return Bench(setup, replace(second, control=control), comm)
+    return Bench(setup, setup, comm, serves=False)
 
 
 @dataclass
@@ -55,6 +62,8 @@ class Bench:
     spent: float = 0.0
     """In seconds of the cost model. No step is taken that would pass the limit."""
     tolerance: float = TOLERANCE
+    serves: bool = True
+    """False if no scheme with an error estimate serves the problem."""
 
     @property
     def left(self) -> float:
@@ -149,6 +158,7 @@ class Second(Counted):
 
     def _set_tolerances(self) -> None:
         ranges, share = self.ranges, TOLERANCE if self._is_lenient else self.bench.tolerance
+        share *= 1 if self.control.scheme.order >= 4 else _SECOND_ORDER
         least = ranges.widths * (1 if self._is_lenient else _LEAST_RANGE)
         wanted = np.maximum(
             share * np.maximum(ranges.high - ranges.low, least), 1e-13 * ranges.sizes

@@ -29,7 +29,10 @@ _PIECE_VALUES, _MOST_PIECES = 2**17, 32
 
 @dataclass
 class Survey:
-    """Roughness is a cell's largest jump to a next one, as a share of its field's range."""
+    """Roughness is a cell's largest jump to a next one, as a share of its field's range.
+
+    Cells outside the domain hold NaN.
+    """
 
     low: Array  # [component]
     high: Array
@@ -46,13 +49,13 @@ class Survey:
         roughest = 0.0, tuple(start.tolist())
         for k, axis in np.ndindex(jumps.shape):
             if (steps := np.diff(u[k], axis=axis)).size:
-                at = np.unravel_index(np.argmax(np.abs(steps, out=steps)), steps.shape)
+                at = np.unravel_index(np.argmax(np.fmax(np.abs(steps), 0, out=steps)), steps.shape)
                 jumps[k, axis] = steps[at]
                 roughest = max(roughest, (steps[at] / scales[k], tuple((start + at).tolist())))
         cells = np.zeros((len(box), 0), int) if probes is None else probes[:, among(probes, box)]
         at, axes = tuple((cells.T - start).T), tuple(range(1, u.ndim))
         probed = cells, u[:, *at], _roughness(u, at, scales)
-        return cls(u.min(axis=axes), u.max(axis=axes), jumps, roughest, *probed)
+        return cls(np.fmin.reduce(u, axes), np.fmax.reduce(u, axes), jumps, roughest, *probed)
 
     @classmethod
     def joined(cls, parts: Sequence["Survey"]) -> Self:
@@ -61,7 +64,7 @@ class Survey:
         cells, values, roughness = map(np.hstack, probed)
         order = np.lexsort(cells)
         order = order[np.diff(cells[:, order], prepend=-1).any(axis=0)]
-        extremes = reduce(np.minimum, low), reduce(np.maximum, high), reduce(np.maximum, jumps)
+        extremes = reduce(np.fmin, low), reduce(np.fmax, high), reduce(np.maximum, jumps)
         return cls(*extremes, max(roughest), cells[:, order], values[:, order], roughness[order])
 
     def busiest_cell(self, setup: Setup, time: float, scales: Array) -> Array:
@@ -71,7 +74,9 @@ class Survey:
         f = Reactions(components, setup.stabilization.reactions)(self.values, at, time)
         f[[each.mobility is not None for each in components]] = 0  # That is no rate.
         change = np.nan_to_num(np.abs(f.T) / scales).max(axis=1) * setup.control.step
-        activity = np.append(change + self.roughness, self.roughest[0])
+        activity = np.append(
+            np.where(np.isnan(self.values[0]), -1, change + self.roughness), self.roughest[0]
+        )
         # Of many cells that are nearly as busy, one in their middle is the most typical.
         busy = np.vstack([self.cells.T, self.roughest[1]])[activity >= activity.max() / 2]
         return np.asarray(busy[np.argmin(np.square(busy - busy.mean(axis=0)).sum(axis=1))])
@@ -84,19 +89,25 @@ class Survey:
         """
         roughness = _roughness(u, np.ix_(*map(np.arange, window.shape)), scales)
         inside, count = self._classes(u, roughness, scales), _LEVELS * _ROUGHNESSES
-        outside = self._classes(self.values, self.roughness, scales)[~window.holds(self.cells)]
+        beyond, trusted = (
+            ~(window.holds(self.cells) | np.isnan(self.values[0])),
+            trusted & ~np.isnan(u[0]),
+        )
+        outside = self._classes(self.values, self.roughness, scales)[beyond]
         have = np.bincount(inside[trusted], minlength=count)
         need = np.bincount(outside, minlength=count) / max(len(outside), 1)
         places = np.transpose(np.divmod(np.arange(count), _LEVELS))
         nearness = 1e-3 ** np.abs(places[:, np.newaxis] - places).sum(axis=2)
-        others = math.prod(window.problem.grid.shape) - trusted.sum()
+        others = math.prod(window.problem.grid.shape) * beyond.mean()
         weights = trusted * (1 + others * ((need / (nearness @ have)) @ nearness)[inside])
         return np.asarray(weights / weights.sum())
 
     def _classes(self, u: Array, roughness: Array, scales: Array) -> Array:
         level = sum((u[k] - self.low[k]) / scales[k] for k in range(len(u))) * _LEVELS / len(u)
         smoothness = np.clip(-np.log2(roughness + 1e-30) / 2, 0, _ROUGHNESSES - 1).astype(int)
-        return np.asarray(smoothness * _LEVELS + np.clip(level, 0, _LEVELS - 1).astype(int))
+        return np.asarray(
+            smoothness * _LEVELS + np.fmin(np.fmax(level, 0), _LEVELS - 1).astype(int)
+        )
 
 
 def _roughness(u: Array, cells: Sequence[Array], scales: Array) -> Array:
@@ -105,7 +116,7 @@ def _roughness(u: Array, cells: Sequence[Array], scales: Array) -> Array:
     for k, axis in np.ndindex(len(u), len(cells)):
         at, beside = cells[axis], list(cells)
         beside[axis] = np.where(at + 1 < u.shape[axis + 1], at + 1, np.maximum(at - 1, 0))
-        np.maximum(roughness, np.abs(u[k, *beside] - u[k, *cells]) / scales[k], out=roughness)
+        np.fmax(roughness, np.abs(u[k, *beside] - u[k, *cells]) / scales[k], out=roughness)
     return roughness
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from sifrk_mpi.accuracy.budget import ADVICE_SECONDS, CHECK_SECONDS
 from sifrk_mpi.accuracy.error import WRONG_MAX, WRONG_RMS, Error, Ranges
 from sifrk_mpi.accuracy.hazards import Unstable, far_data, smoothing_times, unstable_region
 from sifrk_mpi.accuracy.sample import Sample
-from sifrk_mpi.accuracy.second import Bench, second_setup
+from sifrk_mpi.accuracy.second import TOLERANCE, Bench, bench_for
 from sifrk_mpi.accuracy.survey import State, StoredState, Survey
 from sifrk_mpi.core.arrays import Array, Reader
 from sifrk_mpi.stepping.pulses import Pulses
@@ -45,13 +46,12 @@ def early_look(
     setup: Setup, readers: Sequence[Reader], landings: Sequence[float], accuracy: Keys
 ) -> tuple[Setup, str | None]:
     """Without a run or MPI: the set-up with its warnings, and the error that was seen."""
-    verdict, seen = Verdict(setup, readers, 0.0, ()), None
-    bench = Bench(
-        setup, verdict.second, None, 0 if checked_mode(accuracy) == "off" else CHECK_SECONDS
-    )
+    verdict, seen = Verdict(setup, readers, 0.0, (), None), None
     state, progress = StoredState(setup.problem, readers), Progress(Timeline(setup.control.step))
     with np.errstate(all="ignore"):
-        verdict.foresee(bench, state, progress, landings)
+        verdict.foresee(
+            0 if checked_mode(accuracy) == "off" else CHECK_SECONDS, state, progress, landings
+        )
     if verdict.sample and verdict.sample.errors:
         last, where = verdict.sample.errors[-1], words.place(verdict.sample.window.is_whole)
         seen = f"off by {words.percent(last.rms)} rms at t = {last.time:.4g}, {where}"
@@ -62,7 +62,12 @@ class Verdict:
     """`readers` give the data at the time `start`, and are used only here."""
 
     def __init__(
-        self, setup: Setup, readers: Sequence[Reader], start: float, alarms: Sequence[Alarm]
+        self,
+        setup: Setup,
+        readers: Sequence[Reader],
+        start: float,
+        alarms: Sequence[Alarm],
+        comm: Any,
     ) -> None:
         self._setup, self.ranges, self._smoothing = setup, Ranges(setup), smoothing_times(setup)
         self.alarms = {alarm.kind: alarm for alarm in alarms}
@@ -76,7 +81,7 @@ class Verdict:
             self._unstable = unstable_region(setup, readers, start)
             if not start and (text := far_data(setup)):
                 self.warn("data", text)
-        self.second = second_setup(setup, keep_zeros=self._unstable is not None)
+        self.bench = bench_for(setup, comm, keep_zeros=self._unstable is not None)
         is_kept = not self._unstable or self._unstable.is_kept_by(setup)
         self._swamping = None if is_kept or "rounding" in self.alarms else self._unstable
         if self._swamping:  # A checkpoint's field will not show it, so it is noted for any end.
@@ -84,12 +89,13 @@ class Verdict:
             self.warn("rounding", f"{self._swamping}. {cure}", self._swamping.time)
 
     def foresee(
-        self, bench: Bench, state: State, progress: Progress, landings: Sequence[float]
+        self, seconds: float, state: State, progress: Progress, landings: Sequence[float]
     ) -> None:
-        """The early look, if the bench has time for one. The run will land on the `landings`."""
+        """The early look, of at most that long. The run will land on the `landings`."""
         control, options, unstable = self._setup.control, self._setup.options, self._unstable
         start, self._end = progress.timeline.time, landings[-1]
-        if unstable and not (bench.comm and unstable.is_kept_by(self.second)):
+        bench = replace(self.bench, limit=seconds, spent=0.0, tolerance=TOLERANCE)
+        if unstable and not (bench.comm and unstable.is_kept_by(bench.second)):
             # Beyond this, the second solution's own rounding has grown too.
             last = min(self._end, start + 0.7 * (unstable.time - start))
             landings = [*(time for time in landings if time < last), last]
@@ -98,8 +104,9 @@ class Verdict:
             pass  # Whatever else is wrong may come of that.
         elif substeps > _MANY_SUBSTEPS:
             self.warn("slow", words.many_substeps(options, substeps))
-        elif bench.left > 0:
+        elif bench.serves and seconds > 0:
             self._look(bench, state, progress, landings)
+        self.bench.spent += bench.spent
         if self._swamping and self._swamping.time <= self._end:
             text = f"{self._swamping}. {self._advice(self.sample)}"
             self.alarms["rounding"], self._swamping = (
@@ -147,7 +154,7 @@ class Verdict:
         functions = any(callable(f) for each in components for f in (each.reaction, each.source))
         self.sample = None
         with suppress(Exception if functions else ()):  # The run will report it, if it meets it.
-            self.sample = Sample(bench, state, progress, landings)
+            self.sample = Sample(bench, state, progress, landings).look()
         if not (sample := self.sample) or not (errors := sample.errors):
             return
         last, whole, spans = (
@@ -172,9 +179,9 @@ class Verdict:
             self._warn_of_cells(self._smoothed(last.time, jumps) / scales, last.time)
             steps = (self._end - last.time) / sample.own_step if options.tolerance else 0
             # A stiff source or boundary may hold adaptive steps back, though it need not.
-            if steps > _MANY_STEPS and (other := self._setup.changed(scheme="etdrk4")):
+            if steps > _MANY_STEPS and (other := bench.setup.changed(scheme="etdrk4")):
                 bench = replace(bench, setup=other, limit=bench.spent + ADVICE_SECONDS)
-                tried = Sample(bench, state, progress, landings)
+                tried = Sample(bench, state, progress, landings).look()
                 is_right = tried.errors and tried.errors[-1].severity < 1
                 if is_right and tried.own_step > _WORTH_A_CHANGE * sample.own_step:
                     self.warn("slow", words.many_steps(options, steps))
@@ -190,7 +197,7 @@ class Verdict:
             sample.bench = replace(sample.bench, limit=ADVICE_SECONDS, spent=0.0)
         scales = np.maximum(self.ranges.scales, (self.sample or self).ranges.scales)
         unstable = self._unstable if self._unstable and self._unstable.time <= self._end else None
-        return advice(self._setup, sample, self._end, scales.min(), unstable)
+        return advice(self._setup, self.bench.second, sample, self._end, scales.min(), unstable)
 
     def _smoothed(self, time: float, jumps: Array) -> Array:
         return np.asarray(np.fmax.reduce(np.where(time >= self._smoothing, jumps, np.nan), axis=1))
@@ -201,6 +208,6 @@ class Verdict:
 
 
 def _lasts(error: Error, severity_before: float) -> bool:
-    """Whether it is large and not falling. A domain that vanishes late errs briefly in one place."""
+    """Whether it is large and not falling. A drop that vanishes late errs briefly in one place."""
     is_large = error.rms > WRONG_RMS or error.max > _GROSS * WRONG_MAX
     return is_large and error.severity > 0.9 * severity_before

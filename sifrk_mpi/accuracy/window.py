@@ -83,8 +83,11 @@ class Window:
 
     @property
     def components(self) -> tuple[Component, ...]:
-        grids = {grid: self._cut(grid) for grid in {each.grid for each in self.problem.components}}
-        return tuple(replace(each, grid=grids[each.grid]) for each in self.problem.components)
+        return (
+            self.problem.components
+            if self.is_whole
+            else tuple(map(self._cut, self.problem.components))
+        )
 
     def within(self, parts: int) -> Box:
         """An index of its arrays that leaves out one of that many parts beside each cut."""
@@ -108,22 +111,28 @@ class Window:
         ]
         return np.ascontiguousarray(values[:, *np.ix_(*cells)])
 
-    def _cut(self, grid: Grid) -> Grid:
-        if self.is_whole:
-            return grid
-        lower, upper, walls, held = [], [], {}, {}
-        for axis, part in enumerate(self.box[::-1]):
-            name, h = AXES[axis], grid.spacing[axis]
-            real = part.start == 0, part.stop == grid.points[axis]
-            walls[name] = [
-                kind if all(real) or (there and kind != "periodic") else "neumann"
-                for kind, there in zip(grid.walls[axis], real, strict=True)
+    def _cut(self, component: Component) -> Component:
+        grid, parts, kinds, values = component.grid, self.box[::-1], {}, {}
+        real = [
+            (part.start == 0, part.stop == n) for part, n in zip(parts, grid.points, strict=True)
+        ]
+        for name, faces, old in zip(AXES, real, grid.kinds, strict=False):
+            kept = faces if old[0] != "periodic" else [all(faces)] * 2
+            kinds[name] = [
+                kind if keeps else "neumann" for kind, keeps in zip(old, kept, strict=True)
             ]
-            lower.append(grid.lower[axis] + part.start * h)
-            upper.append(grid.lower[axis] + part.stop * h)
-            if "dirichlet" in walls[name]:
-                held[name] = grid.boundary_values[name]
-        return Grid(self.shape[::-1], lower, upper, walls, held)
+            if {"dirichlet", "flux"} & {*kinds[name]}:
+                values[name] = grid.boundary_values[name]
+        lower = self.corner[::-1] * grid.spacing + grid.lower
+        grid = Grid(
+            self.shape[::-1],
+            lower,
+            lower + np.multiply(self.shape[::-1], grid.spacing),
+            kinds,
+            values,
+        )
+        conditions = tuple(each for each in component.conditions if real[each.axis][each.side])
+        return replace(component, grid=grid, conditions=conditions)
 
 
 def shifted(box: Box, by: Array) -> Box:

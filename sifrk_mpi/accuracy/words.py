@@ -49,6 +49,8 @@ def measured(table: Mapping[str, Any], time: float) -> str:
         f"Error of the time steps: {percent(table['rms'])} rms and {percent(table['max'])} at "
         f"most, of the range; measured {place(table['where'] == 'whole')} {span}."
     )
+    if table["noise"]:
+        text += " That covers the steps of the other terms, and not those of the noise."
     if table["max"] > 0.01:
         text += f" {_statistics(table['statistics'], table['rms'])}."
     if table["jump"] is not None:

@@ -58,10 +58,11 @@ class Solver:
         ramp: bool = False,
         max_step: float | None = None,
         comm: MPI.Intracomm | None = None,
-        method: str = "fft",
+        method: str | None = None,
         kernel_tail: float | None = None,
         precision: Any = "float64",
         process_grid: Sequence[int] | None = None,
+        seed: int = 0,
         accuracy: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(problem, Equations):
@@ -77,6 +78,7 @@ class Solver:
             kernel_tail=kernel_tail,
             precision=precision,
             process_grid=process_grid,
+            seed=seed,
         )
         self._start(problem, initial, options, MPI.COMM_WORLD if comm is None else comm, accuracy)
         self._speaks = self.comm.rank == 0

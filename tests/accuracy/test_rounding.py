@@ -6,6 +6,7 @@ from checks.silent_errors import advised
 
 from sifrk_mpi import Field, Grid, InputError, Problem, Random, Solver, System
 
+pytestmark = pytest.mark.filterwarnings("ignore::sifrk_mpi.SolverWarning")  # Each test reads them.
 LINE = Grid(64, boundary="neumann")
 
 

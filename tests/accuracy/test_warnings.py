@@ -18,6 +18,8 @@ from sifrk_mpi.case.library import builtin_cases
 from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.job.estimate import dry_setup
 
+pytestmark = pytest.mark.filterwarnings("ignore::sifrk_mpi.SolverWarning")  # Each test reads them.
+
 
 def solved(problem, initial, end, **options):
     with Solver(problem, initial, **options) as solver:
