@@ -56,12 +56,13 @@ def advice(
                     (changed := bench.setup.changed(**changes)) and (trial := sample.trial(changed))
                 ):
                     break
-                excess = trial[0].severity / _CURED / (seen if "step" in changes else 1)
+                worst = max(trial[0], key=lambda each: each.severity)
+                excess = worst.severity / _CURED / (seen if "step" in changes else 1)
                 if excess <= 1 and sample.window.is_whole and seen == 1 and not sample.start:
                     return f"These settings were tried too, and cure it: {typed(changes)}"
                 if excess <= 1:
                     where = f"{place(sample.window.is_whole)} up to t = {until:.4g}"
-                    result = f"erred by {percent(trial[0].rms)} rms"
+                    result = f"erred by {percent(worst.rms)} rms"
                     return f"These settings were tried {where}, and {result}: {typed(changes)}"
                 key = "step" if "step" in changes else "tolerance"
                 factor = min(max((2 * excess) ** (-1 / changed.options.scheme.order), 0.1), 0.5)

@@ -89,7 +89,7 @@ class Sample:
             cell = survey.busiest_cell(bench.setup, self.start, self.ranges.scales)
             self.window = Window.around(problem, cell, self.window.shape)
         (self.data,), _ = state.read([self.window.box])
-        self._weights = self.survey and self.survey.weights(
+        self.weights = self.survey and self.survey.weights(
             self.window, self.data, self.window.inner, self.ranges.scales
         )
         self.stored = landings[:: -(len(landings) // _MOST_STORED + 1)]
@@ -121,8 +121,8 @@ class Sample:
         """That the second solution would take to the end, if it went on as it stopped."""
         return self
 
-    def trial(self, setup: Setup) -> tuple[Error, Counted] | None:
-        """The worst error of these settings at the `known` times, and their finished solution.
+    def trial(self, setup: Setup) -> tuple[list[Error], Counted] | None:
+        """The errors of these settings at the `known` times, and their finished solution.
 
         Its `attempts` give the cost. None if the budget ends first.
         """
@@ -133,7 +133,7 @@ class Sample:
                 if (found := self._solved(own, time)) is None:
                     return None
                 errors.append(self._error(time, found))
-        return max(errors, key=lambda each: each.severity), own
+        return errors, own
 
     def confirms(self, error: Error) -> bool:
         """Whether an error is not made by a window's cuts: then other cuts give the same value."""
@@ -152,7 +152,7 @@ class Sample:
         return bool(gap < abs(error.found - error.right) / 4) or not math.isfinite(gap)
 
     def _error(self, time: float, found: Array) -> Error:
-        return compare(self.bench.setup, time, found, *self.known[time], self._weights)
+        return compare(self.bench.setup, time, found, *self.known[time], self.weights)
 
     def _solved(self, own: Counted, time: float) -> Array | None:
         if (
