@@ -100,7 +100,9 @@ def members_needed(problem: Equations, name: str, initial: Any) -> int:
             values = (
                 field.known_range or field.rescale or field.read(_central_box(grid.shape, 2**16))
             )
-            ranges.append((float(np.min(values)), float(np.max(values))))
+            ranges.append(
+                (float(np.fmin.reduce(values, None)), float(np.fmax.reduce(values, None)))
+            )
         read = fields[problem.fields[name][0]].grains.labels.read
         boxes = (moved(piece, sample, 1) for piece in pieces(box_shape(sample), _PIECE_CELLS))
         found = [label_runs(read(box), box) for box in boxes]

@@ -17,7 +17,6 @@ from sifrk_mpi.core.arrays import Array, Box
 from sifrk_mpi.grains.hulls import Hulls, Pairs, directions
 
 _MARGIN = 0.7  # of a region around its hull, in safe gaps
-_GREEDY_GAP = 0.9  # likewise
 _MOST_COLOURED = 2000
 _MOST_DISPLACED = 3  # grains that make way for one
 
@@ -129,25 +128,22 @@ class Colouring:
         return min(filter(None, map(self._conflict_of, list(self._near))), default=None)
 
     def enough_members(self) -> int:
-        """A count that keeps these grains apart as they grow: that of a greedy colouring, and 1.
+        """A count that keeps these grains apart as they grow: one more than a greedy colouring's.
 
-        It goes outwards from the first grain. The moves pack better, which leaves some slack.
+        It takes a connected sample in random order, as the moves will find the members taken.
         """
-        taken: dict[int, int] = {}
-        waiting: deque[int] = deque()
-        seen = set()
-        for start in range(min(len(self.members), _MOST_COLOURED)):
-            if start not in seen:
-                waiting.append(start)
-                seen.add(start)
-            while waiting and len(taken) < _MOST_COLOURED:
-                grain = waiting.popleft()
+        close: dict[int, list[int]] = {}
+        waiting = deque(range(len(self.members)))
+        found: deque[int] = deque()
+        while (found or waiting) and len(close) < _MOST_COLOURED:
+            if (grain := (found or waiting).popleft()) not in close:
                 pairs, others = self._neighbours(grain)
-                close = np.unique(others[pairs.gaps < _GREEDY_GAP * self._safe]).tolist()
-                used = {taken.get(other) for other in close}
-                taken[grain] = next(m for m in range(len(used) + 1) if m not in used)
-                waiting += [other for other in close if other not in seen]
-                seen.update(close)
+                close[grain] = others[pairs.gaps < self._safe].tolist()
+                found += close[grain]
+        taken: dict[int, int] = {}
+        for grain in np.random.default_rng(0).permutation(list(close)).tolist():
+            used = {taken.get(other) for other in close[grain]}
+            taken[grain] = next(member for member in range(len(used) + 1) if member not in used)
         return min(max(taken.values(), default=0) + 2, len(self.members))
 
     def _move_to_free(self, grain: int, need: float) -> bool:
