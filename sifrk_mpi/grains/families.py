@@ -21,7 +21,7 @@ from sifrk_mpi.model.equations import Component, Equations, features_of
 from sifrk_mpi.model.grid import AXES
 
 # A swap in one region leaves the rest of the box alone only if all terms are local.
-_SERVED = features.BOX | {features.LAPLACE, features.SPECTRAL, features.SOURCE}
+_SERVED = features.BOX | {features.LAPLACE, features.SPECTRAL, features.SOURCE, features.DOMAIN}
 # In units of the tails' length l and of l²/D. Gaps of 8 l gave errors near 1% of the mean volume.
 _SAFE_GAP, _LEAST_GAP, _INTERVAL = 13, 8, 16
 _SAMPLE_CELLS = 2**23
