@@ -14,7 +14,7 @@ from sifrk_mpi.accuracy.error import Error, Ranges, compare
 from sifrk_mpi.accuracy.sample import Pair
 from sifrk_mpi.accuracy.second import Bench, Second
 from sifrk_mpi.accuracy.survey import State, Survey
-from sifrk_mpi.accuracy.window import Change, Window
+from sifrk_mpi.accuracy.window import MOST_VALUES, Change, Window
 from sifrk_mpi.core.arrays import Array, box_shape
 from sifrk_mpi.core.errors import SolverError
 from sifrk_mpi.stepping.timeline import Progress
@@ -44,7 +44,7 @@ class Interval:
 class WholeGrid:
     """Calls are collective on the bench's ranks. Arrays are of this rank's cells, as last seen."""
 
-    where, unseen = "whole", np.zeros(2)
+    unseen = np.zeros(2)
 
     def __init__(
         self, bench: Bench, state: State, progress: Progress, ranges: Ranges, errors: Errors
@@ -71,11 +71,8 @@ class WholeGrid:
         ends = zip(box, self._whole.shape, strict=True)
         wider = tuple(slice(part.start, min(part.stop + 1, n)) for part, n in ends)
         del self.values, self.right
-        ((found,), _), scales, gather = (
-            state.read([wider]),
-            second.ranges.scales,
-            second.bench.comm.allgather,
-        )
+        (found,), _ = state.read([wider])
+        scales, gather = second.ranges.scales, second.bench.comm.allgather
         jumps = np.max(gather(Survey.of(wider, found, scales).jumps), axis=0)
         self.values, self.right = found[:, *map(slice, box_shape(box))], second.values()
         error = compare(second.bench.setup, now, self.values, self.right, scales, gather=gather)
@@ -100,11 +97,8 @@ class Track:
 
     def follow(self, interval: Interval, values: Array, survey: Survey) -> float:
         """Up to the run, which now has these `values`, or while the budget lasts: for how long."""
-        inner, before, now = (
-            self.window.inner & ~np.isnan(values[0]),
-            self.error,
-            interval.times[-1],
-        )
+        inner = self.window.inner & ~np.isnan(values[0])
+        before, now = self.error, interval.times[-1]
         units, changes = self._ranges.scales.reshape(-1, *[1] * inner.ndim), []
 
         def size(error: Array) -> float:
@@ -122,14 +116,10 @@ class Track:
         departure, is_behind = np.abs((own - values) / units).max(axis=0), reached < now
         has_departed = departure[inner].max() > _DEPARTED
         alike = is_behind | (departure <= max(_DEPARTED, np.median(departure[inner])))
-        self.error, self.is_stale = (
-            np.where(alike, np.nan_to_num(own - right), before),
-            is_behind or has_departed,
-        )
-        self._ranges.include(
-            right[:, alike & inner].min(axis=1), right[:, alike & inner].max(axis=1)
-        )
-        weights = survey.weights(self.window, own, alike & inner, self._ranges.scales)
+        self.error = np.where(alike, np.nan_to_num(own - right), before)
+        self.is_stale, trusted = is_behind or has_departed, alike & inner
+        self._ranges.include(right[:, trusted].min(axis=1), right[:, trusted].max(axis=1))
+        weights = survey.weights(self.window, own, trusted, self._ranges.scales)
         error = compare(self._setup, now, own, right, self._ranges.scales, weights)
 
         figures, (followed, change) = np.array([error.rms, error.max]), changes[-1]
@@ -147,19 +137,17 @@ class Track:
         return followed
 
     def centre(self) -> Array:
-        """The error's, as a cell of the grid; the window's own along axes where that is near."""
-        shape, squares = self.window.shape, np.square(self.error.T / self._ranges.scales).T.sum(0)
-        centre = np.array([np.sum(squares * at) for at in np.indices(shape, sparse=True)])
-        middle, centre = (np.array(shape) - 1) / 2, centre / squares.sum()
-        return np.asarray(
-            self.window.corner + np.where(abs(centre - middle) > middle / 4, centre, middle)
-        )
+        """The window's, as a cell of the grid; or the error's, along axes where that has left."""
+        squares, centre = np.square(self.error.T / self._ranges.scales).T.sum(axis=0), []
+        for at in np.indices(self.window.shape, sparse=True):
+            mean, middle = np.sum(squares * at) / squares.sum(), at.mean()
+            spread = np.sqrt(np.sum(squares * (at - mean) ** 2) / squares.sum())
+            centre.append(mean if abs(mean - middle) > max(spread, middle / 4) else middle)
+        return np.asarray(self.window.corner + centre)
 
 
 class Windows:
     """One track; and a second one if the run is much busier elsewhere. The larger error counts."""
-
-    where = "windows"
 
     def __init__(
         self,
@@ -168,18 +156,23 @@ class Windows:
         progress: Progress,
         ranges: Ranges,
         errors: Errors,
-        shape: Sequence[int],
+        steps: tuple[float, float],
         survey: Survey | None,
     ) -> None:
-        """It goes on from earlier `errors`. `survey` is of the present state, if one is at hand."""
-        self._bench, self._ranges, self._shape, self._tracks = bench, ranges, shape, []
+        """It goes on from earlier `errors`. `survey` is of the present state, if one is at hand.
+
+        The budget that is left must do for that many `steps` of the second solution and the run.
+        """
+        self._bench, self._ranges, self._steps, self._seconds = bench, ranges, steps, bench.left / 2
         self._survey = survey or state.read([], ranges.scales)[1]
+        self._fitted: object = None
+        self._fit(progress.step_count > 0)
         cell = self._survey.busiest_cell(bench.setup, progress.timeline.time, ranges.scales)
+        self._tracks = [] if errors else [self._track(cell)]
         for window, error in errors:
             peak = np.unravel_index(np.argmax(np.abs(error.T / ranges.scales).T), error.shape)[1:]
             at = peak if window.is_whole else window.corner + (np.array(window.shape) - 1) / 2
             self._tracks.append(self._track(np.array(at) if error.any() else cell, window, error))
-        self._tracks = self._tracks or [self._track(cell)]
         self._start(state, progress)
 
     @property
@@ -211,28 +204,39 @@ class Windows:
             error = replace(error, time=interval.times[-1], rms=rms)
 
         if min(followed) < 0.999 * interval.span:
-            window, cost = tracks[0].window, bench.seconds
-            self._shape = Window.largest(
-                window.problem, window.values, cost, cost(window) / 3
-            ).shape
+            self._seconds = self._cost(tracks[0].window) / 3
         # A small spot may fall between the probes, but then its edge gets rougher.
         changes = np.abs((survey.values - self._survey.values).T / scales).max(axis=1)
         changes = np.append(np.nan_to_num(changes), survey.roughest[0] - self._survey.roughest[0])
         cells = np.column_stack([survey.cells, survey.roughest[1]])
         changes[np.any([track.window.holds(cells) for track in tracks], axis=0)] = 0
+        self._survey = survey
+        self._fit(has_stepped=True)
         if changes.max() > _BUSIER * busiest + 1e-6:
             self._tracks = [self._moved(tracks[0]), self._track(cells[:, np.argmax(changes)])]
         else:
             self._tracks = list(map(self._moved, tracks))
         for track in {*tracks} - {*self._tracks}:
             track.pair.close()
-        self._survey = survey
         self._start(state, progress)
         return error, jumps, max(followed)
 
     def close(self) -> None:
         for track in self._tracks:
             track.pair.close()
+
+    def _cost(self, window: Window) -> float:
+        bench, (second, own) = self._bench, self._steps
+        return second * bench.seconds(window) + own * bench.seconds(window, bench.setup)
+
+    def _fit(self, has_stepped: bool) -> None:
+        """Sets the windows' shape. Only a step shows whether the equation varies along an axis."""
+        problem, jumps = self._bench.setup.problem, self._survey.jumps.T / self._ranges.scales
+        flat = has_stepped & (jumps.max(axis=1) < 1e3 * np.finfo(self._survey.values.dtype).eps)
+        values = np.clip(Window.whole(problem).values / 64, MOST_VALUES / 2, MOST_VALUES)
+        if self._fitted != (given := (self._seconds, flat.tolist())):
+            self._shape = Window.largest(problem, values, self._cost, *given).shape
+            self._fitted = given
 
     def _track(self, cell: Array, old: Window | None = None, error: Array | None = None) -> Track:
         window = Window.around(self._bench.setup.problem, cell, self._shape)

@@ -23,6 +23,7 @@ from sifrk_mpi.core.arrays import Reader
 from sifrk_mpi.core.errors import SolverError
 from sifrk_mpi.stepping.setup import Setup
 from sifrk_mpi.stepping.solution import Solution
+from sifrk_mpi.stepping.timeline import Progress
 
 _WHOLE_SHARE, _READING_SHARE = 0.8, 0.25  # of the budget; windows get the rest of the first
 _LOOKS = {"whole": 16, "windows": 48}  # at even times, beside those after 1, 2, 4, ... steps
@@ -208,47 +209,31 @@ class Check:
         bench, sample, control = self._bench, self._verdict.sample, self._setup.control
         if not bench.serves:
             return self._give_up("no second solution serves this equation")
-        steps = sample.second_steps if sample else 0
-        own_steps = (self.end - self._start) / (
-            sample.own_step if sample and control.tolerances else control.step
-        )
-        left = self._allowed(own_steps) - bench.spent
+        own_step = sample.own_step if sample and control.tolerances else control.step
+        steps, own_steps = sample.second_steps if sample else 1, (self.end - self._start) / own_step
+        bench.limit, was_whole = self._allowed(own_steps), self.table["where"] != "windows"
         errors = [_unpacked(self._whole, each) for each in self._saved.get("errors", ())]
-        window = Window.largest(
-            self._whole.problem, MOST_VALUES, bench.seconds, _WHOLE_SHARE * left / (steps + 1)
-        )
-        is_cheap = window.is_whole and self.table["where"] != "windows"
-        if (is_cheap or self._mode == "whole") and not self.table["noise"]:
-            bench = self._bench = (
-                replace(bench, comm=self._state.comm) if self._is_shared else bench
-            )
-            errors = errors if self.table["where"] == "whole" else []
-            self._follower = WholeGrid(
-                bench, self._state, self._progress, self._verdict.ranges, errors
-            )
-            # Its steps go as tolerance^(-1/3), and a few for each of the run's beat any scheme.
-            most = min(steps + 3 * own_steps + 100, left / 2 / self._follower.second.seconds)
-            self._tightest, self.table["where"] = (
-                TOLERANCE * min(max(steps / most, 0.05), 1) ** 3,
-                "whole",
-            )
+        seconds = _WHOLE_SHARE * bench.left / steps
+        is_cheap = Window.largest(self._whole.problem, MOST_VALUES, bench.seconds, seconds).is_whole
+        if self.table["noise"] or not (self._mode == "whole" or (is_cheap and was_whole)):
+            self._begin_windows(self._state, self._progress, (steps, own_steps), errors)
         else:
-            self._begin_windows(self._state, self._interval, (steps, own_steps), left, errors)
+            if self._is_shared:
+                bench = self._bench = replace(bench, comm=self._state.comm)
+            ranges, errors = self._verdict.ranges, errors if was_whole else []
+            self._follower = WholeGrid(bench, self._state, self._progress, ranges, errors)
+            # Its steps go as tolerance^(-1/3), and a few for each of the run's beat any scheme.
+            most = min(steps + 3 * own_steps + 100, bench.left / 2 / self._follower.second.seconds)
+            self._tightest = TOLERANCE * min(max(steps / most, 0.05), 1) ** 3
+            self.table["where"] = "whole"
         self._aim(sample.errors[-1].rms if sample and sample.errors else 0.0)
 
     def _begin_windows(
-        self, state: State, at: Interval, steps: tuple[float, float], left: float, errors: Errors
+        self, state: State, at: Progress, steps: tuple[float, float], errors: Errors
     ) -> None:
-        """`steps` are those that the second solution and the run are expected to take."""
-        bench, sample, ranges = self._bench, self._verdict.sample, self._verdict.ranges
-
-        def cost(window: Window) -> float:
-            return steps[0] * bench.seconds(window) + steps[1] * bench.seconds(window, self._setup)
-
-        values = min(max(self._whole.values / 64, MOST_VALUES / 2), MOST_VALUES)
-        shape = Window.largest(self._whole.problem, values, cost, left / 2).shape
+        bench, sample = self._bench, self._verdict.sample
         survey = sample.survey if sample and not self._steps else None
-        self._follower = Windows(bench, state, at.before, ranges, errors, shape, survey)
+        self._follower = Windows(bench, state, at, self._verdict.ranges, errors, steps, survey)
         self._reserve = (self._allowed() - bench.spent) / 2 / (1.01 - self._done)
         self._tightest, self.table["where"] = max(self._tightest, TOLERANCE / 10), "windows"
 
@@ -297,9 +282,9 @@ class Check:
             # The budget has run short. Windows go on from the last look.
             follower.close()
             state = StoredState(self._whole.problem, readers(follower.values, self._whole.box))
-            span, left = self.end - interval.before.timeline.time, self._allowed() - bench.spent
+            span, bench.limit = self.end - interval.before.timeline.time, self._allowed()
             steps = span / follower.second.step, span / self._progress.dt
-            self._begin_windows(state, interval, steps, left, follower.errors)
+            self._begin_windows(state, interval.before, steps, follower.errors)
         assert self._follower
         self._spent = bench.spent
         bench.limit = bench.spent + max(self._spare, _SHORTEST_STRETCH)

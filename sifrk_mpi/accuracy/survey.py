@@ -13,7 +13,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from sifrk_mpi.accuracy.window import Window, among, corner, shifted
+from sifrk_mpi.accuracy.window import Window, among, corner, overlap
 from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.reactions import Reactions
@@ -203,10 +203,8 @@ State = StoredState | RunningState
 def _overlaps(box: Box, u: Array, wanted: Sequence[Box]) -> Iterator[tuple[int, Box, Array]]:
     """For each wanted box that meets u[component, *box]: its number, where, and the values."""
     for n, other in enumerate(wanted):
-        pairs = zip(box, other, strict=True)
-        both = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
-        if min(box_shape(both)) > 0:
-            yield n, shifted(both, -corner(other)), u[:, *shifted(both, -corner(box))]
+        if places := overlap(other, box):
+            yield n, places[0], u[:, *places[1]]
 
 
 def _pieces(box: Box, u: Array, before: Array | None) -> Iterator[Piece]:

@@ -22,7 +22,7 @@ from sifrk_mpi.stepping.setup import Setup
 from sifrk_mpi.stepping.timeline import Progress, Timeline
 
 _MANY_STEPS, _MANY_SUBSTEPS, _WORTH_A_CHANGE = 1e6, 1e4, 100
-_GROSS = 3  # times the error at which an answer is wrong
+_GROSS, _ON_WINDOWS = 3, 0.6  # times the error at which an answer is wrong
 
 
 @dataclass(frozen=True)
@@ -188,7 +188,12 @@ class Verdict:
 
     def _warn_of_error(self, error: Error, whole: bool, sample: Sample | None) -> None:
         is_swamped = "rounding" in self.alarms and self.alarms["rounding"].since <= self._end
-        if error.severity > 1 and not is_swamped and "error" not in self.alarms:
+        # Elsewhere the error may be larger than on a window.
+        if (
+            error.severity > (1 if whole else _ON_WINDOWS)
+            and not is_swamped
+            and "error" not in self.alarms
+        ):
             cause = words.wrong_answer(self._setup, error, whole)
             self.warn("error", f"{cause}. {self._advice(sample)}", error.time)
 

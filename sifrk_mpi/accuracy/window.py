@@ -17,7 +17,7 @@ from sifrk_mpi.model.equations import Component, Equations
 from sifrk_mpi.model.grid import AXES, Grid
 
 MOST_VALUES = 2**18  # cells times components, that one rank may check
-_SIDES = sorted((factor * 2**n for factor in (2, 3) for n in range(3, 18)), reverse=True)
+_SIDES = sorted((factor * 2**n for factor in (4, 5, 6) for n in range(2, 17)), reverse=True)
 _MARGIN = 8  # One part in this many, beside each cut, is not trusted.
 _WORTH_A_CUT = 3  # times cheaper than the whole grid
 
@@ -42,15 +42,21 @@ class Window:
 
     @classmethod
     def largest(
-        cls, problem: Equations, values: float, cost: Callable[[Self], float], seconds: float
+        cls,
+        problem: Equations,
+        values: float,
+        cost: Callable[[Self], float],
+        seconds: float,
+        flat: ArrayLike = False,
     ) -> Self:
-        """Of at most that many values and that cost, unless a smaller one would save little."""
-        whole, count = cls.whole(problem), len(problem.components)
-        shapes = [tuple(n if n <= 1.25 * s else s for n in problem.grid.shape) for s in _SIDES]
-        fitting = [each for each in shapes if count * math.prod(each) <= values] or shapes[-1:]
-        chosen, *smaller = (
-            cls.around(problem, whole.corner, each) for each in dict.fromkeys(fitting)
-        )
+        """Of at most that many values and that cost, unless a smaller one would save little.
+
+        One layer does along the axes where the state is `flat`.
+        """
+        whole, lengths = cls.whole(problem), np.where(flat, 1, problem.grid.shape).tolist()
+        shapes = dict.fromkeys(tuple(n if n <= 1.25 * s else s for n in lengths) for s in _SIDES)
+        windows = [cls.around(problem, whole.corner, shape) for shape in shapes]
+        chosen, *smaller = [each for each in windows if each.values <= values] or windows[-1:]
         for window in smaller:
             if cost(chosen) <= seconds or cost(chosen) < 1.25 * cost(smaller[-1]):
                 break
@@ -83,11 +89,7 @@ class Window:
 
     @property
     def components(self) -> tuple[Component, ...]:
-        return (
-            self.problem.components
-            if self.is_whole
-            else tuple(map(self._cut, self.problem.components))
-        )
+        return tuple(each if self.is_whole else self._cut(each) for each in self.problem.components)
 
     def within(self, parts: int) -> Box:
         """An index of its arrays that leaves out one of that many parts beside each cut."""
@@ -104,35 +106,26 @@ class Window:
         return lambda box, u: change(shifted(box, self.corner), u)
 
     def taken_from(self, other: "Window", values: Array) -> Array:
-        """The other's values[component, ...] here. Beyond it, those on its faces go on."""
-        cells = [
-            np.clip(np.r_[own] - its.start, 0, its.stop - its.start - 1)
-            for own, its in zip(self.box, other.box, strict=True)
-        ]
-        return np.ascontiguousarray(values[:, *np.ix_(*cells)])
+        """The other's values[component, ...] here; beyond it, their median."""
+        taken = np.empty((len(values), *self.shape))
+        taken.T[...] = np.median(values.reshape(len(values), -1), axis=1)
+        if places := overlap(self.box, other.box):
+            taken[:, *places[0]] = values[:, *places[1]]
+        return taken
 
     def _cut(self, component: Component) -> Component:
-        grid, parts, kinds, values = component.grid, self.box[::-1], {}, {}
-        real = [
-            (part.start == 0, part.stop == n) for part, n in zip(parts, grid.points, strict=True)
-        ]
-        for name, faces, old in zip(AXES, real, grid.kinds, strict=False):
-            kept = faces if old[0] != "periodic" else [all(faces)] * 2
-            kinds[name] = [
-                kind if keeps else "neumann" for kind, keeps in zip(old, kept, strict=True)
-            ]
+        grid, kinds, values, conditions = component.grid, {}, {}, []
+        for axis, part in enumerate(self.box[::-1]):
+            name, old = AXES[axis], grid.kinds[axis]
+            real = [part.start == 0, part.stop == grid.points[axis]]
+            real = [all(real)] * 2 if "periodic" in old else real
+            kinds[name] = [old[side] if real[side] else "neumann" for side in (0, 1)]
+            conditions += [c for c in component.conditions if c.axis == axis and real[c.side]]
             if {"dirichlet", "flux"} & {*kinds[name]}:
                 values[name] = grid.boundary_values[name]
-        lower = self.corner[::-1] * grid.spacing + grid.lower
-        grid = Grid(
-            self.shape[::-1],
-            lower,
-            lower + np.multiply(self.shape[::-1], grid.spacing),
-            kinds,
-            values,
-        )
-        conditions = tuple(each for each in component.conditions if real[each.axis][each.side])
-        return replace(component, grid=grid, conditions=conditions)
+        points, lower = self.shape[::-1], self.corner[::-1] * grid.spacing + grid.lower
+        grid = Grid(points, lower, lower + np.multiply(points, grid.spacing), kinds, values)
+        return replace(component, grid=grid, conditions=tuple(conditions))
 
 
 def shifted(box: Box, by: Array) -> Box:
@@ -141,6 +134,14 @@ def shifted(box: Box, by: Array) -> Box:
 
 def corner(box: Box) -> Array:
     return np.array([part.start for part in box])
+
+
+def overlap(one: Box, other: Box) -> tuple[Box, Box] | None:
+    """The cells of both, as an index of each one's array."""
+    pairs = zip(one, other, strict=True)
+    both = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
+    places = shifted(both, -corner(one)), shifted(both, -corner(other))
+    return places if min(box_shape(both)) > 0 else None
 
 
 def among(cells: Array, box: Box) -> Array:

@@ -18,7 +18,7 @@ from sifrk_mpi.core.collective import describe_error, meet_or_abort, on_root, ra
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import parse_toml, read_text
 from sifrk_mpi.engine.methods import choose_method
-from sifrk_mpi.job.banner import aligned, describe, verdict, warnings
+from sifrk_mpi.job.banner import aligned, describe, domain_lines, verdict, warnings
 from sifrk_mpi.job.estimate import disk_bytes
 from sifrk_mpi.job.loop import Ending, time_loop
 from sifrk_mpi.job.memory import shortage
@@ -125,7 +125,7 @@ class Job:
         self._solver = solver
         summary = Summary(case, solver, monotonic() - self._started, past)
         per_node = ranks_per_node(comm)
-        on_root(comm, lambda: self._announce(case, solver, per_node, layout, checkpoint))
+        on_root(comm, lambda: self._announce(case, solver, summary, per_node, layout, checkpoint))
         limit = (self._started, self._request.wall_time, console.warn)
         deadline = on_root(comm, lambda: find_deadline(*limit))
         if comm.rank > 0:
@@ -160,12 +160,14 @@ class Job:
         self,
         case: Case,
         solver: Solver,
+        summary: Summary,
         per_node: int,
         layout: Layout,
         checkpoint: Checkpoint | None,
     ) -> None:
         say, warn = self._console.say, self._console.warn
         lines = describe(case, solver.method, solver.process_grid, per_node)
+        lines |= domain_lines(case.problem.grid, summary.inside)
         lines |= verdict(case, solver.setup)
         lines["output"] = str(layout.root)
         if checkpoint:

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from sifrk_mpi.case import Case
 from sifrk_mpi.job.banner import warnings
 from sifrk_mpi.job.memory import peak_bytes
+from sifrk_mpi.job.porosity import counted
 from sifrk_mpi.job.versions import versions
 from sifrk_mpi.model.bounds.rounding import SLACK
 from sifrk_mpi.output.checkpoints import Record
@@ -32,6 +33,8 @@ class Summary:
         problem = solver.problem
         self._bounds = solver.setup.bounds_by_field(problem)
         self._bounded = _bounded_fields(solver)
+        self.inside = counted(solver)
+        """The domain's cells, by rank."""
         self.step_seconds: deque[float] = deque(maxlen=_TIMED_STEPS)
         self.extremes: dict[str, list[float]] = {
             name: [math.inf, -math.inf] for name in problem.fields
@@ -98,6 +101,8 @@ class Summary:
             "upper": grid.upper,
             "boundary": grid.boundary,
             "boundary_values": grid.boundary_values,
+            "domain": grid.domain,
+            "porosity": sum(self.inside) / math.prod(grid.points) if self.inside else None,
             **self._by_field(),
             "bound_guaranteed": solver.bound_guaranteed,
             "bound_reason": solver.bound_reason,
