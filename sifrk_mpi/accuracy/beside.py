@@ -10,11 +10,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sifrk_mpi.accuracy.budget import COMPARED_SECONDS, START_SECONDS
 from sifrk_mpi.accuracy.error import Error, Ranges, compare
 from sifrk_mpi.accuracy.sample import Pair
 from sifrk_mpi.accuracy.second import Bench, Second
 from sifrk_mpi.accuracy.survey import State, Survey
-from sifrk_mpi.accuracy.window import MOST_VALUES, Change, Window
+from sifrk_mpi.accuracy.window import Change, Window, most_values
 from sifrk_mpi.core.arrays import Array, box_shape
 from sifrk_mpi.core.errors import SolverError
 from sifrk_mpi.stepping.timeline import Progress
@@ -163,7 +164,12 @@ class Windows:
 
         The budget that is left must do for that many `steps` of the second solution and the run.
         """
-        self._bench, self._ranges, self._steps, self._seconds = bench, ranges, steps, bench.left / 2
+        self._bench, self._ranges, self._steps, self._seconds = (
+            bench,
+            ranges,
+            steps,
+            0.7 * bench.left,
+        )
         self._survey = survey or state.read([], ranges.scales)[1]
         self._fitted: object = None
         self._fit(progress.step_count > 0)
@@ -192,6 +198,7 @@ class Windows:
         )
         blocks, survey = state.read([track.window.box for track in tracks], scales)
         self._ranges.include(survey.low, survey.high)
+        bench.spent += START_SECONDS + COMPARED_SECONDS * sum(each.size for each in blocks)
         jumps, followed, busiest = survey.jumps, [], 0.0
         for n, (track, values) in enumerate(zip(tracks, blocks, strict=True)):
             busiest = max(busiest, np.nanmax(np.abs((values - track.values).T / scales)))
@@ -227,15 +234,15 @@ class Windows:
 
     def _cost(self, window: Window) -> float:
         bench, (second, own) = self._bench, self._steps
-        return second * bench.seconds(window) + own * bench.seconds(window, bench.setup)
+        looks = 3 * COMPARED_SECONDS * window.values * min(own, 30)
+        return second * bench.seconds(window) + own * bench.seconds(window, bench.setup) + looks
 
     def _fit(self, has_stepped: bool) -> None:
         """Sets the windows' shape. Only a step shows whether the equation varies along an axis."""
         problem, jumps = self._bench.setup.problem, self._survey.jumps.T / self._ranges.scales
         flat = has_stepped & (jumps.max(axis=1) < 1e3 * np.finfo(self._survey.values.dtype).eps)
-        values = np.clip(Window.whole(problem).values / 64, MOST_VALUES / 2, MOST_VALUES)
         if self._fitted != (given := (self._seconds, flat.tolist())):
-            self._shape = Window.largest(problem, values, self._cost, *given).shape
+            self._shape = Window.largest(problem, most_values(problem), self._cost, *given).shape
             self._fitted = given
 
     def _track(self, cell: Array, old: Window | None = None, error: Array | None = None) -> Track:

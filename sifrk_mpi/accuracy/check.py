@@ -26,7 +26,7 @@ from sifrk_mpi.stepping.solution import Solution
 from sifrk_mpi.stepping.timeline import Progress
 
 _WHOLE_SHARE, _READING_SHARE = 0.8, 0.25  # of the budget; windows get the rest of the first
-_LOOKS = {"whole": 16, "windows": 48}  # at even times, beside those after 1, 2, 4, ... steps
+_LOOKS = {"whole": 16, "windows": 32}  # at even times, beside those after 1, 2, 4, ... steps
 _LONGEST_WAIT = 10.0  # seconds of the run's work between looks: a stop must not wait for long
 _SHORTEST_STRETCH = 0.05  # seconds: less shows too little of how an error grows
 _FURTHER = 4  # times as far as was known: then it looks ahead again

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.accuracy.budget import START_SECONDS, step_seconds
+from sifrk_mpi.accuracy.budget import COMPARED_SECONDS, START_SECONDS, step_seconds
 from sifrk_mpi.accuracy.error import Ranges
 from sifrk_mpi.accuracy.window import Window, readers
 from sifrk_mpi.core.arrays import Array
@@ -93,6 +93,7 @@ class Counted(Solution):
         stabilization = replace(setup.stabilization, limits=tuple(limits))
         super().__init__(method, task, stabilization, setup.control, bench.comm, grid)
         self.bench, self.seconds, self.attempts = bench, bench.seconds(window, setup), 0
+        self._values = window.values
         bench.spent += START_SECONDS * math.sqrt(len(limits))
 
     @property
@@ -123,7 +124,7 @@ class Counted(Solution):
         return self.engine.looks_finite()
 
     def values(self) -> Array:
-        self.bench.spent += self.seconds + START_SECONDS / 20
+        self.bench.spent += START_SECONDS / 20 + COMPARED_SECONDS / 2 * self._values
         return super().values()
 
 

@@ -22,7 +22,7 @@ from sifrk_mpi.stepping.setup import Setup
 T = TypeVar("T")
 Piece = tuple[Box, Array]
 
-_PROBES = 2**15  # of a single field
+_PROBES = 2**14  # of a single field
 _LEVELS, _ROUGHNESSES = 5, 12  # Cells are classed by their value, and by log₄ of their roughness.
 _PIECE_VALUES, _MOST_PIECES = 2**17, 32
 
@@ -121,7 +121,7 @@ def _roughness(u: Array, cells: Sequence[Array], scales: Array) -> Array:
 
 
 def _probes(problem: Equations, box: Box, share: int = 1) -> Array:
-    count = _PROBES // min(len(problem.components), 8) // share
+    count = _PROBES // min(len(problem.components), 4) // share
     random = np.random.RandomState(0)  # a stream that never changes
     return np.array([random.randint(part.start, part.stop, count) for part in box])
 

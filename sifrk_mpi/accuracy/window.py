@@ -128,6 +128,11 @@ class Window:
         return replace(component, grid=grid, conditions=tuple(conditions))
 
 
+def most_values(problem: Equations) -> float:
+    """Of a window beside the run, so that a large grid's memory grows by under a tenth."""
+    return min(max(Window.whole(problem).values / 128, MOST_VALUES / 2), MOST_VALUES)
+
+
 def shifted(box: Box, by: Array) -> Box:
     return tuple(slice(p.start + n, p.stop + n) for p, n in zip(box, by.tolist(), strict=True))
 
