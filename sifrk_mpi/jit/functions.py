@@ -1,7 +1,7 @@
 """Elementary functions of vectors. The C library's take one number at a time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from fractions import Fraction
 from functools import cache
 
@@ -76,20 +76,12 @@ def log(x: Value) -> Value:
     return where((x > 0) & (x < math.inf), result, special)
 
 
-def sin(x: Value) -> Value:
-    return _sine("sin", x, quarter_turns=0)
-
-
-def cos(x: Value) -> Value:
-    return _sine("cos", x, quarter_turns=1)
-
-
-def _sine(name: str, x: Value, quarter_turns: int) -> Value:
-    """sin(x + quarter_turns π/2) is ±sin r or ±cos r, where x = kπ/2 + r and |r| <= π/4."""
+def sines(x: Value, names: Collection[str]) -> dict[str, Value]:
+    """Of "sin", "cos" or both. Each is ±sin r or ±cos r, where x = kπ/2 + r and |r| <= π/4."""
     digits = np.finfo(f"f{x.itemsize}").nmant
     rounder = 1.5 * 2.0**digits  # Adding it leaves k in the lowest bits.
     rounded = x * (2 / math.pi) + rounder
-    k, quadrant = rounded - rounder, rounded.reinterpreted() + quarter_turns
+    k = rounded - rounder
     # π/2 is taken off in parts so short that their products with k are exact.
     (bits, parts, terms), r, rest = (33, 3, 9) if x.itemsize == 8 else (12, 4, 5), x, _HALF_PI
     for n in range(1, parts):
@@ -100,12 +92,16 @@ def _sine(name: str, x: Value, quarter_turns: int) -> Value:
         polynomial(r * r, [(-1) ** n / math.factorial(2 * n + first) for n in range(terms)])
         for first in (0, 1)
     )
-    unsigned = where((quadrant & 1).compare("==", 0), r * odd, even)
-    sign = (quadrant >> 1) << (8 * x.itemsize - 1)
-    result = Variable((unsigned.reinterpreted() ^ sign).reinterpreted())
+    results = {}
+    for name in names:
+        quadrant = rounded.reinterpreted() + int(name == "cos")
+        unsigned = where((quadrant & 1).compare("==", 0), r * odd, even)
+        sign = (quadrant >> 1) << (8 * x.itemsize - 1)
+        results[name] = Variable((unsigned.reinterpreted() ^ sign).reinterpreted())
     with x.builder.if_then((abs(x) > 2.0 ** (digits + 1 - bits)).any().raw, likely=False):
-        result.value = from_c_library(name, x)
-    return result.value
+        for name, result in results.items():
+            result.value = from_c_library(name, x)
+    return {name: result.value for name, result in results.items()}
 
 
 def atan2(y: Value, x: Value) -> Value:

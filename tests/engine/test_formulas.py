@@ -70,6 +70,7 @@ def test_every_operation(dtype):
     u = np.append(np.linspace(-1.5, 1.5, 37), np.nan).astype(dtype)
     texts = [f"{name}(u)" for name in UFUNCS.keys() - {"**", "atan2"}]
     texts += ["atan2(u, 0.5)", "u**5", "u**-2", "u**1.5", "2**u", "u**0", "-abs(u)/3"]
+    texts += ["sin(u)*cos(u)/cos(u/2)"]
     texts += ["min(0.5, u)", "min(u, 0.5)", "max(0.5, u)", "max(u, 0.5)"]
     texts += ["where(u < 0 or not u <= 1, u, 2*u)", "(u >= 0 and u != 1) + (u == 0) - (u > 1)"]
     for text in texts:

@@ -97,20 +97,22 @@ def copy_rows(
     i: Value,
     block: Pointer,
     n: Value,
-    pairs: Pointer,
+    places: Pointer,
+    plane: Pointer,
+    strides: list[Value],
     components: Value,
     pitch: Value,
-    size: Value,
     *,
     fetch: bool,
 ) -> None:
-    """The line's real and imaginary parts are the rows pairs[i] of a real block.
+    """The line's real and imaginary parts are two rows of a real block, at places[i] from `plane`.
 
-    Components lie `pitch` apart in the line, and `size` apart in the block.
+    Components lie `pitch` apart in the line. `strides` are those of the block's components and
+    planes.
     """
     for k in code.range(0, components):
-        both = line + k * pitch
-        a, b = (block + (k * size + pairs[2 * i + row] * n) for row in (0, 1))
+        both, first = line + k * pitch, block + (k * strides[0] + plane[0] * strides[1])
+        a, b = (first + places[2 * i + row] for row in (0, 1))
         for j, width in code.vectors(0, n, line.width):
             if not fetch:
                 a.store(j, both.load(j, width).shuffled(range(0, 2 * width, 2)))

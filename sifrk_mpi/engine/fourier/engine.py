@@ -206,11 +206,9 @@ class FourierEngine:
                 if pointwise.uses_cells and (measure or operate):
                     batch.locate(box)
                 operations = [pointwise.measurement(batch.lines)] if measure else []
-                operations += [batch.to_values] if keep else []
+                operations += [batch.copy(self._at_points, fetch=False)] if keep else []
                 operations += [pointwise.operation(batch.lines)] if operate else []
                 batch.apply(*operations, inverse=True, forward=operate)
-                if keep:
-                    self._keep(batch)
                 continue
             values = batch.values()
             if keep:
@@ -231,10 +229,10 @@ class FourierEngine:
             stencils.prepare(v, time)
         for _, batch in self._physical.batches(inverse=False, forward=True):
             if flow:
-                batch.values(read=False)[...] = self._of_batch(batch)
+                batch.apply(batch.copy(v, fetch=True), inverse=False, forward=True)
             else:
                 stencils.add_rates(batch.values(read=False), [v], weights, batch.planes)
-            batch.write_values()
+                batch.write_values()
 
     def _spectral_sweep(self, stages: Stages, measure: bool = False, role: Role = "value") -> None:
         self._spectral.run(
@@ -277,12 +275,8 @@ class FourierEngine:
     def _keep(self, batch: Batch) -> None:
         """Copies the batch's values to where stencils can read them."""
         if self._stencils:
-            self._of_batch(batch)[...] = batch.values(read=False)
-
-    def _of_batch(self, batch: Batch) -> Array:
-        if len(self.box) == 1:
-            return self._at_points
-        return self._at_points[:, batch.planes.start : batch.planes.stop]
+            planes = slice(batch.planes.start, batch.planes.stop) if len(self.box) > 1 else ...
+            self._at_points[:, planes] = batch.values(read=False)
 
 
 def _work_array(pencils: Pencils, node: Node, components: int, dtype: np.dtype[Any]) -> Transpose:

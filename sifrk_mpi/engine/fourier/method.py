@@ -37,8 +37,11 @@ class Fourier:
     keeps_zeros = False
 
     def refusal(self, task: Task) -> str | None:
-        served = _SERVES | _WITH_ETD if task.form == "etd" else _SERVES
-        feature = features.unserved([*task.plan.features, *task.features], served)
+        # What no other scheme would cure is named first.
+        wanted = [*task.plan.features, *task.features]
+        feature = features.unserved(wanted, _SERVES | _WITH_ETD | {features.SERIES})
+        if task.form != "etd":
+            feature = feature or features.unserved(wanted, _SERVES)
         return feature and f"the fft method cannot serve {feature}{_ADVICE.get(feature, '')}"
 
     def process_grid(self, task: Task, ranks: int, requested: Sequence[int] | None) -> list[int]:

@@ -1,7 +1,7 @@
 """The physical sweep: a few planes at a time, through y and x to the grid's points and back."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 from itertools import cycle
 from typing import Any
 
@@ -11,7 +11,11 @@ from numpy.typing import NDArray
 from sifrk_mpi.core.arrays import Box, box_shape
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.fourier.copy_kernels import copy_columns, copy_pairs, copy_rows
-from sifrk_mpi.engine.fourier.decomposition import components_per_group, planes_per_batch
+from sifrk_mpi.engine.fourier.decomposition import (
+    as_three_axes,
+    components_per_group,
+    planes_per_batch,
+)
 from sifrk_mpi.engine.fourier.line_loop import LineLoop
 from sifrk_mpi.engine.fourier.pencils import Pencils, subranges
 from sifrk_mpi.engine.fourier.transforms import AxisTransform
@@ -49,7 +53,8 @@ class Batch:
         self._pitch = work.strides[1] // dtype.itemsize
         apart = transpose.by_rows.strides[1] // dtype.itemsize
         self.charge = clock.charge
-        self.planes = range(size)  # the present ones, of this rank's
+        self.planes, self._first_plane = range(size), np.zeros(1, np.int64)
+        self._rows, self._copies = len(pencils.rows), dict[tuple[int, bool], Routine]()
 
         def along_y(forward: bool) -> list[Routine]:
             places = zip(work, cycle(transpose.by_rows))
@@ -102,12 +107,12 @@ class Batch:
     def values(self, read: bool = True) -> NDArray[Any]:
         """The points as a real array [component, *cells]. Without `read`, only its memory."""
         if read:
-            self.apply(self.to_values, inverse=True, forward=False)
+            self.apply(self.copy(self._values, fetch=False), inverse=True, forward=False)
         return self._values
 
     def write_values(self) -> None:
         """Transforms what that array holds now, for `put`."""
-        self.apply(self._to_line, inverse=False, forward=True)
+        self.apply(self.copy(self._values, fetch=True), inverse=False, forward=True)
 
     def put(self) -> None:
         """Back into the work array, after an `apply` that went forward."""
@@ -116,29 +121,33 @@ class Batch:
             self._along_x(group, (), inverse=False, forward=True)
             self._along_y(group, forward=True)
 
-    @cached_property
-    def to_values(self) -> Routine:
-        """An operation that copies a line to `values`."""
-        return self._copy(fetch=False)
+    def copy(self, cells: NDArray[Any], fetch: bool) -> Routine:
+        """An operation that copies a line to the `values`, or to its place in an array of this
+        rank's whole block; or with `fetch`, from there.
+        """
+        if (key := (id(cells), fetch)) not in self._copies:
+            points, is_whole = self._points, cells is not self._values
+            component, *strides = (stride // cells.itemsize for stride in cells.strides)
+            plane, row, _ = as_three_axes(strides[::-1], 0)
+            planes, rows = np.divmod(self._pairs, self._rows)
+            self._copies[key] = bind(
+                copy_rows,
+                line=Given(points.dtype),
+                i=Given(),
+                block=cells,
+                n=self.lines.length,
+                places=planes * plane + rows * row,
+                plane=self._first_plane,
+                strides=[component, plane if is_whole else 0],
+                components=len(points),
+                pitch=points[0].size,
+                fetch=fetch,
+            )
+        return self._copies[key]
 
-    @cached_property
-    def _to_line(self) -> Routine:
-        return self._copy(fetch=True)
-
-    def _copy(self, fetch: bool) -> Routine:
-        values, points = self._values, self._points
-        return bind(
-            copy_rows,
-            line=Given(points.dtype),
-            i=Given(),
-            block=values,
-            n=self.lines.length,
-            pairs=self._pairs,
-            components=len(points),
-            pitch=points[0].size,
-            size=values[0].size,
-            fetch=fetch,
-        )
+    def move_to(self, planes: range) -> None:
+        """Counted from this rank's first."""
+        self.planes, self._first_plane[0] = planes, planes.start
 
     def _along_y(self, group: range, forward: bool) -> None:
         for component in group:
@@ -187,7 +196,7 @@ class PhysicalSweep:
         """Yields each batch, with its cells, while it lies ready for `apply`."""
         charge, work = self._clock.charge, self._work
         for planes, box, batch in self._groups:
-            batch.planes = range(planes.start - self._first_plane, planes.stop - self._first_plane)
+            batch.move_to(range(planes.start - self._first_plane, planes.stop - self._first_plane))
             work.wait_for_rows(batch.planes.stop, send=forward)
             charge("transposes")
             if inverse:

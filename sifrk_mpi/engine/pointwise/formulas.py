@@ -11,6 +11,7 @@ from sifrk_mpi.jit.values import LANE
 from sifrk_mpi.model import noise
 
 _LARGEST_WHOLE_POWER = 64
+_SINES = ("sin", "cos")
 
 
 def _is_true(x: Value) -> Value:
@@ -32,8 +33,6 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "exp": functions.exp,
     "log": functions.log,
     "tanh": functions.tanh,
-    "sin": functions.sin,
-    "cos": functions.cos,
     "atan2": functions.atan2,
     # A NaN in either argument must come through, or a run would go on outside f's domain.
     "min": lambda a, b: where(b.compare("!=", b), b, minimum(a, b)),
@@ -56,7 +55,8 @@ def _normal(parts: Sequence[Value], like: Value) -> Value:
         for half in (z.unsigned_shift(32), z & 2**32 - 1)
     )
     radius = (-2 * functions.log(radial * 2.0**-32)).intrinsic("sqrt")
-    return (radius * functions.cos(2 * math.pi / 2**32 * angular)).cast("fptrunc", like.element)
+    cosine = functions.sines(2 * math.pi / 2**32 * angular, ["cos"])["cos"]
+    return (radius * cosine).cast("fptrunc", like.element)
 
 
 def trace(
@@ -68,6 +68,8 @@ def trace(
     """
     u = like or next(iter(variables.values()))
     results: list[Value] = []
+    whole, sines = together(trees), dict[Node, dict[str, Value]]()
+    nodes = {node for node, _ in whole.steps}
 
     def visit(node: Node, arguments: list[Value]) -> Value:
         if node.op == "all":
@@ -79,6 +81,11 @@ def trace(
             )
         if node.op in _OPERATIONS:
             return _OPERATIONS[node.op](*arguments)
+        if node.op in _SINES:  # Both of one angle cost hardly more than one.
+            if (angle := node.args[0]) not in sines:
+                wanted = [name for name in _SINES if Node(name, node.args) in nodes]
+                sines[angle] = functions.sines(arguments[0], wanted)
+            return sines[angle][node.op]
         if node.op == "normal":
             return _normal(arguments, u)
         if node.op in COMPARISONS:
@@ -90,7 +97,7 @@ def trace(
                 return functions.whole_power(arguments[0], int(exponent))
         return functions.from_c_library("pow" if node.op == "**" else node.op, *arguments)
 
-    fold(together(trees), visit)
+    fold(whole, visit)
     return results
 
 

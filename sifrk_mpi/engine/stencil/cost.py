@@ -11,7 +11,7 @@ from sifrk_mpi.engine.stencil.storage import strides_with_ghosts
 
 # Nanoseconds on one core of an AMD EPYC Zen 3, in float64: for a cell and each unit of a pass's
 # work; for a cell of each array that goes through memory; for a row in a pass; for a ghost cell.
-_WORK_NS, _STREAM_NS, _ROW_NS, _GHOST_NS = 0.03, 0.3, 5.0, 3.0
+_WORK_NS, _STREAM_NS, _ROW_NS, _GHOST_NS = 0.017, 0.2, 5.0, 2.5
 _CALL_SECONDS = 1.5e-5  # Python's part of a sweep
 _COMPILER_BYTES, _BYTES_PER_WORK = 6 * 2**20, 2**12
 _TABLES = 16  # along an axis, with the coordinates and NumPy's work on them

@@ -12,6 +12,7 @@ from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.jit import Callee, Code, Pointer, Reduction, Value, maximum, where
 
 _FOLDS: dict[Fold, Callable[[Value, Value], Value]] = {"sum": add, "max": maximum}
+_PREFETCH_BYTES = 2048  # ahead of the last row that a pass needs of each plane
 
 
 class Access(NamedTuple):
@@ -104,6 +105,8 @@ def pass_over_plane(
     totals = {
         w: Reduction(planes[w.pointer], _FOLDS[w.fold], NEUTRAL[w.fold]) for w in writes if w.fold
     }
+    by_offset = sorted((*reads, *writes), key=lambda each: each.offset)
+    leading = {each.pointer: each for each in by_offset if each.along_x and each.row_stride}
     like = code.zeros(dtype, width)
 
     def repeated(row: Pointer, access: Access) -> Value:
@@ -114,6 +117,8 @@ def pass_over_plane(
         numbers = {each: repeated(row[each.pointer], each) for each in reads if not each.along_x}
         for x in code.range(cells[0], cells[1], width):
             here = {n: row[n] + x for n, each in accesses.items() if each.along_x}
+            for each in leading.values():
+                here[each.pointer].prefetch(each.offset + _PREFETCH_BYTES // dtype.itemsize)
             results = trace(formulas, _Loads(reads, here, numbers, width), like)
             left, stores = cells[1] - x, []
             for access, result in zip(writes, results, strict=True):

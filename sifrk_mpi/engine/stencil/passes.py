@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar, cast
 
-from sifrk_mpi.formula.tree import Node, number, together, variable
+from sifrk_mpi.formula.tree import TRUTHS, Node, number, together, variable
 
 T = TypeVar("T")
 Offset = tuple[int, int, int]
@@ -19,22 +19,15 @@ Assignments = Mapping[str, Node]
 """Targets and their formulas. All are worked out for a cell before any is stored."""
 
 HERE: Offset = (0, 0, 0)
-# Work for a vector, in additions. Functions that are not listed go lane by lane.
+# The work for a vector, in additions. Functions that are not listed go lane by lane.
+_SERIES_WORK = {"exp": 40, "log": 55, "tanh": 55, "sin": 55, "cos": 55, "atan2": 90, "normal": 200}
 _WORK = {
-    "number": 0,
-    "shift": 0,
-    "all": 0,
-    "neg": 0,
-    "/": 6,
-    "sqrt": 10,
-    "**": 2,
-    "exp": 25,
-    "log": 35,
+    **dict.fromkeys(("number", "shift", "all", "neg"), 0),
+    **dict.fromkeys(("name", "+", "-", "*", "abs", "where", *TRUTHS), 1),
+    **{"**": 2, "min": 3, "max": 3, "/": 10, "sqrt": 16},
+    **_SERIES_WORK,
 }
-_WORK |= {"tanh": 35, "sin": 35, "cos": 35, "atan2": 50, "normal": 130}
-_WORK |= dict.fromkeys(("name", "+", "-", "*", "abs", "where", "and", "or", "not"), 1)
-_WORK |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!=", "min", "max"), 1)
-_LIBRARY_WORK = 300
+_LIBRARY_WORK = 400
 _RING_WORK = 18  # to store a vector in a ring, and to fetch it from the outer caches
 
 
@@ -56,6 +49,11 @@ class Pass:
         return _RING_WORK * len(self.targets) + sum(
             _own_work(node) for node, _ in together(self.formulas).steps
         )
+
+    @property
+    def has_series(self) -> bool:
+        """Whether it calls a function that is a long chain of multiplications."""
+        return any(node.op in _SERIES_WORK for node, _ in together(self.formulas).steps)
 
 
 def as_planes(values: Sequence[T], missing: T) -> tuple[T, T, T]:

@@ -19,8 +19,6 @@ from sifrk_mpi.jit import Given, Reduction, Routine, bind
 from sifrk_mpi.jit.compiler import vector_lanes
 from sifrk_mpi.model.grid import Grid
 
-_LONG_CHAIN = 120  # With so much work in a pass, two vectors at once keep the processor busier.
-
 
 class _Place(NamedTuple):
     """Of a variable's cells. Strides are of (plane, row, x), in numbers."""
@@ -166,7 +164,7 @@ class Sweep:
             reads=reads,
             writes=writes,
             dtype=self._dtype,
-            vectors=2 if each.work > _LONG_CHAIN else 1,
+            vectors=4 if each.has_series else 2,  # More vectors at once fill the gaps in a chain.
         )
 
     def _place(self, cells: Array) -> _Place:
