@@ -6,6 +6,7 @@ The tests run on any number of ranks, and the last one starts them on six.
 import sys
 from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -162,9 +163,32 @@ def test_single_precision(name):
     assert_agrees(*(CASES | MORE_CASES)[name], error=2e-5, precision="float32")
 
 
+@pytest.mark.parametrize("scheme", ["strang", pytest.param("rkl2", marks=pytest.mark.slow)])
+def test_a_value_inside_a_domain_that_is_not_finite_shows(scheme):
+    """The reaction has no value in one cell, which stands alone."""
+    problem = one(FLAT_DOMAIN, reaction="where(t > 0.1 and x < 1, log(-u), 0)", bounds=(0, 1))
+    initial = np.full(FLAT_DOMAIN.shape, 0.5)
+    initial[1:, 0] = initial[:, 1] = np.nan
+    options = checked_options(one(FLAT_DOMAIN), scheme, 0.05)
+    setup = prepare(one(FLAT_DOMAIN), options, METHODS["convolution"], Extent(((0.5, 0.5),)))
+    stabilization = replace(setup.stabilization, reactions=(problem.components[0].reaction,))
+    task = options.task(problem)
+    split = setup.method.process_grid(task, WORLD.size, None)
+    with closing(setup.method.start(task, stabilization, WORLD, split)) as engine:
+        engine.load([initial.__getitem__])
+        estimating = [options.scheme.plan(0.05, 0.0, True)]
+        assert WORLD.allreduce(engine.attempt(estimating, 0.2, 0.05)[0], MPI.MAX) == np.inf
+        assert WORLD.allreduce(engine.step([task.plan], 0.0, 0.05, True).mean) == pytest.approx(0.5)
+        assert engine.looks_finite()
+        engine.step([task.plan], 0.2, 0.05, False)
+        assert not WORLD.allreduce(engine.looks_finite(), MPI.LAND)
+        assert np.isnan(WORLD.allreduce(engine.measure(0.25).mean))
+
+
 @pytest.mark.slow
 def test_all_of_them_on_uneven_ranks():
     selection = "-m", "slow or not slow", "-k", "not uneven_ranks", "-p", "no:cacheprovider"
-    command = mpirun(6, sys.executable, "-m", "pytest", "-qx", *selection, __file__)
+    files = __file__, Path(__file__).with_name("test_series.py")
+    command = mpirun(6, sys.executable, "-m", "pytest", "-qx", *selection, *files)
     result = execute(command, timeout=900)
     assert result.returncode == 0, result.stdout + result.stderr
