@@ -31,30 +31,27 @@ class Region:
 
     def cells_in(self, box: Box) -> tuple[Box, Array]:
         """The part of `box` around the region, in the box's own indices, and a mask on it."""
-        ends = [
-            (max(low, part.start), min(high, part.stop))
-            for low, high, part in zip(self.lower, self.upper, box, strict=True)
-        ]
-        rows = (slice(a - low, b - low) for (a, b), low in zip(ends[:-1], self.lower, strict=False))
-        first, last = self._rows[:, *rows]
-        x = np.arange(*ends[-1])
-        own = (
-            slice(a - part.start, b - part.start) for (a, b), part in zip(ends, box, strict=True)
-        )
-        return tuple(own), (first <= x) & (x <= last)
+        cells, rows = [], []
+        for low, high, part in zip(self.lower, self.upper, box, strict=True):
+            start, stop = max(low, part.start), min(high, part.stop)
+            cells.append(slice(start - part.start, stop - part.start))
+            rows.append(slice(start - low, stop - low))
+        ends, x = self._rows[:, *rows[:-1]], np.arange(start, stop)
+        return tuple(cells), (ends[0] <= x) & (x <= ends[1])
 
     @cached_property
     def _rows(self) -> Array:
         """[2, z, y, 1]: the first and the last x of each row."""
         toward, centre = directions(len(self._centre)), self._centre
         shape = np.subtract(self.upper, self.lower)[:-1]
-        rows = np.moveaxis(np.indices(shape), 0, -1) + (self.lower - centre)[:-1]
-        slack = self._supports - rows @ toward[:, :-1].T
-        first, last = (slack[..., toward[:, -1] == sign].min(axis=-1) for sign in (-1, 1))
-        missed = (slack[..., toward[:, -1] == 0] < 0).any(axis=-1)
-        return np.asarray(centre[-1] + np.array([-first, np.where(missed, -first - 1, last)]))[
-            ..., None
-        ]
+        rows = (
+            np.indices(shape).reshape(len(shape), shape.prod()) + (self.lower - centre)[:-1, None]
+        )
+        slack = self._supports[:, None] - toward[:, :-1] @ rows.astype(float)  # [direction, row]
+        left, right = (slack[toward[:, -1] == sign].min(axis=0) for sign in (-1, 1))
+        missed = (slack[toward[:, -1] == 0] < 0).any(axis=0)
+        ends = centre[-1] + np.array([-left, np.where(missed, -left - 1, right)], int)
+        return np.asarray(ends.reshape(2, *shape, 1))
 
 
 class Move(NamedTuple):

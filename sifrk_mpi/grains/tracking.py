@@ -151,7 +151,7 @@ class _Family:
         self.schedule(0.0)
         if self.remaps:
             self.remap(0.0, has_fields=False)
-            grains.recolour(places, self._table.members)
+        grains.recolour(places, self._table.members, block.box, part_of(padded))
 
     def resume(self, state: Mapping[str, Any] | None) -> None:
         if state is None:

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from sifrk_mpi.core.arrays import Array, Box, pieces
+from sifrk_mpi.core.arrays import Array, Box, box_shape, pieces
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.initial.field import Gather, InitialField
 from sifrk_mpi.initial.grains.adjacency import Adjacency, grain_adjacency
@@ -33,6 +33,7 @@ class Grains:
         self.labels, self.warnings = labels, labels.warnings
         self._grid, self._members = grid, members
         self._colouring: tuple[Array, Array] | None = None
+        self._known: tuple[Box, Array] | None = None
         self.clashes = 0
         """The pairs of neighbours that had to share a member."""
         self._owners = lru_cache(maxsize=1)(self._read_owners)
@@ -71,12 +72,28 @@ class Grains:
         channels = codes[:, None] >> [32, 16, 0] & 0xFFFF
         return labels if channels.max() > 255 else channels @ [2**16, 2**8, 1]
 
-    def recolour(self, places: Array, members: Array) -> None:
-        """Gives other members to the labels at these places among the sorted ones."""
+    def recolour(self, places: Array, members: Array, box: Box, cells: Array) -> None:
+        """Gives other members to the labels at these places among the sorted ones.
+
+        `cells` holds 1 + the place of each cell in `box`, or 0, which saves reading it again.
+        """
         self.colouring[1][places] = members
         self._owners.cache_clear()
+        self._known = box, np.append(np.int16(-1), self.colouring[1])[cells]
+
+    def close(self) -> None:
+        self._known = None
+        self.labels.close()
 
     def owners(self, box: Box) -> Array:
+        if self._known:
+            ends = [
+                (a.start - b.start, a.stop - b.start)
+                for a, b in zip(box, self._known[0], strict=True)
+            ]
+            owners = self._known[1][tuple(slice(*each) for each in ends)]
+            if owners.shape == box_shape(box) and min(start for start, _ in ends) >= 0:
+                return owners
         return self._owners(tuple((part.start, part.stop) for part in box))
 
     def _read_owners(self, ends: tuple[tuple[int, int], ...]) -> Array:
@@ -124,4 +141,4 @@ class _Member(InitialField):
         return np.asarray(self.grains.owners(box) == self._member, float)
 
     def close(self) -> None:
-        self.grains.labels.close()
+        self.grains.close()
