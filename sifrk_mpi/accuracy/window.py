@@ -130,7 +130,7 @@ class Window:
 
 def most_values(problem: Equations) -> float:
     """Of a window beside the run, so that a large grid's memory grows by under a tenth."""
-    return min(max(Window.whole(problem).values / 128, MOST_VALUES / 2), MOST_VALUES)
+    return min(max(Window.whole(problem).values / 192, 0.4 * MOST_VALUES), MOST_VALUES)
 
 
 def shifted(box: Box, by: Array) -> Box:

@@ -1,8 +1,9 @@
-"""The report's section about the bound."""
+"""The report's sections about the bound and about the error."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from sifrk_mpi.accuracy.words import measured, percent
 from sifrk_mpi.output.results import Results
 from sifrk_mpi.report.markup import Html, sentence, tag
 
@@ -11,21 +12,41 @@ def verdict(results: Results) -> Html:
     summary, fields = results.summary, results.fields
     guaranteed, exceeded = summary["bound_guaranteed"], summary["bound_exceeded"]
     is_system = "fields" in summary
-    return tag(
+    bound = tag(
         "section",
         tag("h2", _title(None if is_system else fields["u"], guaranteed, exceeded)),
         tag("p", sentence(summary["bound_reason"], fields)),
         _table(fields, exceeded) if is_system else _finding(fields["u"], exceeded),
-        *(tag("p", sentence(text, fields), class_="warning") for text in summary["warnings"]),
         id="bound",
         class_=f"verdict {'broken' if exceeded else 'kept' if guaranteed else 'open'}",
+    )
+    return Html(bound + _accuracy(results))
+
+
+def _accuracy(results: Results) -> Html:
+    summary = results.summary
+    table, warnings = summary.get("accuracy"), summary["warnings"]  # The first release has none.
+    is_measured = bool(table) and table["rms"] is not None
+    title = (
+        f"The time steps err by {percent(table['rms'])} rms"
+        if is_measured
+        else "The error is unknown"
+    )
+    found = measured(table, summary["time"]) if table else "This run did not measure its error."
+    return tag(
+        "section",
+        tag("h2", title),
+        tag("p", f"A bound says nothing of the error. {found}"),
+        *(tag("p", sentence(text, results.fields), class_="warning") for text in warnings),
+        id="accuracy",
+        class_=f"verdict {'kept' if is_measured and not warnings else 'open'}",
     )
 
 
 def _title(scalar: Mapping[str, Any] | None, guaranteed: bool, exceeded: bool) -> str:
     if exceeded:
         left = f"u left {_range(scalar['bounds'])}" if scalar else "A field left its bounds"
-        return left + ", although the bound is proved" * guaranteed
+        return f"{left}, although the bound is proved" if guaranteed else left
     promise = "guaranteed" if guaranteed else "not guaranteed"
     if scalar is None:
         return f"The fields are {promise} to stay in their bounds"
@@ -36,7 +57,7 @@ def _title(scalar: Mapping[str, Any] | None, guaranteed: bool, exceeded: bool) -
 
 def _finding(field: Mapping[str, Any], exceeded: bool) -> Html:
     least, most = field["extremes"]
-    place = f": {_place(field, exceeded)}" * field["bounds_claimed"]
+    place = f": {_place(field, exceeded)}" if field["bounds_claimed"] else ""
     return tag("p", f"The values measured lie between {least:.7g} and {most:.7g}{place}.")
 
 
@@ -46,7 +67,7 @@ def _table(fields: Mapping[str, Mapping[str, Any]], exceeded: bool) -> Html:
         for name, field in fields.items():
             claimed = field["bounds_claimed"]
             cells = (
-                name + f" ({field['count']} members)" * bool(field["count"]),
+                f"{name} ({field['count']} members)" if field["count"] else name,
                 _range(field["bounds"]) if claimed else "none claimed",
                 f"{field['kappa']:.4g}",
                 _range(field["extremes"]),

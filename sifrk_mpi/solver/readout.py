@@ -18,7 +18,12 @@ class Readout:
     """Arrays are [component, z, y, x]. Every call is collective, and so is making it."""
 
     def __init__(
-        self, engine: Engine, problem: Equations, dtype: np.dtype[Any], comm: MPI.Intracomm
+        self,
+        engine: Engine,
+        problem: Equations,
+        dtype: np.dtype[Any],
+        comm: MPI.Intracomm,
+        chunk_bytes: int | None = None,
     ) -> None:
         self._engine, self._problem, self._dtype, self._comm = engine, problem, dtype, comm
         self._count = len(problem.components)
@@ -26,7 +31,8 @@ class Readout:
         sizes = np.array([depth, math.prod(others)])
         comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         self._deepest, cells = sizes.tolist()
-        self._chunk_depth = max(CHUNK_BYTES // (cells * self._count * dtype.itemsize), 1)
+        plane = cells * self._count * dtype.itemsize
+        self._chunk_depth = max((chunk_bytes or CHUNK_BYTES) // plane, 1)
 
     def boxes(self) -> Iterator[Box]:
         """This rank's box in slabs of a few MB: as many as on any rank, so some may be empty."""

@@ -139,7 +139,8 @@ class Solver:
                 self._grains = resources.enter_context(closing(grains))
                 run.load(data.readers, self._progress)
                 self._readout = Readout(run.engine, problem, self.dtype, comm)
-                check = Check(setup, mode, run, self._readout.chunks, data.readers, restart or {})
+                chunks = Readout(run.engine, problem, self.dtype, comm, 2**21).chunks
+                check = Check(setup, mode, run, chunks, data.readers, restart or {})
                 self._check = resources.enter_context(closing(check))
                 data.raise_any_fault()
         except InputError:  # Every rank has raised it.
