@@ -18,7 +18,7 @@ from sifrk_mpi.model.reactions import Reactions
 
 _MOST_STEPS, _LEAST_STEPS, _MOST_WORK = 200, 32, 40_000
 _TOLERANCE = 0.01
-_FEW = 16  # components; the work on their matrices grows with the cube
+_FEW, _VERY_MANY = 16, 200  # components; the work on their matrices grows with the cube
 _IMPLICIT = 0.55  # near the trapezoidal rule, which neither feeds nor damps an oscillation
 
 
@@ -100,8 +100,8 @@ class Cells:
         scale = widths + 0 * u
         for step in range(count):
             f, jacobian = self._linearised(u, scale)
-            values = np.linalg.eigvals(jacobian)
-            own = values if len(free) == len(u) else np.linalg.eigvals(jacobian[:, free][..., free])
+            values = _eigenvalues(jacobian)
+            own = values if len(free) == len(u) else _eigenvalues(jacobian[:, free][..., free])
             rates = np.where(np.isfinite(f).all(axis=0), abs(own).max(axis=1, initial=0), np.nan)
             yield u, -np.diagonal(jacobian, 0, 1, 2).T, rates
             fastest = abs(values).max(axis=1)
@@ -188,6 +188,13 @@ def _spinodal_rate(component: Component, curvature: float) -> float:
     angles = [np.geomspace(math.pi / n, math.pi, 200) for n in component.grid.points]
     drive = -component.mobility.symbol(angles) * (curvature + component.operator.symbol(angles))
     return _short(max(drive.max(), 0))
+
+
+def _eigenvalues(matrices: Array) -> Array:
+    """Of a very large matrix, the far end of each of Gershgorin's discs has to do."""
+    if matrices.shape[-1] <= _VERY_MANY:
+        return np.linalg.eigvals(matrices)
+    return np.asarray(np.copysign(abs(matrices).sum(axis=-1), np.diagonal(matrices, 0, 1, 2)))
 
 
 def _applied(matrices: Array, vectors: Array) -> Array:
