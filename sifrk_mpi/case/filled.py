@@ -5,6 +5,7 @@ from typing import Any
 
 from sifrk_mpi.case.entries import Entries, field_names, under
 from sifrk_mpi.case.keys import FIELD_KEYS, KEYS, SCALAR_FORMAT, SECTIONS, SYSTEM_FORMAT, key_of
+from sifrk_mpi.core import features
 from sifrk_mpi.core.text import plain, toml_text
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.problem.scalar import Problem
@@ -35,6 +36,8 @@ def pinned(problem: Equations, options: Options, setup: Setup) -> Entries:
     """
     limits = setup.stabilization.limits[0]
     if not (isinstance(problem, Problem) and problem.is_scalar and limits.invariant):
+        return {}
+    if features.TIME_VALUES in problem.features:
         return {}
     kappa = {"equation.kappa": float(limits.kappa)} if options.scheme.stabilized else {}
     return {"equation.bounds": [float(bound) for bound in limits.bounds]} | kappa

@@ -94,7 +94,32 @@ def guarded(tree: Node) -> Node:
             new = build("where", build("==", build("-", new, new), 0), new, 0)
         return new, node.op in DERIVATIVES or any(derived for _, derived in args)
 
-    return fold(tree, visit)[0]
+    return fold(fold(tree, _without_angle), visit)[0] if has_derivatives(tree) else tree
+
+
+def _without_angle(node: Node, args: list[Node]) -> Node:
+    """cos nθ + i sin nθ = ((x + iy)²/(x² + y²))^(n/2), for θ = atan2(y, x) and an even n.
+
+    That is the usual anisotropy of a crystal, and far faster than its three functions.
+    """
+    terms = _terms(args[0]) if node.op in ("cos", "sin") else []
+    if len(terms) != 1 or terms[0][1].op != "atan2" or terms[0][0] not in (2, 4, 6, 8):
+        return rebuilt(node, args)
+    ((n, angle),) = terms
+    y, x = angle.args
+    norm = plus(build("**", x, 2), square := build("**", y, 2))
+    if not has_derivatives(norm):
+        return rebuilt(node, args)
+    # Where the field is flat, the guard makes this 0, and so θ = 0.
+    inverse = build("/", 1, norm)
+    cos = cos2 = plus(number(1), times(-2, product(square, inverse)))
+    sin = sin2 = times(2, product(product(x, y), inverse))
+    for _ in range(int(n) // 2 - 1):
+        cos, sin = (
+            build("-", product(cos, cos2), product(sin, sin2)),
+            plus(product(sin, cos2), product(cos, sin2)),
+        )
+    return cos if node.op == "cos" else sin
 
 
 def variational_derivatives(density: Node, names: Sequence[str], axes: int) -> list[Node]:

@@ -47,7 +47,8 @@ class Stencils:
 
 
 def needs_series(components: Sequence[Component], form: Form) -> bool:
-    return form == "factor" and not features.VARYING.isdisjoint(features_of(components))
+    varying = features.VARYING | {features.TIME_VALUES}
+    return form == "factor" and not varying.isdisjoint(features_of(components))
 
 
 def discretize(

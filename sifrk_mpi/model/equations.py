@@ -19,13 +19,8 @@ from sifrk_mpi.model.view import View
 
 Function = Callable[..., Any]
 
-_PARAMETERS = (
-    "energy_weight",
-    "bounds",
-    "kappa",
-    "conditions",
-    "signs",
-)  # of a component: no terms
+# These attributes of a component add no term; or, as conditions, name their own features.
+_PARAMETERS = ("energy_weight", "bounds", "kappa", "conditions", "signs", "force")
 _AT_REST = features.BOX | {features.LAPLACE, features.DOMAIN, features.PLACE_VALUES}
 _FEATURE_NAMES = {
     "source": features.SOURCE,
@@ -102,6 +97,8 @@ class Component:
     noise: Noise | None = None
     conditions: tuple[Condition, ...] = ()
     signs: tuple[NotNegative, ...] = ()
+    force: Node | None = None
+    """-∂F/∂u of a conserved field whose G is among its `derivatives`. It tells the phases."""
     in_domain: bool = False
     """Whether there may be cells outside the domain. They hold NaN."""
     surface_value: float | None = None

@@ -82,16 +82,22 @@ def classified(condition: Condition, component: Component, fields: Sequence[str]
 
 
 def _is_robin(condition: Condition, component: Component) -> bool:
-    """Whether the flux is α - βu with β ≥ 0, and leaves the cell by Fick's law with a fixed D."""
+    """Whether the flux is α - βu with a fixed β ≥ 0, and meets Fick's law with a fixed D."""
     grid, flux, name = component.grid, condition.value, component.name
     slope = derivative(flux, name)
     jumps = any(
         node.op in (*TRUTHS, "floor", "ceil") and name in node.names for node, _ in flux.steps
     )
     by_fick = component.material or component.operator.diffusivity[condition.axis]
-    if jumps or name in slope.names or not by_fick or component.derivatives or component.mobility:
+    if (
+        jumps
+        or {name, "t"} & {*slope.names}
+        or not by_fick
+        or component.derivatives
+        or component.mobility
+    ):
         return False
-    box = dict(zip(AXES, zip(grid.lower, grid.upper, strict=True), strict=False), t=(0.0, 1e30))
+    box = dict(zip(AXES, zip(grid.lower, grid.upper, strict=True), strict=False))
     return slope is ZERO or ceiling(slope, box) == 0
 
 

@@ -7,7 +7,14 @@ from typing import Any
 
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.calculus import plus, product, times
-from sifrk_mpi.formula.derivatives import ZERO, d, diffusion, has_derivatives, total
+from sifrk_mpi.formula.derivatives import (
+    ZERO,
+    d,
+    diffusion,
+    has_derivatives,
+    on_uniform_fields,
+    total,
+)
 from sifrk_mpi.formula.tree import Node, build, number, substitute, variable
 from sifrk_mpi.formula.vectors import is_vector
 from sifrk_mpi.model.equations import Component, Condition, Noise, NotNegative
@@ -122,6 +129,7 @@ class ComponentMaker:
                 return replace(self._from(component, found), mobility=flux)
 
         self.energy_is_quadratic = False
+        component = replace(component, force=on_uniform_fields(force) if conserved else None)
         (weight,) = [number(mobility)] if isinstance(mobility, float) else positive_part([mobility])
         force = plus(force, diffusion(list(map(number, gradient)), u))
         rate = (

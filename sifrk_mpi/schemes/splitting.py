@@ -15,7 +15,8 @@ _MOST_SUBSTEPS = 2**60  # A kernel counts them in 64 bits, and stops once its li
 class StrangScheme(Scheme):
     """The tableau is that of the flow's substeps."""
 
-    covers = Scheme.covers | {features.VELOCITY, features.DIFFUSIVITY}
+    serves = Scheme.serves | {features.TIME_VALUES}
+    covers = Scheme.covers | {features.VELOCITY, features.DIFFUSIVITY, features.TIME_VALUES}
     splits = keeps_steady_states = True
     stabilized = False
     stages, order, estimate_order, step_limits = 1, 2, 3, None

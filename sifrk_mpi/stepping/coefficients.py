@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.core.errors import InputError, SolverError
 from sifrk_mpi.formula.calculus import times
 from sifrk_mpi.formula.derivatives import ZERO, on_uniform_fields
@@ -24,6 +25,7 @@ from sifrk_mpi.stepping.monitors import least_kappa, rays
 
 _MARGIN = 1.1  # for what a coefficient may grow by within a step
 _RUNGS = 8  # values that a measured number is rounded up to, between each power of 2 and the next
+_SAMPLES = 256
 _OVERSHOOT = 0.05  # of its largest value, by which a diffusivity may fall below 0
 
 
@@ -96,21 +98,32 @@ class VariableCoefficients:
     def typical_demands(self, step: float) -> Demands:
         return self.demands(list(map(self._typical, self.formulas)), step)
 
-    def typical_rate(self) -> float:
-        """An estimate of the explicit terms' spectral radius."""
-        return _rounded_up(self._typical(self._whole_radius))
+    def typical_rates(self) -> tuple[float, float]:
+        """Estimates of the fastest growth of a wave, and of the explicit terms' spectral radius."""
+        grid, growth = self._components[0].grid, 0.0
+        angles = rays(grid)
+        waves = -Laplace((1.0,) * grid.ndim, grid.spacing).symbol(angles)
+        for component, row in zip(self._components, self._damping, strict=True):
+            terms = (np.outer(self._samples(c), waves**j) for j, c in enumerate(row, 1))
+            rates = component.operator.symbol(angles) - sum(terms)
+            growth = max(growth, float(np.nanmax(rates, initial=0)))
+        return _rounded_up(growth), _rounded_up(self._typical(self._whole_radius))
 
     def _typical(self, tree: Node) -> float:
-        """The largest of a few values on uniform fields within the bounds, and at least 0."""
+        """The largest of those samples, and at least 0."""
         if tree not in self._estimates:
-            random = np.random.RandomState(0)
-            samples = {name: random.uniform(*span, 256) for name, span in self._box.items()}
-            in_cells: Node = fold(
-                tree, lambda n, args: args[0] if n.op == "faces" else rebuilt(n, args)
-            )
-            values = np.atleast_1d(evaluate(on_uniform_fields(in_cells), samples))
-            self._estimates[tree] = float(values[np.isfinite(values)].max(initial=0))
+            self._estimates[tree] = float(np.nanmax(self._samples(tree), initial=0))
         return self._estimates[tree]
+
+    def _samples(self, tree: Node) -> Array:
+        """Its values on a few uniform fields within the bounds; NaN where they are not finite."""
+        random = np.random.RandomState(0)
+        points = {name: random.uniform(*span, _SAMPLES) for name, span in self._box.items()}
+        in_cells: Node = fold(
+            tree, lambda n, args: args[0] if n.op == "faces" else rebuilt(n, args)
+        )
+        values = np.broadcast_to(evaluate(on_uniform_fields(in_cells), points), _SAMPLES)
+        return np.where(np.isfinite(values), values, np.nan)
 
     def _values(self, peaks: Sequence[float]) -> Mapping[Node, float]:
         return _Known(zip(self.formulas, peaks, strict=True))

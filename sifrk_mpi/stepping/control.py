@@ -17,7 +17,9 @@ from sifrk_mpi.stepping.monitors import Monitors, Stiffness, limited_function, m
 from sifrk_mpi.stepping.options import DEFAULT_STEP, Options
 from sifrk_mpi.stepping.pulses import Pulses
 
-_LEAST_GROWTH = 1e-3  # or a ramp under a very slow reaction would take millions of steps
+# Of a ramp's steps, or one under a very slow reaction would take millions. Where the rates hide in
+# terms with derivatives they are only guessed, and the second serves.
+_LEAST_GROWTH, _LEAST_GUESSED_GROWTH = 1e-3, 0.02
 _VISIBLE_DECAY = 4  # An error estimate misses what decays by more e-foldings between two stages.
 
 
@@ -124,7 +126,8 @@ def step_control(
     if not (options.ramp and fastest):
         return control
     # Rough data decay at rates up to the fastest, and the error is made while they do.
-    growth = max(control.step * max(stabilization.rate, slowest), _LEAST_GROWTH)
+    least = _LEAST_GUESSED_GROWTH if _has_remainder(components) else _LEAST_GROWTH
+    growth = max(control.step * max(stabilization.rate, slowest), least)
     return replace(control, ramp=(growth / fastest, growth))
 
 
@@ -177,9 +180,16 @@ def _adaptive(
 def _rates(components: Sequence[Component], stabilization: Stabilization) -> tuple[float, float]:
     """`decay_rates`, with an estimate for the terms that are not in L."""
     slowest, fastest = decay_rates(components)
-    if any(each.derivatives or each.diffusivity or each.material for each in components):
-        fastest += VariableCoefficients(components, SCHEMES["etdrk4"], stabilization).typical_rate()
-    return slowest, fastest
+    if not _has_remainder(components):
+        return slowest, fastest
+    growth, radius = VariableCoefficients(
+        components, SCHEMES["etdrk4"], stabilization
+    ).typical_rates()
+    return max(slowest, growth), fastest + radius
+
+
+def _has_remainder(components: Sequence[Component]) -> bool:
+    return any(each.derivatives or each.diffusivity or each.material for each in components)
 
 
 def _is_driven(component: Component) -> bool:

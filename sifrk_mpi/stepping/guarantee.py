@@ -85,9 +85,8 @@ def _proved(
     if any(kappas) or any(each.conserve_mass for each in components) or not scheme.step_limits:
         if obstacle and scheme.verdict.proved:
             return Guarantee(False, obstacle)
-        cause = f"no proof covers {scheme.name}: {scheme.verdict.reason}"
         # With a hypothesis unmet, another scheme would not bring the guarantee either.
-        return Guarantee(False, f"{cause}. Also, {unmet}" if unmet else cause)
+        return Guarantee(False, unmet or f"no proof covers {scheme.name}: {scheme.verdict.reason}")
     if unmet:
         return Guarantee(False, unmet)
 

@@ -22,6 +22,8 @@ from sifrk_mpi.schemes.scheme import Scheme
 DEFAULT_STEP = 0.01
 METHODS = ("fft", "convolution", "auto")
 _MOST_EULER_STEPS = 1e6  # in a step of rkl2, as far as its cost is predicted
+# The FFT serves these as sources, under an ETD scheme.
+_BOUNDARY_DATA = {features.FLUX, features.PLACE_VALUES, features.TIME_VALUES}
 PRECISIONS = ("float64", "float32")
 
 
@@ -110,6 +112,8 @@ def _suited_scheme(problem: Equations, method: str | None) -> str:
         usual = ["etdrk4", "rkl2"]
     elif features.CONSERVE_MASS in has:
         usual = ["etdrk2"]
+    elif has & _BOUNDARY_DATA and features.MATERIAL not in has:
+        usual = ["etdrk4", "strang", "rkl2"]
     elif not has & (features.VARYING | {features.VELOCITY, features.DIFFUSIVITY}):
         usual.insert(0, problem.view.default_scheme)
     usual = [name for name in usual if name in _serving(problem)] or usual

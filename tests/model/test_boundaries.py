@@ -93,6 +93,8 @@ EXACT = {
         ("robin", "strang"),
         ("robin", "sifrk22"),
         ("in time", "etdrk4"),
+        ("in time", "strang"),
+        ("flux", "strang"),
         ("flux", "etdrk4"),
     ],
 )
@@ -112,6 +114,7 @@ def test_second_order_at_the_boundary(name, scheme):
     [
         ("flux", ("3*(1.5 - u)", "-(y > 0.5)*u"), (-1, 1.5)),
         ("dirichlet", ("1.2*cos(2*pi*y)", 0), (-1.2, 1.2)),
+        ("dirichlet", ("2*sin(t)", 0), (-2, 2)),
         ("flux", (0.1, 0), None),
         ("flux", ("-u^3", 0), None),
     ],

@@ -171,6 +171,10 @@ def test_the_direction_of_a_flat_field_needs_no_guard():
         solved(System(grid, fields, density, definitions={"a": a}), data, "rkl2", 0.05, 0.5)
         for a in ("1 + 0.05*cos(4*atan2(dy(p), dx(p)))", "0.85 + 0.2*(dx(p)^4 + dy(p)^4)/grad(p)^4")
     )
+    turned = System(
+        grid, fields, density, definitions={"a": "1 - 0.05*cos(4*atan2(dy(p), dx(p)) + pi)"}
+    )
+    np.testing.assert_allclose(solved(turned, data, "rkl2", 0.05, 0.5), by_angle, 0, 1e-9)
     p, heat = by_angle
     np.testing.assert_allclose(by_powers, by_angle, 0, 0.02)
     np.testing.assert_allclose(p, p.T, 0, 1e-13)
@@ -225,6 +229,14 @@ def test_the_spectrum_of_noise(conserved):
 def test_refusals(keys, message):
     with pytest.raises(InputError, match=message):
         started(Problem(PLANE, **keys), noise(PLANE), "rkl2", 0.1)
+
+
+def test_a_variable_mobility_leaves_the_phases_and_the_ramp_in_view():
+    field = Field(conserved=True, gradient=1, mobility="c*(1 - c)")
+    system = System(Grid(32, 0, 32), {"c": field}, "c^2*(1 - c)^2")
+    _, setup = started(system, 0.5 + noise(system.grid) / 20, "etdrk4", 4, ramp=True)
+    assert setup.stabilization.limits[0].bounds == pytest.approx((0, 1), abs=0.02)
+    assert setup.control.ramp[1] == pytest.approx(4 * 0.25 / 4, rel=0.15)  # τ M F″²/4κ
 
 
 def test_a_diffusivity_that_turns_negative_stops_the_run():

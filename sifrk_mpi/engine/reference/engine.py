@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,13 @@ from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.model.operators import Laplace
 from sifrk_mpi.schemes.plan import NONLINEAR, Flow, StepPlan, Term
 
-Register = tuple[Array, Array]
-"""An array, and for each component how many times it holds the boundary data."""
+
+class Register(NamedTuple):
+    values: Array
+    shares: Array
+    """For each component, how many times it holds the boundary data."""
+    time: float
+    """To which L has carried it."""
 
 
 class ReferenceEngine:
@@ -72,12 +78,12 @@ class ReferenceEngine:
         self, plans: Sequence[StepPlan], time: float, dt: float, measure: bool, number: int = 0
     ) -> Sums | None:
         self._stencils.step = number, dt
-        self._state = self._stages(plans, time, dt)[1][0][0]
+        self._state = self._stages(plans, time, dt)[1][0].values
         return self.measure(time + dt) if measure else None
 
     def attempt(self, plans: Sequence[StepPlan], time: float, dt: float) -> Array:
         estimate, registers = self._stages(plans, time, dt)
-        self._attempted = registers[1][0]
+        self._attempted = registers[1].values
         return np.asarray(np.abs(self._to_cells(estimate))[:, self._inside].max(axis=1, initial=0))
 
     def accept(self, time: float, measure: bool) -> Sums | None:
@@ -125,21 +131,21 @@ class ReferenceEngine:
             self._shifts = self._by_component([plan.shift for plan in plans])
             orders = enumerate(np.transpose([plan.damping for plan in plans]), 1)
             self._damping = sum(self._by_component(c) * self._waves**j for j, c in orders)
-        registers = {0: (self._state, np.ones_like(self._kappas))}
+        registers = {0: Register(self._state, np.ones_like(self._kappas), time)}
         with np.errstate(all="ignore"):
             if not plans[0].splits:
-                registers[NONLINEAR] = self._nonlinear(self._state, time, None)
+                registers[NONLINEAR] = self._nonlinear(registers[0], time, None)
             for n, stages in enumerate(zip(*(plan.stages for plan in plans), strict=True), 1):
                 rows = [[stage.value, *(terms for _, terms in stage.stores)] for stage in stages]
                 sums = {each: self._sum(each, registers) for each in {*zip(*rows, strict=True)}}
-                (value, _), *stored = (sums[each] for each in zip(*rows, strict=True))
+                value, *stored = (sums[each] for each in zip(*rows, strict=True))
                 registers |= {
                     at: new for (at, _), new in zip(stages[0].stores, stored, strict=True)
                 }
                 if n < len(plans[0].stages):
                     now = time + stages[0].abscissa * dt
                     registers[NONLINEAR] = self._nonlinear(value, now, stages[0].flow)
-        return value, registers
+        return value.values, registers
 
     def _sum(self, sums: Sequence[Sequence[Term]], registers: dict[int, Register]) -> Register:
         """Σ weight × φ(span (G (L - shift) - damping)) × source, from each component's terms."""
@@ -149,20 +155,20 @@ class ReferenceEngine:
             if key not in self._factors:
                 rates = self._mobility * (self._eigenvalues - self._shifts) - self._damping
                 self._factors[key] = phi(order, span * rates)
-            source, shares = registers[terms[0].source]
+            source, shares, time = registers[terms[0].source]
             if self._stencils.formulas.operators:
                 each = enumerate(zip(source, shares.ravel().tolist(), strict=True))
                 source = np.array(
-                    [self._stencils.diffused(k, v, span, share) for k, (v, share) in each]
+                    [self._stencils.diffused(k, v, span, share, time) for k, (v, share) in each]
                 )
             weights = self._by_component([term.weight for term in terms])
             total += weights * self._factors[key] * source
             total_share += weights * np.exp(-span * self._shifts) * shares
-        return total, total_share
+        return Register(total, total_share, time + span)
 
-    def _nonlinear(self, state: Array, time: float, flow: Flow | None) -> Register:
+    def _nonlinear(self, value: Register, time: float, flow: Flow | None) -> Register:
         """G (κv + N) + damping × v, or else the flow's result."""
-        v = self._at_points(state)
+        v = self._at_points(state := value.values)
         if flow:
             h = flow.span / flow.substeps
 
@@ -171,13 +177,13 @@ class ReferenceEngine:
 
             for n in range(flow.substeps):
                 (v,) = Flow.substep(partial(slopes, time + n * h), [v], h)
-            return self._to_modes(v) - self._lift, np.ones_like(self._kappas)
+            return value._replace(values=self._to_modes(v) - self._lift)
         f = self._slope(v, time)
         for each, component in zip(f, self._task.components, strict=True):
             if component.conserve_mass:
                 each -= each.mean()
         modes = self._mobility * (self._to_modes(f) + self._kappas * state)
-        return modes + self._damping * state, self._kappas
+        return Register(modes + self._damping * state, self._kappas, value.time)
 
     def _slope(self, v: Array, time: float) -> Array:
         if rates := self._stencils.formulas.rates:

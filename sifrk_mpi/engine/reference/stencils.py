@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sifrk_mpi.core import features
 from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.formula.tree import Node, evaluate
@@ -42,10 +43,11 @@ class StencilArrays:
         }
         return self._values(trees, fields | {"t": time, STEP: self.step[1]})
 
-    def diffused(self, k: int, v: Array, span: float, share: float) -> Array:
+    def diffused(self, k: int, v: Array, span: float, share: float, time: float) -> Array:
         """exp(span L) v for v = u - centre, with the boundary data `share` times.
 
-        With ρ the spectral radius and P = 1 + 2L/ρ, exp(θL) = Σ c_n T_n(P).
+        With ρ the spectral radius and P = 1 + 2L/ρ, exp(θL) = Σ c_n T_n(P). Data that change are
+        taken as linear from `time` on. T_n(P) moves the time by T_n′(1) × 2/ρ = 2n²/ρ.
         """
         from scipy.special import ive
 
@@ -56,18 +58,24 @@ class StencilArrays:
         weights = 2 * ive(np.arange(int(9 * np.sqrt(x)) + 16), x)
         weights[0] /= 2
 
-        def by_p(w: Array) -> Array:
+        def rate(w: Array, t: float) -> Array:
             u = with_ghosts(
-                w + centre, component, self._depth, lambda b: centre + share * (b - centre), 0.0
+                w + centre, component, self._depth, lambda b: centre + share * (b - centre), t
             )
             return np.asarray(
-                w + 2 / radius * self._values([operator], {component.name: u, SHARE: share})[0]
+                self._values([operator], {component.name: u, SHARE: share, "t": t})[0]
             )
 
-        older, newer = v, by_p(v)
+        def by_p(w: Array, n: int) -> Array:
+            slope = rate(w, time)
+            if features.TIME_VALUES in component.features:
+                slope += n * n / x * (rate(w, time + span) - slope)
+            return np.asarray(w + 2 / radius * slope)
+
+        older, newer = v, by_p(v, 0)
         total = weights[0] * older + weights[1] * newer
-        for weight in weights[2:][weights[2:] > 1e-18]:
-            older, newer = newer, 2 * by_p(newer) - older
+        for n, weight in enumerate(weights[2:][weights[2:] > 1e-18], 1):
+            older, newer = newer, 2 * by_p(newer, n) - older
             total += weight * newer
         return np.asarray(total / weights.sum())
 

@@ -42,10 +42,16 @@ class Coefficients:
         )
         return [new[term] if isinstance(term, Node) else term for term in terms]
 
-    def seen(self, tree: Node) -> Range:
-        """The extremes that a search finds: for all time, unless they grow without limit."""
+    def extremes(self, tree: Node) -> Range:
+        """As tightly as can be certified: for all time, unless they grow without limit."""
         end = self._end if self._end < math.inf else 1.0
-        return self._reach(tree, end if self._grows(tree) else _AGE, 1e-14)[1]
+        return self._reach(tree, end if self._grows(tree) else _AGE, 1e-14)[0]
+
+    def box_of(self, tree: Node) -> dict[str, Range]:
+        """All places, and all the times for which something is to hold of the tree."""
+        if self._grows(tree):
+            self.until = self._end
+        return self.space | {"t": (0.0, min(self.until, _FOR_EVER))}
 
     def _grows(self, tree: Node) -> bool:
         if "t" not in tree.names:

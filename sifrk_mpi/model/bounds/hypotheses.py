@@ -23,7 +23,11 @@ BALL = features.BOX | {
     features.MATERIAL,
 }
 """What the proof of an invariant ball covers, in that family."""
-BOX = BALL | features.VARYING - {features.FLUX} | {features.VELOCITY, features.DIFFUSIVITY}
+BOX = (
+    BALL
+    | features.VARYING - {features.FLUX}
+    | {features.VELOCITY, features.DIFFUSIVITY, features.TIME_VALUES}
+)
 """What that of a box does."""
 INTERVAL = BOX | {features.CONSERVE_MASS}
 """What the proof for one field covers."""

@@ -11,7 +11,7 @@ from sifrk_mpi.core import features
 from sifrk_mpi.core.arrays import Range, hull
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.formula.calculus import divided, plus, times
-from sifrk_mpi.formula.derivatives import on_uniform_fields
+from sifrk_mpi.formula.derivatives import on_uniform_fields, replaced
 from sifrk_mpi.formula.tree import Node, number, variable
 from sifrk_mpi.model.bounds.coefficients import Coefficients
 from sifrk_mpi.model.bounds.coupled import invariant_region
@@ -21,9 +21,10 @@ from sifrk_mpi.model.bounds.limits import Extent, Limits, Region, Stabilization,
 from sifrk_mpi.model.bounds.transport import boundary_reach, transport_rate
 from sifrk_mpi.model.bounds.working_range import Cells, working_range
 from sifrk_mpi.model.equations import Equations
-from sifrk_mpi.model.operators import Polynomial
+from sifrk_mpi.model.operators import Laplace, Polynomial
 from sifrk_mpi.model.potential import energy_density
 from sifrk_mpi.model.python_functions import on_arrays, require_pointwise_source
+from sifrk_mpi.model.rates import whole_rate
 
 __all__ = ["Extent", "Limits", "Stabilization", "stabilize"]
 
@@ -77,7 +78,13 @@ def stabilize(problem: Equations, extent: Extent, end: float = math.inf) -> Stab
 def _region(
     problem: Equations, extent: Extent, coefficients: Coefficients, on_faces: Coefficients
 ) -> Region:
-    components = problem.components
+    components = list(problem.components)
+    for k, each in enumerate(components):
+        if each.force:  # A conserved field parts into the same phases under any mobility.
+            unit = Laplace((1.0,) * each.grid.ndim, each.grid.spacing)
+            components[k] = replace(
+                each, operator=unit, reaction=each.force, mobility=unit, derivatives=None
+            )
     reach: list[Range] = [
         hull(
             [
@@ -96,7 +103,7 @@ def _region(
         if isinstance(each.source, Node) and not problem.is_scalar:  # That theorem is about f.
             rates[k] = plus(each.reaction, each.source)
         if each.derivatives:
-            rates[k] = plus(rates[k], on_uniform_fields(each.derivatives))
+            rates[k] = plus(rates[k], _uniform(each.derivatives, problem))
         if isinstance(each.operator, Polynomial):  # A pattern feels L's largest eigenvalue.
             angles = [
                 np.linspace(0, np.pi, 1000) * (axis == 0) for axis in range(problem.grid.ndim)
@@ -119,6 +126,17 @@ def _region(
         return invariant_region(problem, rates, coefficients, reach, extent.radii, estimate)
     except Unproved as cause:
         return working_range(problem, reach, estimate(), str(cause))
+
+
+def _uniform(tree: Node, problem: Equations) -> Node:
+    """On fields that are uniform, but change in time."""
+    by_name = {each.name: each for each in problem.components}
+    rates = {
+        node: _uniform(whole_rate(by_name[str(node.args[0].value)]), problem)
+        for node, _ in tree.steps
+        if node.op == "dt"
+    }
+    return on_uniform_fields(replaced(tree, rates))
 
 
 def _centres(problem: Equations, region: Region) -> list[float]:

@@ -25,7 +25,7 @@ def boundary_reach(component: Component, coefficients: Coefficients) -> list[Ran
             value = build("/", at_zero, times(-1, derivative(value, component.name)))
         elif each.is_flux:
             continue
-        if all(map(math.isfinite, span := coefficients.seen(value))):
+        if all(map(math.isfinite, span := coefficients.extremes(value))):
             spans.append(span)
     return spans
 
@@ -67,7 +67,10 @@ def _require_inward_conditions(
                 slack *= _ceiling(
                     build("abs", derivative(each.value, component.name)), {}, coefficients
                 )
-            if not highest(times(outwards, push), coefficients.space, slack).ceiling <= slack:
+            if (
+                not highest(times(outwards, push), coefficients.box_of(push), slack).ceiling
+                <= slack
+            ):
                 raise Unproved(f"a boundary condition may carry {component.name} past {end:.9g}")
 
 
