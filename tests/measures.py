@@ -15,9 +15,10 @@ def measured(problem, values, box=None, comm=MPI.COMM_SELF, time=0.0, **keys):
     box = box or tuple(slice(0, n) for n in problem.grid.shape)
     first, middle = box[0], (box[0].start + box[0].stop) // 2
     parts = [(slice(*ends), *box[1:]) for ends in ((first.start, middle), (middle, first.stop))]
-    chunks = ((part, values[:, *part]) for part in parts)
+    chunks, analysis = [(part, values[:, *part]) for part in parts], Analysis(problem, **keys)
     bounds = dict.fromkeys(problem.fields, (-1.0, 1.0))
-    return measure(Analysis(problem, **keys), chunks, box, time, bounds, comm)
+    derivatives = analysis.derivatives.readers(chunks, box, time, comm)
+    return measure(analysis, chunks, box, time, bounds, comm, derivatives)
 
 
 def periodic_axes(grid):

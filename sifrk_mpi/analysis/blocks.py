@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
 from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sifrk_mpi.core.arrays import Array, Box, box_shape
+from sifrk_mpi.engine.exchange_check import require_intact
 from sifrk_mpi.model.grid import Grid
 
 if TYPE_CHECKING:
@@ -39,12 +41,17 @@ class Block:
             row = int(np.delete(corners == corner, axis, 1).all(axis=1).argmax())
             self.lines.append(comm.Split(row, corner[axis]))  # type: ignore[arg-type]
 
-    def fill_halo(self, padded: Array) -> None:
-        """From the neighbours, or mirrored in a wall. Layer by layer, as a box may be that thin."""
-        for axis, line in enumerate(self.lines):
+    def fill_halo(
+        self, padded: Array, halo: int = HALO, held: Mapping[tuple[int, int], Array] | None = None
+    ) -> None:
+        """From the neighbours, or mirrored in a wall. Layer by layer, as a box may be that thin.
+
+        Beyond a wall that is `held` at b, by its axis and side, it is 2b minus the mirror image.
+        """
+        for axis, line in reversed(list(enumerate(self.lines))):
             upwards = np.moveaxis(padded, axis, 0)
-            for depth, (layers, way) in product(range(HALO), ((upwards, 1), (upwards[::-1], -1))):
-                sent = layers[HALO + depth : HALO + depth + 1].copy()
+            for depth, (layers, way) in product(range(halo), ((upwards, 1), (upwards[::-1], -1))):
+                sent = layers[halo + depth : halo + depth + 1].copy()
                 ahead, behind = line.rank + way, line.rank - way
                 if line.size > 1:
                     to, source = behind % line.size, ahead % line.size
@@ -52,7 +59,10 @@ class Block:
                     line.Sendrecv_replace(sent, to, source=source)
                     self.intact &= zlib.crc32(sent.data) == checksum
                 walled = not (self.periodic[axis] or 0 <= ahead < line.size)
-                layers[depth - HALO] = layers[-HALO - 1 - depth] if walled else sent[0]
+                layers[depth - halo] = layers[-halo - 1 - depth] if walled else sent[0]
+                if walled and held and (b := held.get((axis, int(way > 0)))) is not None:
+                    on_face = np.moveaxis(np.broadcast_to(b, padded.shape), axis, 0)[0]
+                    layers[depth - halo] = 2 * on_face - layers[depth - halo]
 
     def all_to_all(
         self, axis: int, source: Array, sent: Array, target: Array, received: Array
@@ -69,6 +79,18 @@ class Block:
     def close(self) -> None:
         for line in self.lines:
             line.Free()
+
+
+def with_block(grid: Grid, box: Box, comm: MPI.Intracomm, work: Callable[[Block], None]) -> None:
+    """Collective. The ranks that have cells do the `work`, and all learn of a spoilt message."""
+    has_cells, intact = all(box_shape(box)), True
+    group = comm.Split(has_cells)
+    if has_cells:
+        with closing(Block(grid, box, group)) as block:  # type: ignore[arg-type]
+            work(block)
+        intact = block.intact
+    group.Free()
+    require_intact(intact, "the analysis", comm)
 
 
 def padded_shape(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from sifrk_mpi.analysis.derivatives import Derivatives
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import MAX_KEY_LENGTH, brief, choose
+from sifrk_mpi.formula.derivatives import has_derivatives
 from sifrk_mpi.formula.expression import real
 from sifrk_mpi.formula.tree import Node, evaluate
 from sifrk_mpi.model.equations import Component, Equations
@@ -61,6 +63,14 @@ class Analysis:
             self.integrals[name] = problem.parse(self._texts[name], key)
         for name, point, key in self._new_columns(probes, "analysis.probes"):
             self.probes[name] = self._cell(point, key)
+        self.derivatives = Derivatives(problem, self.formulas)
+        if self.level is None and self.formula and has_derivatives(self.formula):
+            if set(self.measures) - {"length"}:
+                cause = f"no bounds tell the range of {brief(self.of)}, which has derivatives"
+                raise InputError(
+                    f"is needed, since {cause}; or set measures = []", "analysis.level"
+                )
+            self.level = 0.0
 
     @property
     def definition(self) -> str:
@@ -71,7 +81,7 @@ class Analysis:
     @property
     def components(self) -> list[int]:
         """The places of the components whose values are needed."""
-        return self._places(self.formula, *self.integrals.values())
+        return sorted({*self._places(*self.formulas.values()), *self.derivatives.components})
 
     @property
     def formulas(self) -> dict[str, Node]:

@@ -5,18 +5,16 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sifrk_mpi.analysis import connected, domains, structure, surface
-from sifrk_mpi.analysis.blocks import Block, moved, padded_shape, part_of
+from sifrk_mpi.analysis.blocks import Block, moved, padded_shape, part_of, with_block
 from sifrk_mpi.analysis.definition import Analysis, Bounds
 from sifrk_mpi.analysis.family import GrainTable, grain_table, leading_members
 from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape, pieces
-from sifrk_mpi.engine.exchange_check import require_intact
 from sifrk_mpi.formula.tree import evaluate
 from sifrk_mpi.model.grid import AXES
 
@@ -68,38 +66,37 @@ def measure(
     time: float,
     bounds_by_field: Bounds,
     comm: MPI.Intracomm,
-    grain_numbers: Mapping[str, Reader] | None = None,
+    variables: Mapping[str, Reader] | None = None,
 ) -> Measured:
     """Collective. `chunks` cover this rank's `box` with values[component, ...].
 
-    The boxes are any Cartesian split of the grid, and some may be empty. `grain_numbers` gives
-    variables such as grain(eta) in any part of `box`.
+    The boxes are any Cartesian split of the grid, and some may be empty. `variables` gives
+    grain(eta) and the like, and the analysis' derivatives, in any part of `box`.
     """
     grid, level = analysis.problem.grid, analysis.level_within(bounds_by_field)
-    numbers = grain_numbers or {}
+    numbers = variables or {}
     sample = _Sample(analysis, box, time, level, numbers)
     for part, values in chunks:
         sample.add(part, values)
     found = comm.allgather((sample.low, sample.high, sample.members))
     lows, highs, members = zip(*found, strict=True)
+    sums = np.array([sample.cells, sample.in_phase, *sample.columns.values()])
+    cells, in_phase, *own = comm.allreduce(sums).tolist()
     low, high = float(np.min(lows)), float(np.max(highs))
     defined = high - level < _LARGEST and level - low < _LARGEST
     total = _Morphology(
         np.zeros((3, structure.shells(grid)[1] if _needs_indicator(analysis) else 1))
     )
+
+    def add_block(block: Block) -> None:
+        _add_morphology(total, analysis, sample, set().union(*members), block)
+        if analysis.grains and analysis.grains in numbers:
+            total.grains = grain_table(numbers[analysis.grains], block)
+
     if sample.indicator is not None and defined:
-        has_cells, intact = all(box_shape(box)), True
-        group = comm.Split(has_cells)
-        if has_cells:
-            with closing(Block(grid, box, group)) as block:  # type: ignore[arg-type]
-                _add_morphology(total, analysis, sample.indicator, set().union(*members), block)
-                if analysis.grains and analysis.grains in numbers:
-                    total.grains = grain_table(numbers[analysis.grains], block)
-            intact = block.intact
-        group.Free()
-        require_intact(intact, "the analysis", comm)
+        with_block(grid, box, comm, add_block)
     total = comm.allreduce(total)
-    inside, *own = comm.allreduce(np.array([sample.inside, *sample.columns.values()])).tolist()
+    total.shell_sums[1:] *= math.prod(grid.points) / max(cells, 1)  # S is per volume inside
 
     if not analysis.family and high - low <= 64 * np.spacing(max(-low, high)):
         total.shell_sums[1:] = 0  # a field that is uniform up to rounding has no length
@@ -107,7 +104,7 @@ def measure(
     sizes = np.array(sorted(total.sizes.items(), reverse=True), np.int64).reshape(-1, 2)
     volumes, counts = sizes[:, 0] * grid.cell_volume, sizes[:, 1]
     measures = {
-        "fraction": inside / math.prod(grid.points),
+        "fraction": in_phase / max(cells, 1),
         "interface": total.area,
         "domains": int(counts.sum()),
         "largest": float(volumes.max(initial=0)),
@@ -122,18 +119,22 @@ def measure(
 
 def bytes_per_rank(analysis: Analysis, shape: Sequence[int], ranks_per_node: int = 1) -> int:
     """The most that `measure` takes with boxes of this shape, [z, y, x]: the first node's mean."""
+    derived = analysis.derivatives.bytes_per_rank(shape)
     if not _needs_indicator(analysis):
-        return 0
+        return derived
     grid, cells = analysis.problem.grid, math.prod(shape)
     per_cell = _indicator_type(analysis).itemsize + (3 if analysis.family else 0)
     if analysis.grains:
         per_cell = max(per_cell, 2 + 8)  # the members, and the grains' numbers
+    if grid.domain is not None:
+        per_cell += 2  # the cells outside, and those inside
     tile = 64 * min(cells, connected.TILE_CELLS)
     ranks = range(ranks_per_node) if "domains" in analysis.measures else ()
     ports = sum(domains.merging_bytes(grid.shape, shape, rank) for rank in ranks) // ranks_per_node
     # A whole row with the plan for its transform, of a prime length at worst; the shells' sums.
     rows = 160 * max(grid.points) + 128 * structure.shells(grid)[1]
-    return per_cell * math.prod(padded_shape(tuple(shape))) + tile + ports + rows + _SCIPY_BYTES
+    fields = per_cell * math.prod(padded_shape(tuple(shape))) + derived
+    return fields + tile + ports + rows + _SCIPY_BYTES
 
 
 def _indicator_type(analysis: Analysis) -> np.dtype[Any]:
@@ -149,21 +150,30 @@ def _needs_indicator(analysis: Analysis) -> bool:
 class _Sample:
     """One pass over a rank's values, which keeps all that the measures need of them.
 
-    `indicator` is `of` - level; for a family, each cell's leading member with its sign, or 0.
+    `indicator` is `of` - level; for a family, each cell's leading member with its sign, or 0. It
+    is 0 in the cells `outside` a domain, where the values are NaN.
     """
 
     def __init__(
         self, analysis: Analysis, box: Box, time: float, level: float, numbers: Mapping[str, Reader]
     ) -> None:
-        used = {name for tree in analysis.formulas.values() for name in tree.names}
+        pointwise = analysis.derivatives.pointwise
+        self._of = analysis.formula and pointwise(analysis.formula)
+        self._integrands = {name: pointwise(tree) for name, tree in analysis.integrals.items()}
+        used = {
+            name for tree in (self._of, *self._integrands.values()) if tree for name in tree.names
+        }
         self._numbers = {name: numbers[name] for name in used.intersection(numbers)}
         self._analysis, self._box, self._time, self._level = analysis, box, time, level
         self._used = analysis.components
         self.indicator: Array | None = None
+        self.outside: Array | None = None
         if _needs_indicator(analysis):
             kind = np.int16 if analysis.family else _indicator_type(analysis)
             self.indicator = np.zeros(padded_shape(box_shape(box)), kind)
-        self.inside = 0
+            if analysis.problem.grid.domain is not None:
+                self.outside = np.zeros(self.indicator.shape, bool)
+        self.cells = self.in_phase = 0
         self.members: set[int] = set()
         self.low, self.high = math.inf, -math.inf
         """The range of the analysed formula; NaN if it is undefined somewhere."""
@@ -181,35 +191,48 @@ class _Sample:
         named |= zip(AXES, problem.grid.coordinates(box), strict=False)
         named |= {name: read(box) for name, read in self._numbers.items()}
         named["t"] = np.asarray(self._time, float)
-        for name, integrand in analysis.integrals.items():
-            total = np.broadcast_to(evaluate(integrand, named), shape).sum(dtype=float)
+        inside = True if problem.grid.domain is None else ~np.isnan(values[0])
+        for name, integrand in self._integrands.items():
+            total = np.broadcast_to(evaluate(integrand, named), shape).sum(
+                dtype=float, where=inside
+            )
             self.columns[name] += float(total) * problem.grid.cell_volume
-        if analysis.formula is None:
+        if self._of is None:
             assert analysis.family
             of, leaders = leading_members(values[analysis.family.start : analysis.family.stop])
             indicator = shown = leaders * (of > self._level)
             self.members.update(np.unique(indicator).tolist())
         else:
-            of = shown = np.broadcast_to(evaluate(analysis.formula, named), shape)
+            of = shown = np.broadcast_to(evaluate(self._of, named), shape)
             indicator = of - self._level
-        inside = of > self._level
-        self.inside += int(np.count_nonzero(inside))
-        self.low, self.high = np.minimum(self.low, of.min()), np.maximum(self.high, of.max())
+        in_phase = (of > self._level) & inside
+        self.cells += int(np.count_nonzero(np.broadcast_to(inside, shape)))
+        self.in_phase += int(np.count_nonzero(in_phase))
+        self.low = np.minimum(self.low, of.min(initial=math.inf, where=inside))
+        self.high = np.maximum(self.high, of.max(initial=-math.inf, where=inside))
         if self.indicator is not None:
             target = part_of(self.indicator, moved(box, self._box, -1))
             target[...] = indicator
+            if self.outside is not None:
+                outside = part_of(self.outside, moved(box, self._box, -1))
+                outside[...] = ~inside
+                target[outside] = 0
             if target.dtype.kind == "f":  # rounding must not take a cell out of the phase
-                target[inside & (target == 0)] = np.finfo(target.dtype).tiny
+                target[in_phase & (target == 0)] = np.finfo(target.dtype).tiny
         for name, cell in analysis.probes.items():
             at = tuple(index - part.start for index, part in zip(cell, box, strict=True))
             if all(0 <= index < length for index, length in zip(at, shape, strict=True)):
-                self.columns[name] = float(shown[at])
+                self.columns[name] = math.nan if np.isnan(values[0][at]) else float(shown[at])
 
 
 def _add_morphology(
-    total: _Morphology, analysis: Analysis, indicator: Array, members: set[int], block: Block
+    total: _Morphology, analysis: Analysis, sample: _Sample, members: set[int], block: Block
 ) -> None:
+    indicator, outside = sample.indicator, sample.outside
+    assert indicator is not None
     block.fill_halo(indicator)
+    if outside is not None:
+        block.fill_halo(outside)
     if "domains" in analysis.measures:
         total.sizes += domains.domain_sizes(indicator, block)
     if not {"interface", "length"}.intersection(analysis.measures):
@@ -217,12 +240,23 @@ def _add_morphology(
     # Every boundary of a family belongs to two phases: two members, or one and the background.
     sides = 2 if analysis.family else 1
     for counted, phase in _phases(analysis, indicator, members):
+        if outside is not None:
+            phase[outside] = np.nan
         if "interface" in analysis.measures:
             total.area += surface.area(phase, block.grid.spacing[::-1]) / sides
         if counted and "length" in analysis.measures:
+            if outside is not None:
+                _fill_with_mean(part_of(phase), part_of(outside), block.comm)
             modes, *power = structure.shell_sums(part_of(phase), block)
             total.shell_sums[0] = modes
             total.shell_sums[1:] += power
+
+
+def _fill_with_mean(values: Array, outside: Array, comm: MPI.Intracomm) -> None:
+    """So that the domain's own shape has no power, and only the variation within it has."""
+    inside = ~outside
+    total, cells = comm.allreduce(np.array([values.sum(dtype=float, where=inside), inside.sum()]))
+    values[outside] = total / cells
 
 
 def _phases(
@@ -245,3 +279,6 @@ def _warnings(analysis: Analysis, row: dict[str, float], defined: bool) -> Itera
     for name in analysis.integrals:
         if not math.isfinite(row[name]):
             yield f"analysis.integrals.{name} is not finite in some cell"
+    for name in analysis.probes if analysis.problem.grid.domain is not None else ():
+        if defined and math.isnan(row[name]):
+            yield f"analysis.probes.{name} lies outside the domain, and is nan"

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sifrk_mpi.analysis import Analysis
+from sifrk_mpi.analysis.derivatives import Derivatives
 from sifrk_mpi.case.entries import Entries, flatten, from_python, under
 from sifrk_mpi.case.filled import case_text, filled_in, pinned, tables
 from sifrk_mpi.case.form import completed
@@ -146,6 +147,7 @@ def _build(name: str, origin: Origin, entries: Entries) -> Case:
             name: problem.parse(text, f"output.fields.{name}") for name, text in stored.items()
         }
     formulas = {f"output.fields.{name}": tree for name, tree in (output_fields or {}).items()}
+    Derivatives(problem, formulas)  # so that one that cannot be formed shows now
     tracked_families(problem, initial, formulas | (analysis.formulas if analysis else {}))
     return Case(
         name=name,

@@ -41,8 +41,9 @@ def analyze(
     told: set[str] = set()
     for snapshot in plan.snapshots:
         reader = _Reader(plan, snapshot, box, comm)
-        chunks, time, numbers = reader.chunks(), snapshot.time, reader.grain_readers()
-        rows.append(measure(plan.analysis, chunks, box, time, plan.bounds, comm, numbers))
+        analysis, time, known = plan.analysis, snapshot.time, reader.grain_readers()
+        known |= analysis.derivatives.readers(reader.chunks(), box, time, comm)
+        rows.append(measure(analysis, reader.chunks(), box, time, plan.bounds, comm, known))
         on_each(comm, reader.raise_any_fault)
         for warning in rows[-1].warnings:
             if warning not in told:
@@ -81,6 +82,14 @@ class _Plan:
         self.datasets, self.leaders = _sources(case, self.analysis, self.grains)
         if self.leaders and self.leaders not in self.grains.values():
             console.warn(f"only {self.leaders} is stored, so every cell counts as part of a grain")
+        self.masks: list[str] = []
+        """The datasets that are all NaN outside the domain, and only there."""
+        if case.problem.grid.domain is not None:
+            self.masks = [*self.datasets.values()][:1] or self.snapshots[0].fields
+            if set(self.masks) <= set(self.grains.values()):
+                console.warn(
+                    f"only {self.masks[0]} is stored, so the domain is taken to be the grains"
+                )
         for snapshot in self.snapshots:
             for name in [self.leaders] if self.leaders else self.datasets.values():
                 if snapshot[name].shape[-results.grid.ndim :] != case.problem.grid.shape:
@@ -140,6 +149,12 @@ class _Reader:
                         leaders = read_leaders(part)
                         for number, place in enumerate(plan.analysis.family or (), 1):
                             values[place][leaders == number] = in_phase
+                    if plan.masks:
+                        stored = (
+                            file[name][..., *part].reshape(-1, *values.shape[1:])
+                            for name in plan.masks
+                        )
+                        values[:, np.isnan(np.concatenate([*stored])).all(axis=0)] = np.nan
                     yield part, values
         except (OSError, KeyError, RuntimeError) as error:
             self._fault = error

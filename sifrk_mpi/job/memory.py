@@ -15,6 +15,7 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.contract import Method
 from sifrk_mpi.engine.sharing import sharing_allowed
 from sifrk_mpi.initial import reading_bytes
+from sifrk_mpi.output.contents import Contents
 from sifrk_mpi.output.sizes import size_text
 
 PROGRAM_BYTES = 68 * 2**20
@@ -73,7 +74,9 @@ def _output_bytes(case: Case, box: list[int]) -> int:
     block = math.prod(box) * len(case.problem.components) * case.options.dtype.itemsize
     slab = min(max(_SLAB_BYTES, block // box[0]), block)
     has_formulas = case.output_fields or any(key.endswith(".expression") for key in case.entries)
-    return int(slab * (_COPIES_OF_A_SLAB + (_FORMULA_COPIES if has_formulas else 0)))
+    contents = Contents(case.problem, case.options.dtype, case.output_fields)
+    copies = _COPIES_OF_A_SLAB + (_FORMULA_COPIES if has_formulas else 0)
+    return int(slab * copies) + contents.derivatives.bytes_per_rank(box)
 
 
 def shortage(

@@ -7,12 +7,15 @@ from pathlib import Path
 from time import monotonic
 from typing import Literal
 
+import numpy as np
 from mpi4py import MPI
 
 from sifrk_mpi.analysis import measure
+from sifrk_mpi.analysis.derivatives import Derivatives
 from sifrk_mpi.analysis.store import Store
 from sifrk_mpi.case import Case
 from sifrk_mpi.case.outputs import SAME_TIME
+from sifrk_mpi.core.arrays import Reader
 from sifrk_mpi.core.collective import on_root
 from sifrk_mpi.job.estimate import series_contents
 from sifrk_mpi.job.request import Console
@@ -226,6 +229,7 @@ class Recorder:
         bounds = solver.setup.bounds_by_field(solver.problem)
         numbers, box = solver.grain_readers(), solver.box
         with self._as_output():
+            numbers |= self._readers(analysis.derivatives)
             found = measure(
                 analysis, solver.chunks(), box, solver.time, bounds, solver.comm, numbers
             )
@@ -234,6 +238,10 @@ class Recorder:
         self._on_root(lambda _: store.append(found))
         self.times["analysis"].append(solver.time)
         self.analysis_row = found.row
+
+    def _readers(self, derivatives: Derivatives) -> dict[str, Reader]:
+        solver = self._solver
+        return derivatives.readers(solver.chunks(), solver.box, solver.time, solver.comm)
 
     def _observed(self) -> State:
         """The state, which also makes sure that no field with a NaN is stored."""
@@ -269,8 +277,16 @@ class Recorder:
         self.flush()
         solver, began = self._solver, monotonic()
         numbers = solver.grain_readers() if contents.grains else {}
-        frame = Frame(contents, solver.time, solver.step_count, solver.chunks(), record, numbers)
+        for name in contents.grains if contents.dtype == np.float32 else ():
+            largest = np.fmax.reduce(abs(numbers[name](solver.box)), None, initial=0)
+            if solver.comm.allreduce(largest, MPI.MAX) > 2**24:
+                advice = "set output.precision = float64"
+                self._warn_once(name, f"{name} has numbers that float32 rounds; {advice}")
         with self._as_output():
+            numbers |= self._readers(contents.derivatives)
+            frame = Frame(
+                contents, solver.time, solver.step_count, solver.chunks(), record, numbers
+            )
             write_frame(path, frame, solver.comm, self._case.output_hints)
         seconds = solver.comm.allreduce(monotonic() - began, MPI.MAX)
         if self.summary.checkpoint_step is not None:

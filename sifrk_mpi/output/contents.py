@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sifrk_mpi.analysis.derivatives import Derivatives
 from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.formula.tree import Node, evaluate
 from sifrk_mpi.model.equations import Equations
@@ -31,6 +33,11 @@ class Contents:
     """The axis (0 is x) and the index of the one layer of cells that is stored."""
     grains: Sequence[str] = ()
     """Variables such as grain(eta) that are stored: by `formulas`, or else after the fields."""
+
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        formulas = (self.formulas or {}).items()
+        return Derivatives(self.problem, {f"output.fields.{name}": tree for name, tree in formulas})
 
     @property
     def version(self) -> int:
@@ -94,12 +101,16 @@ class Contents:
                 yield f"{name} is outside the range of float32, {span}, in which it is stored"
 
     def pieces(
-        self, box: Box, values: Array, time: float, grain_readers: Mapping[str, Reader]
+        self, box: Box, values: Array, time: float, readers: Mapping[str, Reader]
     ) -> Iterator[Piece]:
-        """What values[component, z, y, x] in `box` add to each dataset in turn."""
+        """What values[component, z, y, x] in `box` add to each dataset in turn.
+
+        `readers` give the `grains` and the `derivatives`.
+        """
         kept = tuple(map(_overlap, box, self.region))
         cells = _within(kept, self.region)
-        numbers = {name: grain_readers[name](box)[_within(kept, box)] for name in self.grains}
+        numbers = {name: readers[name](box)[_within(kept, box)] for name in self.grains}
+        numbers |= {name: readers[name](kept) for name in self.derivatives.names}
         own = values[:, *_within(kept, box)]
         stored = self._stored(kept, own, time, numbers)
         outside = None if self.problem.grid.domain is None else np.isnan(own[0])
@@ -121,7 +132,7 @@ class Contents:
             return
         known: dict[str, Any] = dict(zip(AXES, problem.grid.coordinates(box), strict=False), t=time)
         known |= {each.name: part for each, part in zip(problem.components, values, strict=True)}
-        for formula in self.formulas.values():
+        for formula in map(self.derivatives.pointwise, self.formulas.values()):
             yield np.broadcast_to(evaluate(formula, {**known, **numbers}), box_shape(box))
 
 

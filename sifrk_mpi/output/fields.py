@@ -52,11 +52,12 @@ class Frame:
     chunks: Iterable[tuple[Box, Array]]
     """This rank's cells as [component, z, y, x], in as many parts as on every other rank."""
     record: bytes = b""
-    grain_readers: Mapping[str, Reader] = field(default_factory=dict)
+    readers: Mapping[str, Reader] = field(default_factory=dict)
+    """Of the contents' grains and derivatives."""
 
     def pieces(self) -> Iterator[Piece]:
         for box, values in self.chunks:
-            yield from self.contents.pieces(box, values, self.time, self.grain_readers)
+            yield from self.contents.pieces(box, values, self.time, self.readers)
 
 
 def write_frame(path: Path, frame: Frame, comm: MPI.Intracomm, hints: Mapping[str, str]) -> None:

@@ -36,7 +36,7 @@ def analysis_sections(results: Results) -> Iterator[Html]:
     titles = {
         "domains": "Number of domains",
         "largest": f"The largest domain's {size}",
-        "fraction": "Fraction of the box in the phase",
+        "fraction": f"Fraction of the {'domain' if results.grid.domain else 'box'} in the phase",
         "interface": f"The interface's {surface}",
     }
     own = [name for name in table if name not in COLUMNS]

@@ -64,6 +64,7 @@ def _header(name: str, results: Results) -> Html:
     limit, ranks = summary.get("step_limit"), summary["ranks"]
     facts = {
         "Grid": " × ".join(map(str, results.grid.points)),
+        "Porosity": (porosity := summary.get("porosity")) and f"{porosity:.4g}",
         "Scheme": f"{summary['scheme']}, {summary['precision']}",
         "Method": METHODS.get(method := summary.get("method", "fft"), method),
         "Bound proved up to a step of": limit and f"{limit:.4g}",

@@ -5,7 +5,7 @@ from io import BytesIO
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import LinearSegmentedColormap, hsv_to_rgb
+from matplotlib.colors import LinearSegmentedColormap, hsv_to_rgb, to_rgba
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -17,6 +17,7 @@ COLOURS = LinearSegmentedColormap.from_list(
     "phases", ["#d9772b", "#f5c98b", "#f7f6f2", "#7cc4e0", "#17508f"]
 )
 MUTED = "#64707d"
+OUTSIDE = "#3b4048"
 VOLUME_CELLS = 256  # along each axis, at most
 GRAIN_CELLS = 192
 LONGEST_ASPECT = 8
@@ -36,9 +37,9 @@ def drawn_sides(grid: Grid) -> Array:
 
 
 def slice_png(values: Array, limits: tuple[float, float]) -> bytes:
-    """A 2D array with its first row at the bottom."""
-    levels = np.nan_to_num(np.interp(values, limits, (0, 255))).round()
-    return _png(levels, COLOURS(np.arange(256)))
+    """A 2D array with its first row at the bottom. NaN is dark."""
+    levels = np.nan_to_num(np.interp(values, limits, (0, 254)), nan=255).round()
+    return _png(levels, np.vstack([COLOURS(np.linspace(0, 1, 255)), to_rgba(OUTSIDE)]))
 
 
 def grains_png(numbers: Array) -> bytes:
@@ -92,6 +93,20 @@ def interface_figure(
     view = render((volume - (limits[0] + half)) * (phase / half), sides, pixels)
     colour = COLOURS(0.5 + phase * np.where(view.cut, 0.25 + 0.23 * view.value, 0.19))
     return _boxed(view, colour, sides, pixels)
+
+
+def domain_figure(volume: Array, grid: Grid, limits: tuple[float, float], pixels: int) -> Figure:
+    """The cells that are not NaN as a solid body, in the colours of their values."""
+    from scipy.ndimage import uniform_filter
+
+    sides, inside = drawn_sides(grid), np.isfinite(volume).astype(np.float32)
+    near = uniform_filter(inside, 3, mode="nearest")
+    # The surface is seen between the cells, so those just outside get their neighbours' mean.
+    around = uniform_filter(np.nan_to_num(volume), 3, mode="nearest") / np.maximum(near, 1e-3)
+    # Smoothing takes out the steps, but a cell on its own stays.
+    solid = 0.4 * inside + 0.6 * near - 0.41
+    view = render(solid, sides, pixels, np.where(inside, volume, around))
+    return _boxed(view, COLOURS(np.interp(view.value, limits, (0, 1))), sides, pixels)
 
 
 def grains_figure(numbers: Array, solid: Array, grid: Grid, pixels: int) -> Figure:

@@ -43,8 +43,11 @@ def project(points: Array) -> Array:
     return np.stack([RIGHT @ points, UP @ points])
 
 
-def render(field: Array, sides: Array, pixels: int) -> View:
-    """View `field[z, y, x]`, which fills the box from 0 to `sides`, from above one corner."""
+def render(field: Array, sides: Array, pixels: int, shown: Array | None = None) -> View:
+    """View `field[z, y, x]`, which fills the box from 0 to `sides`, from above one corner.
+
+    The view's values are those of `shown`, by default the field's own.
+    """
     volume = _Volume(field, sides)
     outline = project(CORNERS * sides[:, None])
     low, high = outline.min(axis=1), outline.max(axis=1)
@@ -73,7 +76,8 @@ def render(field: Array, sides: Array, pixels: int) -> View:
     cell = np.ravel_multi_index(
         tuple((points / volume.cell).astype(int)[::-1]), field.shape, "clip"
     )
-    pictures = map(picture, (np.ones_like(cut), cut, volume.sample(points), light, gloss, cell))
+    values = (volume if shown is None else _Volume(shown, sides)).sample(points)
+    pictures = map(picture, (np.ones_like(cut), cut, values, light, gloss, cell))
     return View((low[0], high[0], low[1], high[1]), *pictures)
 
 

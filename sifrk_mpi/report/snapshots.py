@@ -39,6 +39,8 @@ def snapshot_sections(results: Results) -> Iterator[Html]:
             shown = spread(own, MOST_RENDERED if len(drawn) == 1 or place == 0 else 2)
             if isinstance(subject, Grains):
                 yield section(f"Grains{of}", *_grains(subject, shown, grid))
+            elif grid.domain is not None:
+                yield section(f"Surface{of}", *_surface(subject, shown, grid))
             else:
                 yield section(f"Interface{of}", *_interface(subject, shown, grid))
         most = max(MOST_SLICED // len(drawn) ** 2, 6)
@@ -135,6 +137,16 @@ def _interface(subject: Values, frames: Sequence[Snapshot], grid: Grid) -> list[
     return [note(text, _thinning(volume.shape, grid)), _arranged(views)]
 
 
+def _surface(subject: Values, frames: Sequence[Snapshot], grid: Grid) -> list[Html]:
+    views = []
+    for frame, pixels in _newest_first(frames):
+        volume = subject.read(frame, pictures.VOLUME_CELLS)
+        view = pictures.domain_figure(volume, grid, subject.limits, pixels)
+        views.append(_captioned(view, "domain", f"t = {frame.time:g}"))
+    text = f"The domain as a solid body, coloured by {subject.name}."
+    return [note(text, _thinning(volume.shape, grid)), subject.legend(), _arranged(views)]
+
+
 def _grains(subject: Grains, frames: Sequence[Snapshot], grid: Grid) -> list[Html]:
     views = []
     for frame, pixels in _newest_first(frames):
@@ -178,7 +190,7 @@ def _cuts(subject: Subject, frames: Sequence[Snapshot], grid: Grid, most: int) -
         time = tag("h3", f"t = {frame.time:g}")
         cards.append(tag("div", time, tag("div", *planes), class_="snapshot"))
     return [
-        note(_orientation(grid), _selection(shown, frames)),
+        note(_orientation(grid), subject.outside if grid.domain else "", _selection(shown, frames)),
         subject.legend(),
         tag("div", *cards, class_=f"slices axes{grid.ndim}"),
     ]

@@ -26,6 +26,7 @@ class Values:
     field: str
     limits: tuple[float, float]
     member: int | None = None
+    outside = " Dark cells lie outside the domain."
 
     @property
     def name(self) -> str:
@@ -51,6 +52,7 @@ class Grains:
     """Below this Σ |member| a cell is in no grain. None if a stored dataset holds the numbers."""
     numbered: str | None = None
     """The dataset with the grains' lasting numbers, if any. Else grains go by their members."""
+    outside = " Pale cells lie outside the domain, or in no grain."
 
     @property
     def name(self) -> str:
@@ -76,7 +78,7 @@ class Grains:
             size = np.abs(_read(stored, (member,), cells))
             leaders = np.where(size > best, member + 1, leaders)
             total, best = total + size, np.maximum(best, size)
-        return leaders, total - self.level
+        return leaders, np.nan_to_num(total) - self.level
 
     def png(self, frame: Snapshot, cells: Cells) -> bytes:
         return pictures.grains_png(self.read(frame, cells))

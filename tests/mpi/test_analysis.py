@@ -10,8 +10,11 @@ from measures import domain_volumes, length_by_fft, measured
 from mpi4py import MPI
 from scipy import ndimage
 
-from sifrk_mpi import Grid, SolverError
+from sifrk_mpi import Grid, Problem, SolverError
 from sifrk_mpi.analysis import connected, structure, surface
+from sifrk_mpi.analysis.derivatives import Derivatives
+from sifrk_mpi.model.discretization import derived_fields
+from sifrk_mpi.model.stencil_arrays import evaluate_stencils, ghost_coordinates, with_ghosts
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
@@ -23,6 +26,7 @@ GRIDS = [
     Grid((8, 5, 7), upper=(1, 0.7, 1.3)),
     Grid((6, 1, 2), boundary=("periodic", "periodic", "neumann")),
 ]
+WALLS = {"x": ("dirichlet", "neumann"), "y": "dirichlet"}, {"x": ("y*t", 0), "y": (1, "x + z")}
 
 
 def boxes(grid):
@@ -88,3 +92,32 @@ def test_a_value_that_is_undefined_on_one_rank_is_known_to_all():
     found = measured(grid, np.arange(12.0) - 0.5, next(boxes(grid)), WORLD, of="log(u)", level=0)
     assert all(math.isnan(found.row[name]) for name in ("fraction", "domains", "length"))
     assert "log(u) is undefined" in found.warnings[0]
+
+
+@pytest.mark.parametrize("domain", [None, "the data's"])
+def test_a_stencil_deeper_than_a_block(domain):
+    problem, rng = Problem(grid := Grid((7, 4, 5), 0, 2, *WALLS, domain)), np.random.default_rng(0)
+    u = np.where(rng.random(grid.shape) < (0.7 if domain else 1), rng.random(grid.shape), np.nan)
+    tree = problem.parse("lap(lap(x*dy(u)))", "key")
+    stencils, whole = derived_fields(problem.components, [tree]), np.s_[0:5, 0:4, 0:7]
+    known = ghost_coordinates(grid, whole, stencils.depth)
+    known["u"] = with_ghosts(u, problem.components[0], stencils.depth, np.asarray, 0.3)
+    (expected,) = evaluate_stencils(stencils.rates, known, grid.shape, stencils.depth)
+    assert np.isfinite(expected[np.isfinite(u)]).all()
+    for box in boxes(grid):
+        readers = Derivatives(problem, {"key": tree}).readers(
+            [(box, u[None, *box])], box, 0.3, WORLD
+        )
+        (read,) = readers.values()
+        np.testing.assert_allclose(read(box), expected[box], 1e-12, 1e-9)
+
+
+def test_ranks_with_no_cell_inside_measure_the_same():
+    grid, rng = Grid((9, 12), domain="the data's"), np.random.default_rng(0)
+    u = np.where(rng.random(grid.shape) < 0.7, rng.uniform(-1, 1, grid.shape), np.nan)
+    u[:7] = np.nan
+    alone = measured(grid, u, integrals={"a": "grad(u)^2"}).row
+    assert alone["fraction"] == (u > 0).sum() / np.isfinite(u).sum()
+    for box in boxes(grid):
+        found = measured(grid, u, box, WORLD, integrals={"a": "grad(u)^2"}).row
+        assert found == pytest.approx(alone, rel=1e-12)

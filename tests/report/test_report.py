@@ -66,7 +66,7 @@ def test_slices_hold_the_snapshot_the_right_way_up(folder_3d):
     u, (low, high) = results.snapshot(0)[...], results.summary["bounds"]
     drawn = pictures((folder_3d / "report.html").read_text(encoding="utf-8"), "png")
     for picture, plane in zip(drawn[:3], (u[3], u[:, 4], u[:, :, 6]), strict=True):
-        np.testing.assert_allclose(picture[::-1], 255 * (plane - low) / (high - low), atol=0.501)
+        np.testing.assert_allclose(picture[::-1], 254 * (plane - low) / (high - low), atol=0.501)
 
 
 def test_rendered_sphere_has_its_place_and_size():
