@@ -21,7 +21,6 @@ from sifrk_mpi.output.sizes import size_text
 PROGRAM_BYTES = 68 * 2**20
 LIBRARY_BYTES = 125 * 2**20  # once for each node
 _NETWORK_BYTES = 112 * 2**20  # libfabric's buffers in each rank, measured over TCP
-_CHECK_BYTES = 56 * 2**20  # measured: what the accuracy check takes beside its counted arrays
 _SLAB_BYTES = 8 * 2**20  # read out at a time, unless one plane is larger
 _COPIES_OF_A_SLAB = 2.5  # read out, converted, and in the writer's buffers
 _FORMULA_COPIES = 5  # the parts of an expression that are held while it is evaluated
@@ -40,14 +39,13 @@ def memory_terms(
     problem, analysed = case.problem, case.analysis
     cuts = zip_longest(problem.grid.shape, reversed(process_grid), fillvalue=1)
     box = [math.ceil(points / ranks) for points, ranks in cuts][: problem.grid.ndim]
-    checking = budget.bytes_per_rank(problem, case.accuracy, process_grid, ranks_per_node)
     return {
         "program": PROGRAM_BYTES + LIBRARY_BYTES // ranks_per_node,
         "engine": method.memory(case.options.task(problem), process_grid, ranks_per_node),
         "network": _network_bytes(case, method, process_grid, ranks_per_node),
         "initial data": reading_bytes(case.initial, problem),
         "grains": grains.bytes_per_rank(problem, case.initial, box),
-        "accuracy": checking + _CHECK_BYTES // ranks_per_node if checking else 0,
+        "accuracy": budget.bytes_per_rank(problem, case.accuracy, process_grid, ranks_per_node),
         "output": _output_bytes(case, box),
         "analysis": analysis.bytes_per_rank(analysed, box, ranks_per_node) if analysed else 0,
     }
