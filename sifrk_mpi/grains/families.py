@@ -39,6 +39,8 @@ class Scales(NamedTuple):
     """Closer than this, they feel each other, and may merge before the next look."""
     relaxation: float
     """The time in which a tail forms. No front moves much more than its width in that time."""
+    in_steps: bool = False
+    """Whether times are counted in steps, because the reaction does not tell the rates."""
 
     @property
     def interval(self) -> float:
@@ -79,11 +81,12 @@ def scales_of(problem: Equations, name: str, ranges: Sequence[Range]) -> Scales:
     first, spacing = problem.components[problem.fields[name][0]], problem.grid.spacing
     diffusivity = max(first.operator.diffusivity)
     rate, height = max(_grain_state(problem, name, ranges, share) for share in (0, 0.5, 1))
-    if not (rate or diffusivity):
-        return Scales(height / 2, 0.0, -math.inf, math.inf)  # a map that never changes
-    width = max(math.sqrt(diffusivity / rate) if rate else 0, max(spacing) / 2)
-    time = min(width**2 / diffusivity if diffusivity else math.inf, 1 / rate if rate else math.inf)
-    return Scales(height / 2, _SAFE_GAP * width, _LEAST_GAP * width, time)
+    if first.is_fixed:
+        return Scales(height / 2, 0.0, -math.inf, math.inf)
+    if not (rate and diffusivity) or first.derivatives:
+        return Scales(height / 2, _SAFE_GAP * max(spacing), _LEAST_GAP * max(spacing), 0.5, True)
+    width = max(math.sqrt(diffusivity / rate), max(spacing) / 2)
+    return Scales(height / 2, _SAFE_GAP * width, _LEAST_GAP * width, 1 / rate)
 
 
 def members_needed(problem: Equations, name: str, initial: Any) -> int:

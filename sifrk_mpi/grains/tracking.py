@@ -92,10 +92,11 @@ class GrainTracking:
         """Grains move only at set times. After the last step, mergers are still looked for."""
         moves = []
         for family in self._families.values():
-            if is_last or family.is_due(time):
+            is_due = family.tick(time)
+            if is_due or is_last:
                 family.look(blocks, time)
-            if family.is_due(time):
-                family.schedule(time)
+            if is_due:
+                family.schedule()
                 moves += family.remap(time) if family.remaps else []
         return Swaps(moves) if moves else None
 
@@ -129,7 +130,8 @@ class _Family:
         self.warnings: dict[str, str] = {}
         self._table: _Table | None = None
         self._next_number = 1
-        self._last, self._wait = 0.0, self._scales.relaxation  # a look that was due, and the next
+        # The time or the count of steps: now, at the last look that was due, and until the next.
+        self._now, self._last, self._wait = 0.0, 0.0, self._scales.relaxation
         self._seen: tuple[float, list[Runs], Array] | None = None  # a time, its runs and numbers
 
     def start(self, grains: Grains) -> None:
@@ -148,7 +150,7 @@ class _Family:
         places, numbers = table.members, grains.numbers[table.members]
         self._table = table._replace(numbers=numbers, members=owners[places].astype(np.int64))
         self._next_number, self._seen = int(numbers.max()) + 1, (0.0, runs, numbers)
-        self.schedule(0.0)
+        self.schedule()
         if self.remaps:
             self.remap(0.0, has_fields=False)
         grains.recolour(places, self._table.members, block.box, part_of(padded))
@@ -162,7 +164,7 @@ class _Family:
             )
             return
         self.remaps, self.warnings = state["remap"], dict(state["warnings"])
-        self._next_number, self._last, self._wait = (state[key] for key in ("next", "last", "wait"))
+        self._next_number, (self._now, self._last, self._wait) = state["next"], state["clock"]
         if state["parts"] is not None:
             grid = self._block.grid
             rows = np.frombuffer(zlib.decompress(b64decode(state["parts"])), "<i8")
@@ -177,21 +179,23 @@ class _Family:
         if table := self._table:
             rows = np.column_stack([*table[:-1], table.hulls.centres, table.hulls.supports])
             parts = b64encode(zlib.compress(rows.astype("<i8").tobytes(), 1)).decode()
-        state = {"next": self._next_number, "last": self._last, "wait": self._wait}
+        state = {"next": self._next_number, "clock": [self._now, self._last, self._wait]}
         return state | {"remap": self.remaps, "parts": parts, "warnings": dict(self.warnings)}
 
-    def is_due(self, time: float) -> bool:
-        return time - self._last >= self._wait * (1 - 1e-6)
+    def tick(self, time: float) -> bool:
+        """Notes a step to `time`, and tells whether a look is due."""
+        self._now = self._now + 1 if self._scales.in_steps else time
+        return self._now - self._last >= self._wait * (1 - 1e-6)
 
-    def schedule(self, time: float) -> None:
+    def schedule(self) -> None:
         """Sets the wait for the next look, from the present one.
 
         Members are alike, so only curvature moves a boundary between grains. A front into the
         background can be far faster, and then the wait follows the fastest growth of a hull.
         """
-        table, scales, elapsed = self._table, self._scales, time - self._last
+        table, scales, elapsed = self._table, self._scales, self._now - self._last
         assert table
-        self._last, self._wait, widths = time, scales.interval, table.hulls.widths
+        self._last, self._wait, widths = self._now, scales.interval, table.hulls.widths
         if table.cells.sum() < math.prod(self._block.grid.shape):
             growth = ((widths - table.widths) / table.hulls.norms[: widths.shape[1]]).max(initial=0)
             allowed = (scales.safe_gap - scales.least_gap) / growth if growth else math.inf

@@ -81,12 +81,13 @@ def test_a_kill_and_a_resume_on_other_ranks_change_nothing(case, folder, tmp_pat
     killed = program("run", case, "--out", tmp_path, *often, ranks=2, prelude=kill)
     assert execute(killed).returncode
     assert open_results(tmp_path).summary["status"] == "running"
-    resumed = program("resume", tmp_path, ranks=3)
+    resumed = program("resume", tmp_path, *sets(solver_method="fft"), ranks=3)
     ended(execute(resumed), 0, "from step")
     assert_same_run(tmp_path, folder, 1e-9)
     assert_same_grains(tmp_path, folder)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_without_numbers_goes_on_without_moves(case, tmp_path):
     with mock.patch.object(GrainTracking, "restart_state", dict):
         stopped_at(45, "run", case, "--out", tmp_path)

@@ -66,7 +66,7 @@ def warned(problem, time=150):
     return " ".join(solver.warnings)
 
 
-@pytest.mark.parametrize("method", ["convolution", "fft"])
+@pytest.mark.parametrize("method", ["convolution", pytest.param("fft", marks=pytest.mark.slow)])
 def test_grains_grow_as_with_a_member_for_each(method):
     def read(solver):
         eta = solver.local()["eta"]
@@ -117,6 +117,15 @@ def test_without_remap_a_merger_is_told_even_in_the_last_step():
     assert "by t = 7, the grain 5 has merged with 29" in warned(system(6, remap=False), 7)
 
 
+@pytest.mark.slow
+def test_grains_keep_their_numbers_under_a_mobility_that_varies():
+    problem = system(9, initial={"voronoi": 9, "seed": 1}, mobility="1 + cos(2*pi*x/96)/2")
+    solver = Solver(problem, None, "etdrk2", 0.25)
+    found, leaders = evolved(solver, [200], lambda s: (numbers(s), s.local()["eta"].argmax(0)))[0]
+    np.testing.assert_array_equal(found, leaders + 1)
+
+
+@pytest.mark.slow
 def test_labels_last_also_in_two_parts_and_in_colour(tmp_path):
     start = evolved(solver_of(system(30)), [0], numbers)[0].astype(int)
     labels = start * 1000 - 7000

@@ -46,8 +46,7 @@ def test_a_fault_in_one_ranks_labels_reaches_all():
         pass
 
 
-@pytest.mark.parametrize("method", ["convolution", "fft"])
-def test_moves_and_numbers_equal_those_of_one_rank(method, monkeypatch):
+def test_moves_and_numbers_equal_those_of_one_rank(monkeypatch):
     monkeypatch.setattr(connected, "TILE_CELLS", 300)
     grid = Grid((47, 37), upper=(70, 56), boundary=("periodic", "neumann"))
     density = "sum(eta^4/4 - eta^2/2) + 0.75*(sum(eta^2)^2 - sum(eta^4))"
@@ -60,7 +59,7 @@ def test_moves_and_numbers_equal_those_of_one_rank(method, monkeypatch):
             "strang",
             1,
             ramp=True,
-            method=method,
+            method="convolution",
             comm=comm,
         ) as solver:
             first = solver.grain_numbers("eta"), solver.local()["eta"]
