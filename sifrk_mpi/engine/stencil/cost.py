@@ -8,13 +8,15 @@ from sifrk_mpi.engine.contract import Task, Traffic
 from sifrk_mpi.engine.stencil.formulas import Formulas, Work
 from sifrk_mpi.engine.stencil.passes import Pass, cut_into_passes
 from sifrk_mpi.engine.stencil.storage import strides_with_ghosts
+from sifrk_mpi.model.grid import AXES
 
 # Nanoseconds on one core of an AMD EPYC Zen 3, in float64: for a cell and each unit of a pass's
 # work; for a cell of each array that goes through memory; for a row in a pass; for a ghost cell.
 _WORK_NS, _STREAM_NS, _ROW_NS, _GHOST_NS = 0.017, 0.2, 5.0, 2.5
 _CALL_SECONDS = 1.5e-5  # Python's part of a sweep
 _COMPILER_BYTES, _BYTES_PER_WORK = 6 * 2**20, 2**12
-_TABLES = 16  # along an axis, with the coordinates and NumPy's work on them
+# Arrays along an axis: the coordinates; and with tables in them, and NumPy's work on those.
+_COORDINATES, _TABLES = 4, 16
 
 
 @lru_cache(maxsize=4)
@@ -71,12 +73,13 @@ class StencilCost:
         messages = sum(layers * face for face, cut in zip(self._faces, split, strict=True) if cut)
         held = (each.grid.held_faces() for each in self._task.components)
         faces = sum(self._faces[-1 - axis] for own in held for axis, *_ in own)
+        reads = {name for each in passes for name, _ in each.reads}
         work = sum({each.formulas: each.work for each in passes}.values())
         return (
             (statics + formulas.spare_fields) * self.field_bytes
             + planes * self._plane_bytes
             + (messages + faces) * size
-            + _TABLES * 8 * sum(self._shape)
+            + (_TABLES if reads.intersection(AXES) else _COORDINATES) * 8 * sum(self._shape)
             + _COMPILER_BYTES
             + _BYTES_PER_WORK * work
         )

@@ -7,7 +7,7 @@ Offsets and extents here are (plane, row, x). A 2D grid has one row in a plane, 
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar, cast
 
@@ -90,7 +90,7 @@ def _rings(nodes: Sequence[Node], roots: Sequence[Node]) -> set[Node]:
     """The parts that are worth a pass of their own. `nodes` are in the order of evaluation.
 
     At first that is every part which is needed more than once. Then rings are given up one by one,
-    those with the least work first, as long as that lessens the work of all passes together.
+    the smallest first, as long as that lessens the work of all passes together.
     """
     rings: set[Node] = set()
     places = defaultdict[Node, set[tuple[Node, Offset]]](set)
@@ -103,25 +103,40 @@ def _rings(nodes: Sequence[Node], roots: Sequence[Node]) -> set[Node]:
         for arg in node.args:
             places[arg] |= {(owner, _moved(at, node)) for owner, at in own}
 
-    def survey(tree: Node) -> tuple[int, set[Node]]:
-        """The work of the tree's pass, and the rings that it reads."""
-        parts = [part for part, _ in _parts(tree, rings, tree)]
-        read = {part for part in parts if part in rings and part is not tree}
-        return sum(1 if part in read else _own_work(part) for part in parts), read
+    def work_of(parts: Iterable[tuple[Node, Offset]], own: Node) -> int:
+        return sum(1 if part in rings and part is not own else _own_work(part) for part, _ in parts)
 
-    passes = {tree: survey(tree) for tree in (*(n for n in nodes if n in rings), *roots)}
+    # What each pass needs, and for each ring the passes that read it, and where.
+    needs: dict[Node, set[tuple[Node, Offset]]] = {}
+    readers = {node: defaultdict[Node, set[Offset]](set) for node in nodes if node in rings}
+
+    def add(tree: Node, parts: Collection[tuple[Node, Offset]]) -> None:
+        needs.setdefault(tree, set()).update(parts)
+        for part, at in parts:
+            if part in rings and part is not tree:
+                readers[part][tree].add(at)
+
+    for tree in (*readers, *roots):
+        add(tree, _parts(tree, rings, tree))
     pending = set(rings)
     while pending:
-        for ring in sorted((n for n in passes if n in pending), key=lambda n: passes[n][0]):
+        for ring in sorted((n for n in readers if n in pending), key=lambda n: len(needs[n])):
             pending.remove(ring)
-            rings.remove(ring)
-            without = {tree: survey(tree) for tree, (_, read) in passes.items() if ring in read}
-            more = sum(work - passes[tree][0] for tree, (work, _) in without.items())
-            if more > passes[ring][0] + _RING_WORK:
-                rings.add(ring)
-            else:
-                passes |= without
-                pending |= passes.pop(ring)[1] | (without.keys() & rings)
+            inlined = {
+                tree: {(part, _sum(at, by)) for part, at in needs[ring] for by in uses}
+                - needs[tree]
+                for tree, uses in readers[ring].items()
+            }
+            more = sum(work_of(parts, ring) for parts in inlined.values())
+            more += sum(map(len, readers[ring].values())) * (_own_work(ring) - 1)
+            if more <= work_of(needs[ring], ring) + _RING_WORK:
+                rings.remove(ring)
+                for tree, parts in inlined.items():
+                    add(tree, parts)
+                read = {part for part, _ in needs.pop(ring)} & rings
+                for other in read:
+                    del readers[other][ring]
+                pending |= read | (inlined.keys() & rings)
     return rings
 
 
@@ -175,8 +190,11 @@ def _moved(at: Offset, node: Node) -> Offset:
     """Where the operands are taken, of a node that is taken `at` a cell."""
     if node.op != "shift":
         return at
-    plane, row, x = as_planes(cast(tuple[int, ...], node.value), 0)
-    return at[0] + plane, at[1] + row, at[2] + x
+    return _sum(at, as_planes(cast(tuple[int, ...], node.value), 0))
+
+
+def _sum(a: Offset, b: Offset) -> Offset:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2]
 
 
 def _own_work(node: Node) -> int:
