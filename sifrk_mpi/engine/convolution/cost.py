@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sifrk_mpi.core import features
 from sifrk_mpi.engine.contract import Task, Traffic
 from sifrk_mpi.engine.convolution.layout import BlockLayout, X, Y, splits
 from sifrk_mpi.engine.convolution.program import AddRates, Program, from_state, program
@@ -151,7 +152,7 @@ def _adapts(task: Task) -> bool:
 def _program(task: Task, stencils: StencilCost, lifted: bool = False) -> Program:
     """Of the usual step. For a `lifted` one, a κ stands in for the one that is not known yet."""
     plan, adapts = task.plan, _adapts(task)
-    if plan.splits and not adapts:
+    if plan.splits and not adapts and features.TIME_VALUES not in task.features:
         first, last = plan.stages
         plan = replace(plan, stages=(merged(from_state(last), first),))
     has_rates = bool(stencils.formulas.stencils.rates)

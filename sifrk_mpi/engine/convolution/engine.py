@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from sifrk_mpi.core import features
 from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.contract import Sums, Task
@@ -79,6 +80,8 @@ class ConvolutionEngine:
         self._bound: dict[object, _BoundProgram] = {}
         # A splitting's last half step waits to fuse with the next: exp(aL) exp(bL) = exp((a + b)L).
         self._deferred: Stage | None = None
+        # Boundary values that change are linear over each half step, but not over two.
+        self._fuses = task.plan.splits and features.TIME_VALUES not in task.features
         self._attempted = 0  # the array of the last attempt
         self._errors = np.zeros(len(self._centres))
         self._times = 0.0, 0.0  # the start and the length of the present step
@@ -153,7 +156,7 @@ class ConvolutionEngine:
         if self._stencils:
             self._stencils.begin_step(number, dt)
         before, (first, *stages) = self._deferred, plans[0].stages
-        self._deferred = from_state(stages.pop()) if plans[0].splits and not measure else None
+        self._deferred = from_state(stages.pop()) if self._fuses and not measure else None
 
         def build() -> Program:
             if not plans[0].splits:
@@ -268,10 +271,14 @@ class ConvolutionEngine:
         self, operation: Operation, target: Block, sources: list[Block], terms: int
     ) -> _OnBlock | None:
         """None for an operation on single cells."""
-        stencils, fields = self._stencils, [source.on_grid for source in sources]
+        stencils, series = self._stencils, self._series
+        fields = [source.on_grid for source in sources]
         match operation:
-            case Diffuse(span=span, walls=walls) if self._series:
-                work = partial(self._series.apply, span, walls, fields[0], target.on_grid)
+            case Diffuse(span=span, walls=walls, start=start) if series:
+
+                def work() -> None:
+                    series.apply(self._times[0] + start, span, walls, fields[0], target.on_grid)
+
             case Diffuse():
                 return partial(self._convolve, operation, sources[0], target)
             case AddRates(weights=weights, abscissa=abscissa) if stencils:

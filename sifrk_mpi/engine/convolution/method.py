@@ -32,8 +32,8 @@ _REASONS = {
     + _RKL2_OR_FFT,
     features.POLYNOMIAL: "linear terms of higher order have no short kernels along each axis; "
     + _RKL2_OR_FFT,
-    features.TIME_VALUES: "the convolution needs boundary values that are constant in time; "
-    f"use rkl2, or etdrk4 and {_FFT.removeprefix('use ')}",
+    features.TIME_VALUES: "this scheme needs boundary values that are constant in time; "
+    f"use strang or rkl2, or etdrk4 and {_FFT.removeprefix('use ')}",
     features.NONLINEAR_FLUX: "an integrating factor needs a flux that is linear in its own field; "
     "use rkl2",
     features.CONSERVE_MASS: "conserve_mass joins all cells at each stage, which no halo can do; "
@@ -53,9 +53,10 @@ class Convolution:
     compute_seconds = staticmethod(cost.compute_seconds)
 
     def refusal(self, task: Task) -> str | None:
-        feature = features.unserved(
-            task.features, _SERVES_EXPLICITLY if task.plan.explicit else _SERVES
-        )
+        served = _SERVES | {features.TIME_VALUES} if task.plan.splits else _SERVES
+        if task.plan.explicit:
+            served = _SERVES_EXPLICITLY
+        feature = features.unserved(task.features, served)
         return feature and _REASONS.get(feature, f"the convolution method cannot serve {feature}")
 
     def process_grid(self, task: Task, ranks: int, requested: Sequence[int] | None) -> list[int]:

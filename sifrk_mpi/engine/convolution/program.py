@@ -38,6 +38,8 @@ class Diffuse(Operation):
 
     span: float
     walls: Array
+    start: float
+    """For how long its source has diffused in this step already."""
 
 
 @dataclass(frozen=True)
@@ -129,12 +131,14 @@ class _Builder:
         self._shifts, self._kappas = np.transpose([(plan.shift, plan.kappa) for plan in plans])
         self._lifted = lifted
         self._walls = {0: self._ones, LIFT: self._ones}
+        self._ages = {0: 0.0, LIFT: 0.0}
         self._diffused: dict[int, dict[float, int]] = {}
 
     def react(self, array: int, stage: Stage) -> int:
         target = next(self._numbers)
         self.operations.append(React(target, (array,), stage))
         self._walls[target] = self._ones if stage.flow else self._kappas
+        self._ages[target] = self._ages[array]
         return target
 
     def with_lift(self, array: int, share: float) -> int:
@@ -186,8 +190,9 @@ class _Builder:
         return known[done], 0.0 if _same(done, span) else span - done
 
     def _diffuse(self, array: int, span: float) -> int:
-        target = next(self._numbers)
-        self.operations.append(Diffuse(target, (array,), span, self._walls[array]))
+        target, start = next(self._numbers), self._ages[array]
+        self.operations.append(Diffuse(target, (array,), span, self._walls[array], start))
+        self._ages[target] = start + span
         self._walls[target] = self._walls[array]
         return target
 
@@ -197,6 +202,7 @@ class _Builder:
             return int(arrays[0])
         target = next(self._numbers)
         self.operations.append(Sum(target, arrays, np.array(weights)))
+        self._ages[target] = self._ages[arrays[0]]
         walls = np.sum([w * self._walls[array] for array, w in parts], axis=0)
         self._walls[target] = np.where(abs(walls - walls.round()) < 4e-15, walls.round(), walls)
         return target

@@ -2,6 +2,9 @@
 
 With ρ a bound on L's spectral radius and P = 1 + 2L/ρ, exp(θL) v = Σ c_k T_k(P) v. Each term takes
 one sweep: T_(k+1) = 2 P T_k - T_(k-1). Boundary values make P affine, which changes nothing.
+
+Boundary values that change are taken as linear in time over θ. Then the time is one more unknown
+with the rate 1, which T_k(P) moves on by 2k²/ρ.
 """
 
 from collections.abc import Iterator
@@ -13,6 +16,7 @@ from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.engine.clock import Clock
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.convolution.sizes import chebyshev
+from sifrk_mpi.engine.stencil.formulas import LATER
 from sifrk_mpi.engine.stencil.operations import StencilOperations
 from sifrk_mpi.engine.stencil.sweep import Sweep
 from sifrk_mpi.model.discretization import SHARE
@@ -40,7 +44,7 @@ class Series:
         # Below -1 the polynomials grow, so rounding must not take P there.
         self._radii *= 1 + 16 * float(np.finfo(self._task.dtype).eps)
 
-    def apply(self, span: float, shares: Array, source: Array, target: Array) -> None:
+    def apply(self, time: float, span: float, shares: Array, source: Array, target: Array) -> None:
         """target = exp(span L) source, where the boundary data count `shares[component]` times."""
         task, stencils = self._task, self._stencils
         fields = zip(self._fields(source), self._fields(target), strict=True)
@@ -50,16 +54,18 @@ class Series:
                 if mean is not now:
                     mean[...] = now
                 continue
-            stencils.dirichlet[k].set(0.0, shares[k])
-            plain, adding = (self._sweep(k, adds, shares[k]) for adds in (False, True))
+            numbers = {SHARE: shares[k], "t": time, LATER: time + span}
+            plain, adding = (self._sweep(k, adds, numbers) for adds in (False, True))
             before, old_mean, spare = now, now, self._fields(stencils.spare)
             coefficients = chebyshev(task, span * radius / 2)
             for n, weights in enumerate(_mean_weights(coefficients)):
+                way = 2 * n * n / (radius * span)
+                stencils.dirichlet[k].set(time, shares[k], time + span, way)
                 stencils.ghosts.fill(now, stencils.dirichlet[k : k + 1])
                 self._clock.charge("transposes")
                 # From the third on, a term takes the place of the last but one.
                 following = spare[n % 2]
-                recurrence = (1.0, 4 / radius) if n else (0.0, 2 / radius)
+                recurrence = (1.0, 4 / radius, way) if n else (0.0, 2 / radius, way)
                 if weights:
                     adding.weights[:] = *recurrence, *weights
                     adding(stencils.statics, following, now, before, mean, old_mean)
@@ -70,11 +76,11 @@ class Series:
                 before, now = now, following
                 self._clock.charge("transforms")
 
-    def _sweep(self, component: int, adds: bool, share: float) -> Sweep:
+    def _sweep(self, component: int, adds: bool, numbers: dict[str, float]) -> Sweep:
         if (component, adds) not in self._sweeps:
             work = self._stencils.formulas.chebyshev_term(component, adds)
             self._sweeps[component, adds] = self._stencils.compiled(work)
-        self._sweeps[component, adds].tables.set({SHARE: share})
+        self._sweeps[component, adds].tables.set(numbers)
         return self._sweeps[component, adds]
 
     def _fields(self, array: Array) -> list[Array]:

@@ -27,7 +27,7 @@ _ADVICE = {
         f"; use {_CONVOLUTION}",
     ),
     **dict.fromkeys(_WITH_ETD, f" by this scheme; use etdrk4, or {_CONVOLUTION}"),
-    features.TIME_VALUES: f" by this scheme; use etdrk4, or rkl2 and {_CONVOLUTION}",
+    features.TIME_VALUES: f" by this scheme; use etdrk4, or strang and {_CONVOLUTION}",
     features.NONLINEAR_FLUX: f"; use rkl2 and {_CONVOLUTION}",
 }
 

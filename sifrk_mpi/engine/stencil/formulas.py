@@ -14,12 +14,13 @@ from sifrk_mpi.model.bounds.stabilization import Stabilization
 
 Fold = Literal["sum", "max"]
 NEUTRAL: dict[Fold, float] = {"sum": 0.0, "max": -math.inf}
+LATER = "the later time"
 _FEW_COMPONENTS = 3
 
 
 @dataclass(frozen=True)
 class Work:
-    """Assignments, and what their names stand for. Other names are x, y, z, t, STEP and SHARE."""
+    """Assignments, and what their names stand for, beside x, y, z and the tables' numbers."""
 
     assignments: Sequence[Assignments]
     arrays: Sequence[Sequence[str]]
@@ -91,14 +92,18 @@ class Formulas:
 
         next = now + carry (now - before) + gain (L now + b), and the new mean is a weighted mean
         of the old one and these three. Both are written so that a constant stays exactly that.
+        A b that changes is taken on the line through its values at the times t and LATER.
         """
         now, operator = self._names[component], self.stencils.operators[component]
         assert operator
+        if "t" in operator.names:
+            rise = build("-", substitute(operator, {"t": variable(LATER)}), operator)
+            operator = _plus(operator, _times("the way to later", rise))
         change = _times("the gain", *self._in_v([operator]))
         step = _plus(_times("the carry", _minus(now, "term before")), change)
         targets = {"next term": _plus(variable(now), step)}
         arrays = [self._statics, ["next term"], [now], ["term before"]]
-        weights = ["the carry", "the gain"]
+        weights = ["the carry", "the gain", "the way to later"]
         if adds:
             shares = ["share of all three", "share of the next", "share of the one before"]
             parts = _minus(now, "old mean"), step, _minus("term before", now)

@@ -5,6 +5,7 @@ Where a block is thinner than the ghosts, it passes on in a later round what it 
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -41,14 +42,21 @@ class Dirichlet:
                 self._faces.append((component.boundary_value(axis, side), np.zeros(shape, dtype)))
                 self.offsets[axis, side] = self._faces[-1][1].squeeze(-1 - axis)
         self._changes = any("t" in value.names for value, _ in self._faces)
-        self._set_for: tuple[float, float] | None = None
+        self._set_for: tuple[float, ...] | None = None
+        self._values_at = lru_cache(maxsize=2)(self._values)
 
-    def set(self, time: float, share: float = 1.0) -> None:
-        """The values count `share` times."""
-        if self._set_for != (wanted := (time if self._changes else 0.0, share)):
-            self._set_for = wanted
-            for value, offsets in self._faces:
-                offsets[...] = 2 * share * (evaluate(value, self._at | {"t": time}) - self._centre)
+    def set(self, time: float, share: float = 1.0, later: float = 0.0, way: float = 0.0) -> None:
+        """The values count `share` times, and go on linearly that `way` to those of `later`."""
+        if not self._changes:
+            time = later = way = 0.0
+        if self._set_for != (wanted := (time, share, later, way)):
+            self._set_for, first = wanted, self._values_at(time)
+            last = self._values_at(later) if way else first
+            for (_, offsets), a, b in zip(self._faces, first, last, strict=True):
+                offsets[...] = 2 * share * (a + way * (b - a) - self._centre)
+
+    def _values(self, time: float) -> list[Array]:
+        return [evaluate(value, self._at | {"t": time}) for value, _ in self._faces]
 
 
 class _Copy(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from sifrk_mpi.core.arrays import Array, Box, box_shape
+from sifrk_mpi.engine.stencil.formulas import LATER
 from sifrk_mpi.engine.stencil.storage import zeros_with_ghosts
 from sifrk_mpi.formula.tree import Node, evaluate, fold, hoisted, together, variable
 from sifrk_mpi.model import noise
@@ -19,7 +20,7 @@ from sifrk_mpi.model.discretization import SHARE, STEP
 from sifrk_mpi.model.grid import AXES, Grid
 from sifrk_mpi.model.stencil_arrays import ghost_coordinates
 
-_NUMBERS = frozenset({"t", STEP, SHARE})
+_NUMBERS = frozenset({"t", LATER, STEP, SHARE})
 _WHOLE = np.dtype(np.int64)
 
 
@@ -41,7 +42,7 @@ class Tables:
         return hoisted(trees, known, lambda used: len(used - _NUMBERS) <= 1, self._named)
 
     def set(self, numbers: Mapping[str, float]) -> None:
-        """The time t, STEP and SHARE, as far as the formulas have them."""
+        """The times t and LATER, STEP and SHARE, as far as the formulas have them."""
         changed = {name for name, value in numbers.items() if self._values.get(name) != value}
         self._values |= numbers
         for tree, (_, table) in self._parts.items():

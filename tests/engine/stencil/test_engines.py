@@ -72,6 +72,12 @@ def robin(grid):
     return one(grid, **ALLEN_CAHN, boundary=walls, boundary_values=values)
 
 
+def pulsed(grid):
+    walls = {"x": ("flux", "dirichlet"), "z": "dirichlet"}
+    values = {"x": ("2*(sin(9*t + y)^2 - u)", "sin(7*t + z)^2"), "z": ("x*t/11", 0.5)}
+    return one(grid, **ALLEN_CAHN, boundary=walls, boundary_values=values)
+
+
 def stirred(grid):
     return one(grid, **ALLEN_CAHN, velocity=["sin(y + t)", "cos(x)", "0.5"][: grid.ndim])
 
@@ -101,6 +107,7 @@ MORE_CASES = {
     "map": (lambda: layered(PLANE), "ifrk44", "convolution"),
     "map, fft": (lambda: layered(PLANE), "etdrk4", "fft"),
     "robin": (lambda: robin(BOX), "strang", "convolution"),
+    "pulsed walls": (lambda: pulsed(BOX), "strang", "convolution"),
     "changing walls": (lambda: heated(BOX), "rkl2", "convolution"),
 }  # fmt: skip
 
@@ -152,9 +159,9 @@ def test_fixed_steps(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [*CASES, "pulsed walls"])
 def test_adaptive_steps(name):
-    assert_agrees(*CASES[name], error=1e-9, tolerance=1e-4)
+    assert_agrees(*(CASES | MORE_CASES)[name], error=1e-9, tolerance=1e-4)
 
 
 @pytest.mark.slow
