@@ -112,7 +112,7 @@ def pass_over_plane(
     def repeated(row: Pointer, access: Access) -> Value:
         return row.load(access.offset, 1).shuffled([0] * width)
 
-    for y in code.range(*rows):
+    for y in code.range(rows[0], rows[1]):
         row = {n: planes[n] + y * each.row_stride for n, each in accesses.items()}
         numbers = {each: repeated(row[each.pointer], each) for each in reads if not each.along_x}
         for x in code.range(cells[0], cells[1], width):
