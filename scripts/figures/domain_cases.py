@@ -28,7 +28,7 @@ def porous(results: Results) -> Axes:
         view = pictures.domain_figure(pictures.read_volume(frame), results.grid, (-1, 1), 700)
         for part in (*view.axes[0].texts, *view.axes[0].lines):
             part.remove()
-        return np.array(Image.open(BytesIO(pictures.saved(view, "png"))))[150:-150, 150:-150]
+        return np.array(Image.open(BytesIO(pictures.saved(view, "png"))))[120:-120, 120:-120]
 
     chart = row(results, [1, 2, -1], body)
     chart.plot(history["time"], history["max_norm"], label="max |u|")

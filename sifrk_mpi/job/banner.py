@@ -67,8 +67,10 @@ def verdict(case: Case, setup: Setup) -> dict[str, str]:
     problem, guarantee, lines = case.problem, setup.guarantee, {}
     bounds, kappas = setup.bounds_by_field(problem), setup.kappa_by_field(problem)
     if analysis := case.analysis:
-        level = f" > {analysis.level_within(bounds):z.7g}"
-        measured = f"{', '.join(analysis.columns[1:])} of {analysis.of}{level}"
+        own = [*analysis.integrals, *analysis.probes]
+        shapes = ", ".join(name for name in analysis.columns[1:] if name not in own)
+        phase = f"{shapes} of {analysis.of} > {analysis.level_within(bounds):z.7g}"
+        measured = ", ".join([phase, *own] if shapes else own)
         lines["analysis"] = f"{measured}, at {len(case.analysis_times):,} times"
     texts = {}
     for name in problem.fields:

@@ -115,7 +115,8 @@ def converge_grid(case: Case, comm: MPI.Intracomm, console: Console) -> GridConv
     if order >= LEAST_ORDER and jump <= COARSE_JUMP:
         # Where a front has moved by more than its width, extrapolation overshoots.
         extremes = last.extremes.reshape(2, -1, *[1] * case.problem.grid.ndim)
-        limit = np.clip(last.values + change / (2 ** min(order, _ORDER) - 1), *extremes)
+        trusted = min(order, _expected_order(case))
+        limit = np.clip(last.values + change / (2**trusted - 1), *extremes)
     return GridConvergence(
         case=case,
         runs=[each.run for each in outcomes],
@@ -383,7 +384,7 @@ def _grid_for(found: GridConvergence, norm: int, error: float | Array) -> str:
     if level + 1 < len(excess):
         order = math.log2(excess[level] / max(excess[level + 1], excess[level] / 4**_ORDER))
         return _setting(found, 2**level * min(excess[level] ** (1 / order), 2))
-    factor = 2**level * excess[level] ** (1 / min(found.order, _ORDER))
+    factor = 2**level * excess[level] ** (1 / min(found.order, _expected_order(found.case)))
     return f"{_setting(found, factor)}, a prediction beyond the runs"
 
 

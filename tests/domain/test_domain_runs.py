@@ -1,5 +1,6 @@
 """Whole jobs in a domain: what they store, how they resume, and the manual's figures."""
 
+import math
 import re
 import shutil
 import tomllib
@@ -14,7 +15,7 @@ import tifffile
 from launch import cli, execute
 from PIL import Image
 from runs import assert_same_run, at_step, ended, here, program, sets, stopped_at
-from scipy import ndimage, sparse
+from scipy import ndimage, sparse, special
 from scipy.sparse.linalg import spsolve
 
 from sifrk_mpi import open_results, run
@@ -161,6 +162,32 @@ def test_a_snapshot_starts_another_run(whole, case):
     case.write_text(CASE.replace("random = [-0.9, 0.9]", f'file = "{snapshot.path}"'))
     later = run(case, case.with_name("out"), set={"time.end": 0.5}).snapshot(-1)["u"][...]
     np.testing.assert_allclose(later, open_results(whole).snapshot(-1)["u"][...], 0, 1e-12)
+
+
+@pytest.mark.parametrize("noise", [0, pytest.param(0.01, marks=pytest.mark.slow)])
+def test_converge_in_a_disc(tmp_path, noise):
+    """The slowest radial mode of a disc with no flux is J₀(kr), with J₁(k) = 0."""
+    k = special.jn_zeros(1, 1)[0]
+    bessel = " + ".join(f"{(-k * k / 4) ** m / math.factorial(m) ** 2}*s^{m}" for m in range(12))
+    (case := tmp_path / "disc.toml").write_text(
+        f"""
+        definitions.s = "x^2 + y^2"
+        grid = {{ points = [16, 16], lower = -1.1, upper = 1.1, domain = "s < 1" }}
+        equation = {{ diffusivity = 0.1, reaction = "-u" }}
+        initial = {{ expression = "{bessel}" {", noise = 0.01" if noise else ""} }}
+        time = {{ step = 0.1, end = 0.5 }}
+        """
+    )
+    said = here("converge", case, "--grid")
+    ended(said, 0)
+    assert ("grid.domain cannot be refined" in said.stdout) == bool(noise)
+    assert "nan" not in said.stdout + here("converge", case).stdout
+    if not noise:
+        results = run(case, tmp_path / "out", set={"accuracy.check": "off"})
+        exact = special.j0(k * np.hypot(*results.grid.coordinates())) * np.exp(-0.5 - k * k / 20)
+        error = np.sqrt(np.nanmean((results.snapshot(-1)[...] - exact) ** 2))
+        told = float(re.search(r"(?m)^16x16 +\S+ +\S+ +(\S+)", said.stdout)[1])
+        assert told == pytest.approx(error, rel=0.3)
 
 
 def steady_flux(inside):
