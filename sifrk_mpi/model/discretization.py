@@ -150,9 +150,10 @@ class _Terms:
             return ZERO
         terms = [differences.cell(guarded(own.derivatives or ZERO)), self.added(form == "etd")]
         for each in own.conditions if form == "etd" else ():
-            if not each.is_flux:  # L has 0 on that face, where the ghost cell holds 2b - u.
+            if not each.is_flux:  # The ghost cell holds 2b - u, and L has a constant for that b.
                 coupling = own.operator.diffusivity[each.axis] / self._grid.spacing[each.axis] ** 2
-                terms.append(self._at_wall(each, times(2 * coupling, each.value)))
+                in_l = number(self._grid.boundary_values[AXES[each.axis]][each.side])
+                terms.append(self._at_wall(each, times(2 * coupling, minus(each.value, in_l))))
         return total(terms)
 
     def added(self, with_linear: bool = True) -> Node:

@@ -73,7 +73,7 @@ class Component:
 
     name: str
     grid: Grid
-    """With this component's own kinds of boundary and constant values; 0 under a condition."""
+    """With its own kinds of boundary and constant values; `conditions` override them."""
     operator: Operator
     reaction: Node | Function
     source: Node | Function | None = None

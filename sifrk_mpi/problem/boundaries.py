@@ -1,5 +1,6 @@
 """A field's boundary conditions: constant values for its grid, and formulas as conditions."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from sifrk_mpi.core.text import brief, choose
 from sifrk_mpi.formula.calculus import derivative
 from sifrk_mpi.formula.derivatives import ZERO
 from sifrk_mpi.formula.search import ceiling
-from sifrk_mpi.formula.tree import TRUTHS
+from sifrk_mpi.formula.tree import TRUTHS, evaluate
 from sifrk_mpi.model.equations import Component, Condition
 from sifrk_mpi.model.grid import AXES, Grid, listed, number_or_formula
 from sifrk_mpi.problem.field import Field
@@ -53,17 +54,20 @@ def formula_faces(grid: Grid) -> list[tuple[int, int, bool, float | str]]:
     ]
 
 
-def with_constant_values(grid: Grid) -> Grid:
-    """The grid as L sees it: what `formula_faces` gives is left to conditions."""
-    values = {
-        name: [
-            0.0 if isinstance(value, str) or kind == "flux" else value
-            for value, kind in zip(ends, grid.kinds[AXES.index(name)], strict=True)
-        ]
-        for name, ends in grid.boundary_values.items()
+def with_constant_values(grid: Grid, conditions: Sequence[Condition]) -> Grid:
+    """The grid as L sees it. A Dirichlet formula has its first value in the middle of its face."""
+    ends = zip(AXES, grid.lower, grid.upper, strict=False)
+    middle = {axis: (lower + upper) / 2 for axis, lower, upper in ends} | {"t": 0.0}
+    values = {name: list(pair) for name, pair in grid.boundary_values.items()}
+    for axis, side, is_flux, formula, _ in conditions:
+        value = 0.0 if is_flux else float(evaluate(formula, middle))
+        values[AXES[axis]][side] = value if math.isfinite(value) else 0.0
+    held = {
+        name: [0.0 if isinstance(value, str) else value for value in pair]
+        for name, pair in values.items()
         if "dirichlet" in grid.kinds[AXES.index(name)]
     }
-    return Grid(grid.points, grid.lower, grid.upper, grid.walls, values)
+    return Grid(grid.points, grid.lower, grid.upper, grid.walls, held)
 
 
 def classified(condition: Condition, component: Component, fields: Sequence[str]) -> Condition:

@@ -64,7 +64,7 @@ class ComponentMaker:
             conditions.append(Condition(axis, side, is_flux, on_face, ()))
         return Component(
             self._name,
-            with_constant_values(grid),
+            with_constant_values(grid, conditions),
             Laplace(self._zeros, grid.spacing),
             ZERO,
             source=table.source(field.source),

@@ -133,6 +133,12 @@ def test_the_bound_under_boundary_formulas(kinds, values, bounds):
         assert (cut.holds, "to within 1e-05" in cut.reason) == (False, True)
 
 
+def test_a_boundary_formula_sets_the_bounds_and_nothing_else_does():
+    grid = Grid(4, 0, 1, {"x": ("dirichlet", "neumann")}, {"x": ("300 + 8*sin(t)", 0)})
+    _, setup = started(Problem(grid, 1, "0"), 300, "strang", 0.1)
+    assert setup.stabilization.limits[0].bounds == (292, 308)
+
+
 def test_a_value_that_grows_for_ever_does_not_set_the_rate():
     _, setup = started(Problem(Grid(4, 0, 1, "dirichlet", {"x": "t"})), 0.5, "rkl2", 0.1)
     assert setup.stabilization.rate == 2

@@ -27,6 +27,7 @@ def test_a_dict_from_threads_gives_what_the_command_does(unbroken, tmp_path, mon
         assert_same_run(folder, unbroken)
 
 
+@pytest.mark.filterwarnings("ignore:the run in .* has stopped before its end")
 def test_ctrl_c_leaves_a_checkpoint_and_the_programs_own_handlers(unbroken, out):
     before = [signal.getsignal(number) for number in SIGNALS]
     with signal_at(5, signal.SIGINT), pytest.raises(KeyboardInterrupt):
@@ -66,6 +67,7 @@ def test_bad_arguments_are_input_errors(tmp_path, monkeypatch, arguments):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.filterwarnings("ignore:not accurate")
 def test_failures_are_exceptions_and_the_folder_tells_of_them(out):
     with pytest.raises(SolverError, match="step 9"):
         run(TINY, out, set={"equation.source": "sqrt(0.3 - t)"})
