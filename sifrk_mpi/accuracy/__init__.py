@@ -10,9 +10,13 @@ Keys = Mapping[str, Any] | None
 """Those of [accuracy]."""
 
 
-def checked_mode(accuracy: Keys) -> str:
+def checked_keys(accuracy: Keys) -> dict[str, Any]:
     if not isinstance(accuracy, Mapping | None):
         cause = f'needs a dict such as {{"check": "off"}}, not {brief(accuracy)}'
         raise InputError(cause, "accuracy")
-    given = {choose(key, ["check"], "accuracy"): value for key, value in (accuracy or {}).items()}
-    return choose(given.get("check", "auto"), ("auto", "whole", "off"), "accuracy.check")
+    return {choose(k, ["check", "target"], "accuracy"): v for k, v in (accuracy or {}).items()}
+
+
+def checked_mode(accuracy: Keys) -> str:
+    mode = checked_keys(accuracy).get("check", "auto")
+    return choose(mode, ("auto", "whole", "off"), "accuracy.check")

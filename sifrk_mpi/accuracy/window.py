@@ -29,6 +29,8 @@ Change = Callable[[Box, Array], None]
 class Window:
     problem: Equations
     box: Box
+    wraps: bool = False
+    """Whether two opposite cuts are joined, rather than closed."""
 
     @classmethod
     def whole(cls, problem: Equations) -> Self:
@@ -119,7 +121,8 @@ class Window:
             name, old = AXES[axis], grid.kinds[axis]
             real = [part.start == 0, part.stop == grid.points[axis]]
             real = [all(real)] * 2 if "periodic" in old else real
-            kinds[name] = [old[side] if real[side] else "neumann" for side in (0, 1)]
+            cut = "periodic" if self.wraps and not any(real) else "neumann"
+            kinds[name] = [old[side] if real[side] else cut for side in (0, 1)]
             conditions += [c for c in component.conditions if c.axis == axis and real[c.side]]
             if {"dirichlet", "flux"} & {*kinds[name]}:
                 values[name] = grid.boundary_values[name]

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from sifrk_mpi.analysis.derivatives import Derivatives
 from sifrk_mpi.case.entries import Entries, flatten, from_python, under
 from sifrk_mpi.case.filled import case_text, filled_in, pinned, tables
 from sifrk_mpi.case.form import completed
-from sifrk_mpi.case.keys import SECTIONS
+from sifrk_mpi.case.keys import KEYS, SECTIONS
 from sifrk_mpi.case.library import BUILTIN, find_case
 from sifrk_mpi.case.outputs import Slices, output_times, read_slices
 from sifrk_mpi.case.overrides import Overrides, apply_overrides
@@ -28,6 +28,7 @@ from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.problem.validation import checked_parameters
 from sifrk_mpi.stepping.options import Options, checked_options
 from sifrk_mpi.stepping.setup import Setup
+from sifrk_mpi.target import Changes, Choice, Target, checked_target
 
 MAX_STEPS = 10**12
 UNNAMED = "case"
@@ -78,6 +79,9 @@ class Case:
     checkpoint_minutes: float
     entries: Entries
     """The case by its keys, with standard spellings and the defaults filled in."""
+    target: Target | None = None
+    """While some of its options are free, `options` has only stand-ins for them."""
+    choice: Choice | None = None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -92,9 +96,21 @@ class Case:
             names.append(labelled_file(domain).path)
         return [path for name in names for path in File(str(name)).paths]
 
+    def settled(self, settings: Changes, choice: Choice | None = None) -> "Case":
+        """With these for the options that its target has left free."""
+        assert self.target
+        options = checked_options(self.problem, **{**vars(self.options), **settings})
+        entries = self.entries | {option_key(name): value for name, value in settings.items()}
+        target = replace(self.target, free=frozenset())
+        return replace(self, options=options, entries=entries, target=target, choice=choice)
+
     def toml(self, setup: Setup) -> str:
         """The filled-in case. Running it gives the same result again."""
         return case_text(pinned(self.problem, self.options, setup) | self.entries)
+
+
+def option_key(name: str) -> str:
+    return f"time.{name}" if f"time.{name}" in KEYS else f"solver.{name}"
 
 
 def load_case(source: Source, overrides: Overrides | None = None) -> Case:
@@ -130,6 +146,7 @@ def _build(name: str, origin: Origin, entries: Entries) -> Case:
     grid = read_grid(values)
     problem, initial = read_problem(values, grid, parameters, definitions)
     options, end = _options(values, problem), values["time.end"]
+    given = under(values, "time") | under(values, "solver")
 
     snapshot_times = output_times(values["output.snapshots"], end, "output.snapshots")
     analysis, slices, output_fields = None, None, None
@@ -168,13 +185,14 @@ def _build(name: str, origin: Origin, entries: Entries) -> Case:
         history_every=values["output.history_every"],
         checkpoint_minutes=values["output.checkpoint_minutes"],
         entries=filled_in(entries, values, problem, options),
+        target=checked_target(problem, options, values.get("accuracy.target"), given),
     )
 
 
 def _options(values: Entries, problem: Equations) -> Options:
     time = under(values, "time")
     end, _ = time.pop("end"), time.pop("stop_when", None)
-    if "tolerance" not in time and end / time["step"] > MAX_STEPS:
+    if "step" in time and "tolerance" not in time and end / time["step"] > MAX_STEPS:
         cause = f"{end / time['step']:.3g} steps to time.end are past the limit of {MAX_STEPS:.0e}"
         raise InputError(f"{cause}; take a larger step", "time.step")
     return checked_options(problem, **time, **under(values, "solver"))

@@ -20,7 +20,8 @@ def filled_in(entries: Entries, values: Entries, problem: Equations, options: Op
     filled |= {f"fields.{name}.count": count for name, count in problem.counts.items()}
     filled["grid.points"] = list(grid.points)
     filled.setdefault("grid.upper", 1.0 if set(grid.upper) == {1} else list(grid.upper))
-    if not os.path.isabs(values.get("time.scheme", "")):
+    is_open = "accuracy.target" in values and "time.scheme" not in values
+    if not (is_open or os.path.isabs(values.get("time.scheme", ""))):
         filled["time.scheme"] = options.scheme.name
     if grid.boundary_values:
         typed = entries.get("grid.boundary_values", {})

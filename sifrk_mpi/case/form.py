@@ -32,7 +32,7 @@ def completed(entries: Entries) -> Entries:
         del defaults["equation.diffusivity"], defaults["equation.reaction"]
     if "initial.random" in entries:
         defaults["initial.seed"] = 0
-    if "time.tolerance" not in entries:
+    if not entries.keys() & {"time.tolerance", "accuracy.target"}:
         defaults["time.step"] = DEFAULT_STEP
     if under(entries, "analysis"):
         defaults["analysis.every"] = []

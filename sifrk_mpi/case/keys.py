@@ -98,7 +98,7 @@ KEYS = {
     "initial.background": Key(v.label, "the label that is no grain", example=0),
     "time.scheme": Key(v.text, "see `sifrk-mpi schemes`; or a tableau file", example="strang"),
     "time.step": Key(v.positive, "step size; with a tolerance, the first one", example=0.01),
-    "time.ramp": Key(v.flag, "steps start short and grow to `step`", example=True, canonical=True),
+    "time.ramp": Key(v.ramp, "steps start short and grow to `step`", example=True, canonical=True),
     "time.end": Key(v.positive, "the time at which the run ends", example=10),
     "time.tolerance": Key(v.positive, "adaptive steps: local error allowed", example=1e-4),
     "time.max_step": Key(v.positive, "the longest adaptive step", example=1),
@@ -130,6 +130,9 @@ KEYS = {
         v.named(v.listed(v.per_axis(v.number)), "{ centre = [0, 0, 0] }"),
         "the value of `of` at each point",
         example={"centre": [0, 0, 0]},
+    ),
+    "accuracy.target": Key(
+        v.number, "the rms error wanted at the end, over the range", example=1e-3
     ),
     "accuracy.check": Key(
         v.choice("auto", "whole", "off"),

@@ -20,6 +20,8 @@ def meaning(case: Case, key: str) -> Any:
     typed, problem = case.entries.get(key), case.problem
     if key == "time.scheme":
         return type(case.options.scheme), case.options.scheme.tableau
+    if key == "time.ramp":
+        return case.options.ramp
     if key == "grid.boundary":
         return problem.grid.kinds
     if key.startswith("analysis."):

@@ -12,15 +12,14 @@ from sifrk_mpi.core.text import toml_text
 from sifrk_mpi.model.grid import AXES
 
 COMMENT_COLUMN = 36
-# The built-in demo keeps the paper's scheme. A case of one's own starts better from these.
-FAST = {"time.scheme": "strang", "time.step": 0.1, "time.ramp": True, "solver.method": "auto"}
+# The built-in demo keeps the paper's scheme. A case of one's own starts better from a target.
+TARGET = {"time.scheme": None, "time.step": None, "accuracy.target": 1e-3}
 
 _SCALAR = "The equation is u_t = L u + f(u) + source."
 _SYSTEM = "Each field obeys NAME_t = L NAME + reaction, or descends the [energy]."
 _NOTES = """\
 Lists are in x, y, z order.
-# Any real number may be an expression in quotes, such as "sqrt(2)*eps/4".
-# `sifrk-mpi converge case.toml --error 1e-3` finds the step for an error."""
+# Any real number may be an expression in quotes, such as "sqrt(2)*eps/4"."""
 _AS_SYSTEM = "# For several fields, put a table for each in place of [equation] and [initial]:"
 _FAMILY_KEYS = ("initial.voronoi", "initial.grains", "initial.background")
 _OWN_FIELD_KEYS = (
@@ -32,7 +31,7 @@ _SECTION_HELP = {
     "definitions": "named formulas, which may use fields, place, time and derivatives",
     "initial": "one of random, expression and file",
     "energy": "in place of reactions: the program differentiates it",
-    "time": "soonest at a given error, as a rule: {scheme} with a ramp",
+    "accuracy": "a target chooses the steps and the method",
     "analysis": "measures during the run; this line turns them on",
     "fields.a": "also takes every key of [equation], and those of [initial] as below",
 }
@@ -41,7 +40,7 @@ _SECTION_HELP = {
 def commented_case(name: str) -> str:
     path, case = find_case(name), load_case(name)
     if path == BUILTIN / "demo.toml":
-        case = load_case(name, FAST)
+        case = load_case(name, TARGET)
     elif (
         path.parent == BUILTIN and field_names(case.entries) and "solver.method" not in case.entries
     ):
@@ -96,9 +95,7 @@ class _Template:
         yield from self._keys(path, keys)
 
     def _heading(self, path: str, active: bool) -> Iterator[str]:
-        conserves = any(c.mobility or c.conserve_mass for c in self._case.problem.components)
-        comment = _SECTION_HELP.get(path, "").format(scheme="etdrk4" if conserves else "strang")
-        yield from ("", _line(f"[{path}]", active, comment))
+        yield from ("", _line(f"[{path}]", active, _SECTION_HELP.get(path, "")))
 
     def _keys(self, path: str, keys: Iterable[str]) -> Iterator[str]:
         for short in keys:

@@ -68,6 +68,11 @@ def flag(value: Any, parameters: Parameters, key: str) -> bool:
     return choose(str(value), ("true", "false"), key) == "true"
 
 
+def ramp(value: Any, parameters: Parameters, key: str) -> bool | list[Any]:
+    """A schedule is checked with the other options."""
+    return value if isinstance(value, list) else flag(value, parameters, key)
+
+
 def choice(*options: str) -> Reader:
     return lambda value, parameters, key: choose(value, options, key)
 

@@ -27,6 +27,7 @@ def execute(args: Namespace) -> int:
         verdict,
         warnings,
     )
+    from sifrk_mpi.job.choosing import foreseen_case
     from sifrk_mpi.job.estimate import disk_bytes, dry_setup, step_count, stored_series
     from sifrk_mpi.job.memory import bytes_per_rank, node_limit
     from sifrk_mpi.job.porosity import predicted
@@ -38,6 +39,7 @@ def execute(args: Namespace) -> int:
     per_node = math.ceil(ranks / whole(1)(args.nodes, {}, "--nodes"))
     with case.origin.blame():
         check_names(case)
+        case = foreseen_case(case, ranks, per_node)
         task = case.options.task(case.problem)
         method = choose_method(case.options.method, task, ranks, per_node)
         process_grid = method.process_grid(task, ranks, case.options.process_grid)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -30,10 +31,14 @@ def _work(args: Namespace, comm: MPI.Intracomm, console: Console) -> None:
     from sifrk_mpi.case.values import positive
     from sifrk_mpi.core.collective import on_root
     from sifrk_mpi.job import converge, converge_grid
+    from sifrk_mpi.job.choosing import chosen_case
 
     error = None if args.error is None else positive(args.error, {}, "--error")
     case = on_root(comm, lambda: load_case(args.case, args.set))
     with case.origin.blame():
+        if case.target:  # Shorter steps would not lessen the error of a cut kernel.
+            target = replace(case.target, free=case.target.free - {"kernel_tail"})
+            case = chosen_case(replace(case, target=target), comm)
         if args.grid:
             grids = converge_grid.converge_grid(case, comm, console)
             report, warnings = converge_grid.report(grids, error), converge_grid.warnings(grids)

@@ -80,11 +80,13 @@ def _measure_each_method(args: Namespace) -> int:
 def _planned(args: Namespace) -> tuple["Case", dict[int, list[str]]]:
     """The case, and the overrides that make its run on each rank count."""
     from sifrk_mpi.case import load_case
+    from sifrk_mpi.job.choosing import foreseen_case
     from sifrk_mpi.scaling import launch
 
     case = load_case(args.case, args.set)
     counts = sorted(set(args.ranks or launch.doubling(launch.available_ranks())))
     with case.origin.blame():
+        case = foreseen_case(case, 1, 1)  # All rank counts must take the same steps.
         return case, {n: launch.overrides(case, args.action, n, args.steps) for n in counts}
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from sifrk_mpi.accuracy import checked_mode
 from sifrk_mpi.case import Case
 from sifrk_mpi.core.arrays import Range
+from sifrk_mpi.core.text import toml_text
 from sifrk_mpi.engine.contract import Traffic
 from sifrk_mpi.engine.methods import METHODS, advice
 from sifrk_mpi.initial.domain import labelled_file
@@ -36,9 +37,10 @@ def describe(
         "fields": "" if fields == "u" else fields,
         "time": f"{options.scheme.name}, {_steps(options)}, to t = {case.end:g}{until}",
         "method": f"{method}, chosen by auto" if options.method == "auto" else method,
+        "target": _target(case),
         "ranks": f"{ranks}, process grid {_product(process_grid)}",
         "messages": traffic_text(used.traffic(task, process_grid, ranks_per_node)),
-        "advice": advice(used, task, ranks, ranks_per_node),
+        "advice": None if case.choice else advice(used, task, ranks, ranks_per_node),
     }
     return {label: text for label, text in lines.items() if text}
 
@@ -91,7 +93,7 @@ def warnings(case: Case, setup: Setup) -> list[str]:
     """The set-up's, and the analysis's own."""
     bounds, estimated = setup.bounds_by_field(case.problem), _estimated(case.problem, setup)
     level = case.analysis.level_warning(bounds, estimated) if case.analysis else None
-    return setup.warned(level).warnings
+    return setup.warned(case.choice.warning if case.choice else None, level).warnings
 
 
 def traffic_text(traffic: Traffic) -> str:
@@ -160,8 +162,17 @@ def _field(problem: Equations, name: str) -> str:
     return f"{name} ({', '.join(notes)})" if notes else name
 
 
+def _target(case: Case) -> str:
+    if not (case.target and case.choice):
+        return f"{case.target.error:g} rms; the settings are given" if case.target else ""
+    settings = toml_text(case.choice.settings).strip()
+    return f"{case.target.error:g} rms; {case.choice.basis}. Chosen:\n{settings}"
+
+
 def _steps(options: Options) -> str:
     if options.tolerance is None:
+        if isinstance(options.ramp, tuple):
+            return f"steps up to {options.step:g} by the schedule in time.ramp"
         return f"step {options.step:g}" + (" after a ramp" if options.ramp else "")
     longest = f", steps up to {options.max_step:g}" if options.max_step else ""
     return f"tolerance {options.tolerance:g}{longest}"

@@ -1,8 +1,8 @@
 """What can be said of a case without running it: its set-up, its steps and its disk space."""
 
 import math
-from collections.abc import Iterator
-from contextlib import ExitStack, closing
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from itertools import pairwise, product
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from sifrk_mpi.accuracy.budget import checkpoint_bytes
 from sifrk_mpi.accuracy.verdict import early_look
 from sifrk_mpi.case import Case
-from sifrk_mpi.core.arrays import Box, pieces
+from sifrk_mpi.core.arrays import Box, Reader, pieces
 from sifrk_mpi.engine.contract import Method
 from sifrk_mpi.grains import tracked_families
 from sifrk_mpi.initial import open_components
@@ -21,6 +21,7 @@ from sifrk_mpi.output.contents import Contents
 from sifrk_mpi.output.history import history_columns
 from sifrk_mpi.output.layout import Series
 from sifrk_mpi.stepping.control import StepControl
+from sifrk_mpi.stepping.schedule import full_steps_time
 from sifrk_mpi.stepping.setup import Setup, prepare
 
 _NUMBER_BYTES = 20  # in a CSV file
@@ -39,13 +40,15 @@ def step_count(case: Case, control: StepControl) -> int | None:
         first, growth = control.ramp
         early, time = (min(step / growth, case.end) for step in (first, control.step))
         steps = early / first + math.log(time / early) / math.log1p(growth)
-    landings = _landings(case)
-    spans = pairwise(sorted({time, *(each for each in landings if each > time)}))
+    times = landings(case)
+    if control.schedule:
+        times = [full_steps_time(control.schedule, each) for each in times]
+    spans = pairwise(sorted({time, *(each for each in times if each > time)}))
     whole = sum(math.ceil((until - start) / control.step - 1e-6) for start, until in spans)
-    return math.ceil(steps) + sum(0 < each <= time for each in landings) + whole
+    return math.ceil(steps) + sum(0 < each <= time for each in times) + whole
 
 
-def _landings(case: Case) -> list[float]:
+def landings(case: Case) -> list[float]:
     slices = case.slices.times if case.slices else ()
     return sorted({*case.snapshot_times, *case.analysis_times, *slices})
 
@@ -84,6 +87,12 @@ def disk_bytes(case: Case, setup: Setup) -> int:
 
 def dry_setup(case: Case, method: Method) -> tuple[Setup, str | None, bool]:
     """A run's set-up, the error in an early look, and whether a huge grid was only sampled."""
+    with dry_data(case, method) as (setup, readers, sampled):
+        return *early_look(setup, readers, landings(case), case.accuracy), sampled
+
+
+@contextmanager
+def dry_data(case: Case, method: Method) -> Iterator[tuple[Setup, Sequence[Reader], bool]]:
     problem, shape = case.problem, case.problem.grid.shape
     cells = _PIECE_CELLS // len(problem.components)
     sampled = math.prod(shape) > _MOST_PIECES * cells
@@ -93,8 +102,7 @@ def dry_setup(case: Case, method: Method) -> tuple[Setup, str | None, bool]:
         readers, extent = survey(fields, [field.read for field in fields], problem, boxes)
         warnings = [warning for field in fields for warning in field.warnings]
         setup = prepare(problem, case.options, method, extent, case.end, warnings)
-        setup, seen = early_look(setup, readers, _landings(case), case.accuracy)
-    return setup, seen, sampled and not all(f.known_range or f.rescale for f in fields)
+        yield setup, readers, sampled and not all(f.known_range or f.rescale for f in fields)
 
 
 def _sample(shape: tuple[int, ...], cells: int) -> Iterator[Box]:

@@ -19,6 +19,7 @@ from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import parse_toml, read_text
 from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.job.banner import aligned, describe, domain_lines, verdict, warnings
+from sifrk_mpi.job.choosing import chosen_case
 from sifrk_mpi.job.estimate import disk_bytes
 from sifrk_mpi.job.loop import Ending, time_loop
 from sifrk_mpi.job.memory import shortage
@@ -109,6 +110,7 @@ class Job:
         tableau = past.tableau if past else on_root(comm, lambda: _tableau_text(case))
         with case.origin.blame():
             check_names(case)
+            case = chosen_case(case, comm)
             self._check_memory(case)
             initial = checkpoint.fields(case.problem, comm) if checkpoint else case.initial
             restart = past.restart if past else None

@@ -17,6 +17,7 @@ from sifrk_mpi.engine.sharing import sharing_allowed
 from sifrk_mpi.initial import reading_bytes
 from sifrk_mpi.output.contents import Contents
 from sifrk_mpi.output.sizes import size_text
+from sifrk_mpi.target.sampling import choosing_bytes
 
 PROGRAM_BYTES = 68 * 2**20
 LIBRARY_BYTES = 125 * 2**20  # once for each node
@@ -39,9 +40,12 @@ def memory_terms(
     problem, analysed = case.problem, case.analysis
     cuts = zip_longest(problem.grid.shape, reversed(process_grid), fillvalue=1)
     box = [math.ceil(points / ranks) for points, ranks in cuts][: problem.grid.ndim]
+    engine = method.memory(case.options.task(problem), process_grid, ranks_per_node)
+    if case.choice:  # The trials have ended before the engine starts.
+        engine = max(engine, choosing_bytes(problem) // ranks_per_node)
     return {
         "program": PROGRAM_BYTES + LIBRARY_BYTES // ranks_per_node,
-        "engine": method.memory(case.options.task(problem), process_grid, ranks_per_node),
+        "engine": engine,
         "network": _network_bytes(case, method, process_grid, ranks_per_node),
         "initial data": reading_bytes(case.initial, problem),
         "grains": grains.bytes_per_rank(problem, case.initial, box),

@@ -8,6 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from sifrk_mpi.case import Case, Overrides, load_case
+from sifrk_mpi.case.case import option_key
 from sifrk_mpi.case.entries import field_names
 from sifrk_mpi.case.meaning import meaning
 from sifrk_mpi.core.errors import InputError
@@ -41,6 +42,12 @@ def continued_case(
         path = layout.case if layout.case.exists() else recorded
         case = given or _load(path, overrides, record, Path(scratch))
     with case.origin.blame():
+        if case.target:  # What was chosen stays, whatever the ranks and the target are now.
+            keys = {name: option_key(name) for name in case.target.settable}
+            kept = {
+                name: stored.entries[key] for name, key in keys.items() if key in stored.entries
+            }
+            case = case.settled(kept)
         _refuse_changes(stored, case)
         if case.end < checkpoint.time:
             cause = f"the run has reached t = {checkpoint.time} already; give a later end"

@@ -1,10 +1,12 @@
 """The solver that the command line and users' own programs drive."""
 
 import math
+import sys
 import warnings
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from os import PathLike
 from time import perf_counter
 from typing import Any, Self
@@ -12,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 from mpi4py import MPI
 
-from sifrk_mpi.accuracy import checked_mode
+from sifrk_mpi.accuracy import checked_keys, checked_mode
 from sifrk_mpi.accuracy.check import Check
 from sifrk_mpi.accuracy.verdict import alarmed
 from sifrk_mpi.core.arrays import Array, Box, Reader
@@ -24,6 +26,7 @@ from sifrk_mpi.engine.methods import choose_method
 from sifrk_mpi.grains import GrainTracking
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.schemes.scheme import Scheme
+from sifrk_mpi.solver.aim import Aim
 from sifrk_mpi.solver.interrupts import deferred, interrupting_signals
 from sifrk_mpi.solver.readout import Readout
 from sifrk_mpi.solver.start import initial_data, restored, saved
@@ -32,6 +35,7 @@ from sifrk_mpi.stepping.options import Options, checked_options
 from sifrk_mpi.stepping.setup import Setup, prepare
 from sifrk_mpi.stepping.solution import Solution
 from sifrk_mpi.stepping.timeline import Progress, Timeline
+from sifrk_mpi.target import Target, checked_target
 
 _SETTINGS = {*Options.__annotations__, "dt", "kappa", "bounds", "time", "problem", "comm"}
 _KEPT = {"problem", "comm", "process_grid"}
@@ -55,7 +59,7 @@ class Solver:
         step: float | None = None,
         *,
         tolerance: float | None = None,
-        ramp: bool = False,
+        ramp: bool | Sequence[Sequence[float]] | None = None,
         max_step: float | None = None,
         comm: MPI.Intracomm | None = None,
         method: str | None = None,
@@ -64,23 +68,27 @@ class Solver:
         process_grid: Sequence[int] | None = None,
         seed: int = 0,
         accuracy: Mapping[str, Any] | None = None,
+        end: float | None = None,
     ) -> None:
         if not isinstance(problem, Equations):
             raise InputError(f"needs a Problem or a System, not {brief(problem)}", "problem")
+        given: dict[str, Any] = {"scheme": scheme, "step": step, "ramp": ramp, "method": method}
+        given["kernel_tail"] = kernel_tail
         options = checked_options(
             problem,
-            scheme,
-            step,
+            **given,
             tolerance=tolerance,
-            ramp=ramp,
             max_step=max_step,
-            method=method,
-            kernel_tail=kernel_tail,
             precision=precision,
             process_grid=process_grid,
             seed=seed,
         )
+        error = checked_keys(accuracy).get("target")
+        self._aim = Aim(checked_target(problem, options, error, given), end)
         self._start(problem, initial, options, MPI.COMM_WORLD if comm is None else comm, accuracy)
+        if self._aim.is_open:  # It starts anew once it knows how far to go.
+            self._aim.keep(problem, initial)
+            return
         self._speaks = self.comm.rank == 0
         with self._checking():
             self._check.look_at_steady_states()
@@ -100,6 +108,8 @@ class Solver:
     ) -> Self:
         """A solver whose caller passes `warnings` on, and will land on the times `looks`."""
         solver = cls.__new__(cls)
+        error = checked_keys(accuracy).get("target")
+        solver._aim = Aim(Target(error, frozenset()), end) if error else Aim(None, None)
         solver._start(problem, initial, options, comm, accuracy, end, restart)
         solver.setup = alarmed(solver.setup, solver._check.alarms, solver.time)
         solver._expect(sorted({end, *(time for time in looks if solver.time < time < end)}))
@@ -147,13 +157,20 @@ class Solver:
             self.close()
             raise
         self.setup = setup.warned(*grains.warnings)
-        self.box, self.timings = box, run.engine.clock.seconds
+        self._box_is_known = False
+        self._box, self.timings = box, run.engine.clock.seconds
         self.timings.update(dict.fromkeys(self.timings, 0.0))
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in _SETTINGS and (name in vars(self) or name not in _KEPT):
             raise AttributeError(f"a solver's {name} is fixed; make a new Solver from its field")
         super().__setattr__(name, value)
+
+    @property
+    def box(self) -> Box:
+        """This rank's cells. Once a caller knows them, no choice of a method may move them."""
+        self._box_is_known = True
+        return self._box
 
     @property
     def time(self) -> float:
@@ -213,7 +230,13 @@ class Solver:
     @property
     def accuracy(self) -> dict[str, Any]:
         """The measured error, as summary.json has it."""
-        return dict(self._check.table)
+        target = self._aim.target
+        return dict(self._check.table) | ({"target": target.error} if target else {})
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """The arguments that a target has chosen, once the first step was asked for."""
+        return dict(self._aim.choice.settings) if self._aim.choice else {}
 
     @property
     def coordinates(self) -> tuple[Array, ...]:
@@ -238,6 +261,7 @@ class Solver:
             raise InputError(f"must be 1 or more, not {every}", "every")
         signals = interrupting_signals()
         with deferred(signals):
+            self._choose(until, every)
             self._expect([until])
             self._warn(stacklevel=3)
         while self.time < until:
@@ -253,6 +277,7 @@ class Solver:
         """Takes one step towards `until`. With `measure`, `state` is found in passing."""
         if not until > self.time:
             raise InputError(f"must be later than {self.time:g}, not {until}", "until")
+        self._choose(until, 1 if measure else sys.maxsize)
         self._expect([until])
         self._step(until, measure)
         self._warn(stacklevel=3)
@@ -261,6 +286,7 @@ class Solver:
         """Brings `accuracy` up to the present state, which is the run's result."""
         with self._checking():
             self._check.look(is_stored=True)
+        self.setup = self.setup.warned(self._aim.warning(self.accuracy, self.time, is_result=True))
 
     def local(self) -> Any:
         """A copy of this rank's block of u, the part `box`; of a system, each field's by name."""
@@ -338,6 +364,23 @@ class Solver:
         if self._check.note_step(change, landed, measure or landed or not self.scheme.splits):
             with self._checking():
                 self._check.look(is_stored=landed)
+        if landed:
+            self.setup = self.setup.warned(self._aim.warning(self.accuracy, until, is_result=False))
+
+    def _choose(self, until: float, every: int) -> None:
+        """Starts anew with the settings for a target, if those are still open."""
+        if self._refusal or not (self._aim.is_open and until > 0):
+            return
+        problem, options, comm, aim = self.problem, self.options, self.comm, self._aim
+        if stays := comm.size > 1 and comm.allreduce(self._box_is_known, MPI.LOR):
+            options = replace(options, method=self.method, process_grid=self.process_grid)
+        self.close()
+        initial, options = aim.choose(problem, options, until, every, comm, keeps_method=stays)
+        for name in _KEPT:
+            del vars(self)[name]
+        self._start(problem, initial, options, comm, {"check": self.accuracy["check"]})
+        assert aim.choice
+        self.setup, self._speaks = self.setup.warned(aim.choice.warning), comm.rank == 0
 
     def _expect(self, landings: Sequence[float]) -> None:
         """Only now may it be known how far the run goes."""

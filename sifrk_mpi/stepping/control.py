@@ -16,6 +16,7 @@ from sifrk_mpi.stepping.coefficients import Demands, VariableCoefficients
 from sifrk_mpi.stepping.monitors import Monitors, Stiffness, limited_function, monitors
 from sifrk_mpi.stepping.options import DEFAULT_STEP, Options
 from sifrk_mpi.stepping.pulses import Pulses
+from sifrk_mpi.stepping.schedule import Schedule, scheduled_step
 
 # Of a ramp's steps, or one under a very slow reaction would take millions. Where the rates hide in
 # terms with derivatives they are only guessed, and the second serves.
@@ -43,12 +44,15 @@ class StepControl:
     """A function in the reactions, such as a logarithm, whose domain a step may leave."""
     ramp: tuple[float, float] | None = None
     """The first step, and the ratio of a later one to its time."""
+    schedule: Schedule | None = None
     tolerances: tuple[float, ...] | None = None
     pulses: Pulses | None = None
     """Adaptive steps must not pass over these."""
 
     def fixed_step(self, time: float) -> float:
         """It depends on the time alone, so a resumed run takes the same steps."""
+        if self.schedule:
+            return scheduled_step(self.schedule, self.step, time)
         if not self.ramp:
             return self.step
         first, growth = self.ramp
@@ -122,6 +126,8 @@ def step_control(
     if options.tolerance is not None:
         tolerances = tuple(_absolute(options.tolerance, width) for width in control.widths)
         return _adaptive(control, components, stabilization, options, tolerances)
+    if isinstance(options.ramp, tuple):
+        return replace(control, schedule=options.ramp)
     slowest, fastest = _rates(components, stabilization)
     if not (options.ramp and fastest):
         return control

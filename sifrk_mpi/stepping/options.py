@@ -10,7 +10,7 @@ import numpy as np
 
 from sifrk_mpi.core import features
 from sifrk_mpi.core.errors import InputError
-from sifrk_mpi.core.text import brief, choose
+from sifrk_mpi.core.text import choose
 from sifrk_mpi.engine.contract import Task
 from sifrk_mpi.engine.methods import METHODS as ENGINES
 from sifrk_mpi.formula.expression import count, real
@@ -18,6 +18,7 @@ from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.stiffness import Remainder, decay_rates
 from sifrk_mpi.schemes.registry import SCHEMES, find_scheme
 from sifrk_mpi.schemes.scheme import Scheme
+from sifrk_mpi.stepping.schedule import Schedule, checked_ramp
 
 DEFAULT_STEP = 0.01
 METHODS = ("fft", "convolution", "auto")
@@ -33,7 +34,7 @@ class Options:
     step: float | None
     """With a tolerance, the first step; None lets the program choose that."""
     tolerance: float | None = None
-    ramp: bool = False
+    ramp: bool | Schedule = False
     max_step: float | None = None
     method: str = "fft"
     kernel_tail: float | None = None
@@ -64,7 +65,7 @@ def checked_options(
     step: float | str | None = None,
     *,
     tolerance: float | str | None = None,
-    ramp: bool = False,
+    ramp: Any = False,
     max_step: float | str | None = None,
     method: str | None = None,
     kernel_tail: float | str | None = None,
@@ -80,8 +81,6 @@ def checked_options(
             raise InputError(f"must be above 0, not {number + 0.0:g}", key)
         return number
 
-    if ramp not in (True, False):
-        raise InputError(f"needs true or false, not {brief(ramp)}", "time.ramp")
     if isinstance(precision, type) and issubclass(precision, np.floating | float):
         precision = np.dtype(precision)
     if (seed := count(seed, problem.parameters, "time.seed")) < 0:
@@ -93,7 +92,7 @@ def checked_options(
         scheme=scheme,
         step=positive(DEFAULT_STEP if step is None and tolerance is None else step, "time.step"),
         tolerance=positive(tolerance, "time.tolerance"),
-        ramp=bool(ramp),
+        ramp=checked_ramp(ramp, problem.parameters),
         max_step=positive(max_step, "time.max_step"),
         method=method or "fft",
         kernel_tail=positive(kernel_tail, "solver.kernel_tail"),

@@ -8,7 +8,7 @@ from runs import ended, here
 
 from sifrk_mpi.batch import filling_options, job_scripts
 from sifrk_mpi.case import load_case
-from sifrk_mpi.case.template import FAST
+from sifrk_mpi.case.template import TARGET
 
 TEMPLATES = ["long-run.sbatch", "run.sbatch", "strong-scaling.sbatch", "weak-scaling.sbatch"]
 
@@ -20,7 +20,7 @@ def contents(folder):
 def test_writes_the_case_and_the_templates_of_the_checkout(tmp_path):
     assert cli("init", cwd=tmp_path).returncode == 0
     assert sorted(contents(tmp_path)) == ["case.toml", *TEMPLATES]
-    assert load_case(tmp_path / "case.toml").settings == load_case("demo", FAST).settings
+    assert load_case(tmp_path / "case.toml").settings == load_case("demo", TARGET).settings
     for name in TEMPLATES:
         original = (Path(__file__).parents[2] / "slurm" / name).read_text().splitlines()
         written = (tmp_path / name).read_text().splitlines()

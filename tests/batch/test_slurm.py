@@ -24,6 +24,10 @@ def folder(tmp_path):
     folder = tmp_path / "été's $HOME"
     folder.mkdir()
     assert cli("init", cwd=folder).returncode == 0
+    # Runs on different ranks are compared, and a target may choose differently for them.
+    text = (folder / "case.toml").read_text().replace("\ntarget =", "\n# target =")
+    text = text.replace("# step = 0.01", "step = 0.1").replace("# ramp =", "ramp =")
+    (folder / "case.toml").write_text(text.replace("# scheme =", "scheme ="))
     return folder
 
 

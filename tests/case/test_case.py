@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from sifrk_mpi.case import builtin_cases, commented_case, load_case
 from sifrk_mpi.case.keys import FIELD_KEYS, KEYS
-from sifrk_mpi.case.template import FAST
+from sifrk_mpi.case.template import TARGET
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.core.text import toml_text
 from sifrk_mpi.engine.methods import choose_method
@@ -250,7 +250,8 @@ def test_builtin_commented_case_keeps_its_keys(load, name):
     case, again = load_case(name.upper()), load(commented_case(name))
     assert builtin_cases()[name]
     faster = {"solver.method": "auto"} if case.initial is None else {}
-    assert again.entries == faster | case.entries | (FAST if name == "demo" else {})
+    entries = faster | case.entries | (TARGET if name == "demo" else {})
+    assert again.entries == {key: value for key, value in entries.items() if value is not None}
 
 
 @pytest.mark.parametrize(

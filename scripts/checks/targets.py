@@ -1,0 +1,164 @@
+"""Give random cases an error target, and hold the result and its work against the truth.
+
+    python scripts/checks/targets.py --cases 200 --seed 0 --cache truth
+    python scripts/checks/targets.py --cases 17:18 --verbose
+
+The cases and their true errors are those of silent_errors.py, without their own scheme and steps.
+Work is counted by the cost model. It is too much if a rival with two thirds of it meets the
+target too, with no cell wrong, and with the bound proved if the choice has that.
+"""
+
+import argparse
+import json
+import sys
+import time
+import warnings
+from collections import Counter
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from checks.random_cases.case import Case, tables
+from checks.random_cases.drawing import draw
+from checks.random_cases.truth import true_solution
+from checks.silent_errors import Row, initial_data, true_errors
+
+from sifrk_mpi import Grid, InputError, Problem, Solver, SolverError, System
+from sifrk_mpi.target import Run
+from sifrk_mpi.target.candidates import seconds
+
+TARGETS = (1e-2, 1e-3, 1e-4)
+FACTOR, SHARE, WRONG = 1.5, 0.95, 0.075
+RIVALS = {"strang": 1, "ifrk44": 4, "etdrk2": 2, "etdrk4": 4}  # with the stages of a step
+NEVER = 10**9
+
+
+def solver_for(case: Case, **options: Any) -> Solver:
+    given, data = tables(case), initial_data(case)
+    grid = Grid(**given["grid"])
+    if "equation" in given:
+        return Solver(Problem(grid, **given["equation"]), data["u"], **options)
+    problem = System(grid, given["fields"], given.get("energy", {}).get("density"))
+    return Solver(problem, data, **options)
+
+
+def errors(case: Case, solver: Solver, truth: Any) -> Row:
+    fields = solver.problem.view.by_field(solver.gather()).values()
+    parts = [each.reshape(-1, *solver.problem.grid.shape) for each in fields]
+    return true_errors(case, np.concatenate(parts) / case.units[0], *truth)
+
+
+def work(solver: Solver) -> float:
+    """Of the steps so far, in the cost model's seconds."""
+    attempts = solver.step_count + solver.rejected_steps
+    return attempts * seconds(solver.setup, solver.time / attempts, Run(1, 1, NEVER))
+
+
+def cheaper_rival(case: Case, truth: Any, row: Row) -> Row | None:
+    """Each gets the shortest steps that its share of the work allows."""
+    end, allowed = tables(case)["time"]["end"], row["work"] / FACTOR
+    for (scheme, stages), ramp in product(RIVALS.items(), (False, True)):
+        count = int(row["stage evaluations"] / stages)
+        while count >= 1:
+            options = {"scheme": scheme, "step": end / count, "ramp": ramp, "method": "auto"}
+            try:
+                with solver_for(case, **options, accuracy={"check": "off"}) as solver:
+                    spent = count * seconds(solver.setup, end / count, Run(1, 1, NEVER))
+                    if row["proved"] and not solver.bound_guaranteed:
+                        break
+                    if spent <= allowed:
+                        while solver.time < end and solver.step_count < 4 * count + 8:
+                            solver.advance(end, measure=False)
+                        found, spent = errors(case, solver, truth), work(solver)
+                        if not (found["rms"] <= row["target"] and found["max"] <= WRONG):
+                            break
+                        if spent <= allowed and solver.time == end:
+                            return options | {"stage evaluations": solver.stage_evaluations}
+            except (InputError, SolverError):
+                break
+            count = min(int(count * allowed / spent), count - 1)
+    return None
+
+
+def trial(seed: int, number: int, cache: Path | None = None) -> Row:
+    case, target = draw(seed, number), TARGETS[number % len(TARGETS)]
+    row: Row = {"seed": seed, "number": number, "kind": case.model.kind, "target": target}
+    row["points"] = tables(case)["grid"]["points"]
+    if not (truth := true_solution(case, cache)):
+        return row | {"outcome": "no true solution"}
+    end, began = tables(case)["time"]["end"], time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            with solver_for(case, accuracy={"target": target}) as solver:
+                solver.advance(end, measure=False)
+                row["seconds to choose"] = time.process_time() - began - solver.check_seconds
+                for _ in solver.steps(end, every=NEVER):
+                    pass
+                row |= errors(case, solver, truth) | {"stated": solver.accuracy["rms"]}
+        except (InputError, SolverError) as error:
+            return row | {"outcome": "stopped", "message": str(error)}
+        row |= {"work": work(solver), "stage evaluations": solver.stage_evaluations}
+        row["proved"] = solver.bound_guaranteed
+        row |= {"outcome": "finished", "chosen": solver.chosen, "warnings": solver.warnings}
+        row["rival"] = cheaper_rival(case, truth, row)
+    return row
+
+
+def faults(row: Row) -> list[str]:
+    if row["outcome"] != "finished":
+        return ["stopped"] if row["outcome"] == "stopped" else []
+    is_warned = any(
+        text.startswith(("accuracy.target", "not acc", "bounded")) for text in row["warnings"]
+    )
+    is_missed = not row["rms"] <= FACTOR * row["target"]
+    found = {
+        "missed in silence": is_missed and not is_warned,
+        "missed with a warning": is_missed and is_warned,
+        "met with a warning": row["rms"] <= row["target"] and is_warned,
+        "too much work": row["rival"],
+    }
+    return [fault for fault, holds in found.items() if holds]
+
+
+def report(rows: list[Row]) -> bool:
+    """Prints the figures, and tells whether they are good enough."""
+    rows = [row for row in rows if row["outcome"] != "no true solution"]
+    done = [row for row in rows if row["outcome"] == "finished"]
+    count = Counter(fault for row in rows for fault in faults(row))
+    met = len(done) - count["missed in silence"] - count["missed with a warning"]
+    frugal = len(done) - count["too much work"]
+    print(f"{len(rows)} cases: {met} within {FACTOR} times the target")
+    print(f"{frugal} within {FACTOR} times the least work; faults: {dict(count)}")
+    times = [row["seconds to choose"] for row in done]
+    print(f"CPU time to choose: median {np.median(times):.1f} s, at most {max(times):.1f} s")
+    return min(met, frugal) >= SHARE * len(rows)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--cases", default="200", help="a count, or FIRST:STOP")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the true solutions")
+    parser.add_argument("--results", type=Path, help="add to this file, and report on all of it")
+    parser.add_argument("--verbose", action="store_true", help="print every case, not only faults")
+    args = parser.parse_args()
+    rows = []
+    for number in range(*map(int, args.cases.split(":"))):
+        rows.append(row := trial(args.seed, number, args.cache))
+        if faults(row) or args.verbose:
+            print(f"case {number}, {' and '.join(faults(row)) or 'sound'}: {row}", flush=True)
+        if args.results:
+            with args.results.open("a") as file:
+                print(json.dumps(row), file=file)
+    if args.results:  # A case that was run again counts once.
+        stored = map(json.loads, args.results.read_text().splitlines())
+        rows = list({(row["seed"], row["number"]): row for row in stored}.values())
+    return 0 if report(rows) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
