@@ -1,6 +1,6 @@
 """Stencil sweeps against Devito's, and coarsening in a porous body, on the same cores.
 
-    python scripts/benchmarks/stencils.py [--points 256] [sweeps] [coarsening]
+    python scripts/benchmarks/stencils.py [--points 256] [sweeps] [coarsening] [error]
 
 A sweep is a forward Euler step with the trade of its ghosts, or one term of the Chebyshev series.
 Devito comes from the environment of peers.py.
@@ -16,7 +16,6 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import closing
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -31,8 +30,8 @@ SERIES = "domain"
 CORES = str(len(os.sched_getaffinity(0)))
 # A gyroid that repeats after 64 cells, with half of them inside.
 BODY = "sin(k*x)*cos(k*y) + sin(k*y)*cos(k*z) + sin(k*z)*cos(k*x) > 0"
-CELL, DIFFUSIVITY, END, TARGET = 1 / 1024, 1e-4, 10, 1e-3
-SEARCH_POINTS, TAIL = 64, 1e-5
+CELL, DIFFUSIVITY, END = 1 / 1024, 1e-4, 10
+STEP, TAIL = 1.0, 1e-5  # with a ramp
 
 
 def noise(points: int) -> np.ndarray:
@@ -101,30 +100,28 @@ def sweeps(points: int) -> list[float]:
     return [*(euler_seconds(rate, points) for rate in RATES.values()), series_seconds(points)]
 
 
-def coarsening(points: int) -> dict[str, float]:
-    """The longest step that meets the target on a small box, and a whole run's seconds with it."""
+def coarsened(points: int, step: float, tail: float) -> tuple[np.ndarray, int, float]:
+    """This rank's field at the end, the steps, and their seconds."""
+    with in_body(points, step, ramp=True, kernel_tail=tail, accuracy={"check": "off"}) as solver:
+        solver.comm.Barrier()
+        began = time.perf_counter()
+        while solver.time < END:
+            solver.advance(END, measure=False)
+        field = solver.local()
+        return field, solver.step_count, solver.comm.allreduce(time.perf_counter() - began, max)
 
-    @cache
-    def result(points: int, count: int, tail: float | None = TAIL) -> tuple[Any, float, int]:
-        options = {"ramp": True, "kernel_tail": tail, "accuracy": {"check": "off"}}
-        with in_body(points, END / count, **options) as solver:
-            solver.comm.Barrier()
-            began = time.perf_counter()
-            while solver.time < END:
-                solver.advance(END, measure=False)
-            field = solver.local()
-            return field, solver.comm.allreduce(time.perf_counter() - began, max), solver.step_count
 
-    def error(count: int) -> float:
-        from mpi4py import MPI
+def coarsening(points: int) -> tuple[int, float]:
+    return coarsened(points, STEP, TAIL)[1:]
 
-        misfit = result(SEARCH_POINTS, count)[0] - result(SEARCH_POINTS, 400, None)[0]
-        sums = np.array([np.nansum(misfit**2), np.isfinite(misfit).sum()])
-        return math.sqrt(np.divide(*MPI.COMM_WORLD.allreduce(sums)))
 
-    count = next(n for n in (round(5 * 1.15**k) for k in range(30)) if error(n) <= TARGET)
-    _, seconds, steps = result(points, count)
-    return {"step": END / count, "steps": steps, "error": error(count), "seconds": seconds}
+def error(points: int) -> float:
+    """Against steps of a quarter, on the same grid. A small box would soon be uniform."""
+    from mpi4py import MPI
+
+    misfit = coarsened(points, STEP, TAIL)[0] - coarsened(points, STEP / 4, TAIL / 16)[0]
+    sums = np.array([np.nansum(misfit**2), np.isfinite(misfit).sum()])
+    return math.sqrt(np.divide(*MPI.COMM_WORLD.allreduce(sums)))
 
 
 def answer(command: list[Any], threads: str) -> Any:
@@ -155,23 +152,25 @@ def compare(parts: list[str], points: int) -> None:
     if "coarsening" in parts:
         # Devito is credited with its longest stable step, whatever the error.
         steps = math.ceil(END * (12 * DIFFUSIVITY / CELL**2 + 2) / 2)
-        own, its = ours("coarsening", points), steps * devitos([SERIES], points)[0]
-        run = "{steps} steps of up to {step:.3g}, rms error {error:.1e}: {seconds:.1f} s"
-        print("sifrk-mpi:", run.format(**own))
+        (count, own), its = ours("coarsening", points), steps * devitos([SERIES], points)[0]
+        print(f"sifrk-mpi: {count} steps: {own:.1f} s")
         print(f"Devito: {steps} steps, predicted from the time of one: {its:.1f} s")
-        print(f"sooner by a factor of {its / own['seconds']:.2f}")
+        print(f"sooner by a factor of {its / own:.2f}")
+    if "error" in parts:
+        print(f"rms error of that coarsening: {ours('error', points):.1e}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["sweeps", "coarsening"])
+    parser.add_argument("parts", nargs="*", default=["sweeps", "coarsening", "error"])
     parser.add_argument("--points", type=int, default=256)
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.worker:
         from mpi4py import MPI
 
-        found = {"sweeps": sweeps, "coarsening": coarsening}[given.parts[0]](given.points)
+        parts = {part.__name__: part for part in (sweeps, coarsening, error)}
+        found = parts[given.parts[0]](given.points)
         if MPI.COMM_WORLD.rank == 0:
             print(json.dumps(found))
     else:
