@@ -15,6 +15,8 @@ class Task(NamedTuple):
     points: int
     cell: float
     end: float
+    tile: int = 0
+    """The noise repeats after so many cells, so a box of that size has the same answer."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -33,7 +35,9 @@ class Task(NamedTuple):
 
     def start(self) -> np.ndarray:
         if self.equation == "allen-cahn":
-            return np.random.default_rng(0).uniform(-0.9, 0.9, self.shape)
+            tile = self.tile or self.points
+            noise = np.random.default_rng(0).uniform(-0.9, 0.9, [tile] * self.ndim)
+            return np.tile(noise, [self.points // tile] * self.ndim)
         # PFHub's field; in 3D it is sheared along z, so that it varies along every axis.
         *others, y, x = np.meshgrid(
             *[(np.arange(self.points) + 0.5) * self.cell] * self.ndim, indexing="ij"

@@ -21,33 +21,28 @@ def timed(work: Callable[[], Any]) -> Timed:
     return time.perf_counter() - start, lambda: np.asarray(result)
 
 
-def sifrk_mpi(
-    task: Task,
-    scheme: str,
-    step: float,
-    kappa: float | None,
-    rehearsal: bool = True,
-    **options: Any,
-) -> tuple[int, Timed]:
-    """A whole run, since the cost of a step depends on its size; and how many steps it took.
-
-    Its time includes the guard's `rehearsal`, unless told otherwise.
-    """
+def our_solver(task: Task, kappa: float | None = None, **options: Any) -> Any:
     from sifrk_mpi import Field, Grid, Problem, Solver, System
 
-    grid = Grid(task.shape, 0, task.side)
-    problem, start = Problem(grid, DIFFUSIVITY), task.start()
-    if task.equation == "cahn-hilliard":
-        c = Field(conserved=True, gradient=GRADIENT, mobility=MOBILITY, kappa=kappa, initial=start)
-        problem, start = System(grid, {"c": c}, "5*(c - 0.3)^2*(0.7 - c)^2"), None
-    with Solver(problem, start, scheme, step, **options) as solver:
-        if not rehearsal:
-            solver._foresee(task.end)
-        solver.comm.Barrier()
-        began = time.perf_counter()
-        while solver.time < task.end:
-            solver.advance(task.end, measure=solver.time + step >= task.end)
-        seconds = solver.comm.allreduce(time.perf_counter() - began, max)
+    grid, options = Grid(task.shape, 0, task.side), {"accuracy": {"check": "off"}} | options
+    if task.equation == "allen-cahn":
+        return Solver(Problem(grid, DIFFUSIVITY), task.start(), **options)
+    c = Field(conserved=True, gradient=GRADIENT, mobility=MOBILITY, kappa=kappa)
+    system = System(grid, {"c": c}, "5*(c - 0.3)^2*(0.7 - c)^2")
+    return Solver(system, {"c": task.start()}, **options)
+
+
+def our_seconds(solver: Any, end: float) -> float:
+    """Of all steps, since the cost of one depends on its size."""
+    solver.comm.Barrier()
+    seconds, _ = timed(lambda: list(solver.steps(end, every=10**9)))
+    return solver.comm.allreduce(seconds, max)
+
+
+def sifrk_mpi(task: Task, **options: Any) -> tuple[int, Timed]:
+    """A whole run, and how many steps it took."""
+    with our_solver(task, **options) as solver:
+        seconds = our_seconds(solver, task.end)
         field = solver.comm.bcast(solver.gather()) if np.prod(task.shape) <= 2**21 else None
     return solver.step_count, (seconds, lambda: field["c"] if isinstance(field, dict) else field)
 

@@ -4,6 +4,9 @@
 
 The peers are installed into .venv-peers. Step counts are searched on a small box of the same cells
 and kept there, since they do not depend on the machine; --search stops after that.
+
+For coarsening, the large box is made of copies of the small one, so its answer is known. There
+sifrk-mpi is given only the error, and chooses its own settings.
 """
 
 import hashlib
@@ -36,22 +39,17 @@ class Contest(NamedTuple):
 
 ALL, COARSE, FINE = slice(None), slice(2), slice(1, None)
 ERRORS = (1e-2, 1e-3, 1e-4)
-FAST = {"strang, ramp": ALL, "ifrk44, ramp": slice(2, None)}
 STENCIL = {"Euler": COARSE, "Heun": ALL, "RK4": FINE}
 SPINODAL = {
     OURS: {"etdrk4": ALL, "etdrk4, kappa = 0": ALL},
     "exponax": {"ETDRK4": ALL, "ETDRK2": slice(1)},
     "py-pde": {"Euler": ALL},
 }
-WAYS = {
-    "allen-cahn": {"fft": {}, "convolution": {"method": "convolution"}},
-    "cahn-hilliard": {"fft": {}, "steps alone": {"rehearsal": False}},
-}
 CONTESTS = {
     "coarsening": Contest(
-        Task("allen-cahn", 3, 256, 1 / 256, 10), 32, ERRORS,
+        Task("allen-cahn", 3, 256, 1 / 256, 10, tile=64), 64, ERRORS,
         {
-            OURS: FAST | {"sifrk22": slice(1)},
+            OURS: {"sifrk22": slice(1)},
             "Devito": STENCIL | {"Heun, ramp": FINE, "RK4, ramp": FINE},
             "exponax": {"ETDRK4, ramp": ALL},
             "evoxels": {"Euler": slice(1), "RK4": FINE},
@@ -60,8 +58,8 @@ CONTESTS = {
         {OURS: 200, "Devito": 1500, "exponax": 100},
     ),
     "fine": Contest(
-        Task("allen-cahn", 3, 256, 1 / 1024, 10), 128, ERRORS,
-        {OURS: FAST, "Devito": {"Euler": COARSE, "Heun": slice(2, None)}},
+        Task("allen-cahn", 3, 256, 1 / 1024, 10, tile=128), 128, ERRORS,
+        {"Devito": {"Euler": COARSE, "Heun": slice(2, None)}},
         {OURS: 80, "Devito": 4600},
     ),
     "spinodal-2d": Contest(
@@ -118,21 +116,22 @@ def compare(contest: Contest) -> None:
     task = contest.task
     per_step = cache(lambda program, name: ask("per_step", program, task, method=name))
     print(f"  {'program':10}{'method':34}  target    error  steps  seconds   cold")
+    if task.tile:
+        arguments = {"errors": contest.targets, "converged": contest.converged[OURS]}
+        for target, row in zip(
+            contest.targets, ask("targeted", OURS, task, **arguments), strict=True
+        ):
+            method = "target: {scheme} by {method}".format(**row["chosen"])
+            figures = f"{target:8.0e}{row['error']:9.1e}{row['steps']:7}{row['seconds']:9.2f}"
+            more = f"  + {row['in all'] - row['seconds']:.1f} to choose and check"
+            print(f"  {OURS:10}{method:34}{figures}{more}", *row["warnings"], flush=True)
     for program in contest.methods:
         found = counts(contest, program)
         rows = [
             (method, target, *each) for method in found for target, each in found[method].items()
         ]
         if program == OURS:
-            ways = WAYS[task.equation]
-            rows = [(f"{method} by {way}", *rest) for method, *rest in rows for way in ways]
-            rows = [row for row in rows if row[0] != "sifrk22 by convolution"]
-            runs = [
-                (method, count, ways[way])
-                for label, _, count, *_ in rows
-                for method, way in [label.split(" by ")]
-            ]
-            times = ask("whole_runs", program, task, runs=runs)
+            times = ask("whole_runs", program, task, runs=[(row[0], row[2]) for row in rows])
         else:
             times = [(None, row[3] * per_step(program, row[0].split(",")[0])) for row in rows]
         for (method, target, _, steps, error), (cold, seconds) in zip(rows, times, strict=True):
