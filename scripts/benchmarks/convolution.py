@@ -30,7 +30,15 @@ def coarsening(
 ) -> Solver:
     """The paper's problem, on cells of 1/256."""
     problem = Problem(Grid(points, 0, [n / 256 for n in points]), 1e-4)
-    return Solver(problem, Random(-0.9, 0.9), scheme, step, method=method, comm=comm)
+    return Solver(
+        problem,
+        Random(-0.9, 0.9),
+        scheme,
+        step,
+        method=method,
+        comm=comm,
+        accuracy={"check": "off"},
+    )
 
 
 def against_the_fft() -> None:

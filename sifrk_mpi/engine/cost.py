@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from sifrk_mpi.engine.contract import Traffic
 
-# Of computing and sending, the shorter hides behind the longer, but for this share of it.
-_UNHIDDEN = 0.25
+# Of computing and sending, the shorter hides behind the longer, but for this share of it. A
+# transpose travels through all of two sweeps, and halos through only a part of one.
+_UNHIDDEN = {"fft": 0.25, "convolution": 0.8}
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,10 @@ class Cost:
         return self.compute + self.messages + self.reductions
 
 
-def step_cost(compute: float, traffic: Traffic, ranks: int, machine: Machine) -> Cost:
+def step_cost(method: str, compute: float, traffic: Traffic, ranks: int, machine: Machine) -> Cost:
     sent, count = traffic.exchanges * traffic.bytes, traffic.exchanges * traffic.messages
     busy = compute + sent / machine.copy_rate
     sending = count * machine.latency + sent * machine.ranks_per_node / machine.bandwidth
-    both = max(busy, sending) + _UNHIDDEN * min(busy, sending)
+    both = max(busy, sending) + _UNHIDDEN[method] * min(busy, sending)
     nodes = math.ceil(ranks / machine.ranks_per_node)
     return Cost(compute, both - compute, 2 * machine.latency * math.log2(nodes))

@@ -46,7 +46,7 @@ def predicted_cost(
         return None
     compute = slowness * method.compute_seconds(task, process_grid)
     traffic = method.traffic(task, process_grid, machine.ranks_per_node)
-    return step_cost(compute, traffic, ranks, machine)
+    return step_cost(method.name, compute, traffic, ranks, machine)
 
 
 def _seconds(method: Method, task: Task, ranks: int, ranks_per_node: int) -> float:

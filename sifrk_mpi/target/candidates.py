@@ -63,7 +63,7 @@ def seconds(setup: Setup, step: float, run: Run) -> float:
     grid = method.process_grid(task, run.ranks, options.process_grid)
     compute = step_seconds(method, task, replace(setup.control, step=step), grid)
     traffic = method.traffic(task, grid, run.ranks_per_node)
-    cost = step_cost(compute, traffic, run.ranks, Machine(run.ranks_per_node)).seconds
+    cost = step_cost(method.name, compute, traffic, run.ranks, Machine(run.ranks_per_node)).seconds
     settles = options.scheme.splits and not options.tolerance
     return cost * (1 + _SETTLING / run.every) if settles else cost
 

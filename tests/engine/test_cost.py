@@ -25,8 +25,12 @@ def task(scheme="sifrk22", step=0.01, diffusivity=1e-4, points=(256, 256, 256), 
 def test_the_longer_of_computing_and_sending_sets_the_pace():
     traffic = Traffic(messages=50, bytes=10**7, exchanges=4)
     copying, sending = 4e7 / 5e9, 200e-6 + 4e7 * 16 / 1e10
-    assert step_cost(1.0, traffic, 64, MACHINE).messages == pytest.approx(copying + sending / 4)
-    quick = step_cost(0.01, traffic, 64, MACHINE)
+    assert step_cost("fft", 1.0, traffic, 64, MACHINE).messages == pytest.approx(
+        copying + sending / 4
+    )
+    halos = step_cost("convolution", 1.0, traffic, 64, MACHINE)
+    assert halos.messages == pytest.approx(copying + 0.8 * sending)
+    quick = step_cost("fft", 0.01, traffic, 64, MACHINE)
     assert quick.seconds == pytest.approx(sending + (0.01 + copying) / 4 + 4e-6)
 
 
