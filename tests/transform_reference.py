@@ -62,7 +62,9 @@ def energy(grid, diffusivity, u):
 
 def assert_solver_agrees(grid, tolerance=1e-13, **options):
     """Two steps from noise give the same field and history row."""
-    from sifrk_mpi import Problem, Solver
+    from unchecked import Solver
+
+    from sifrk_mpi import Problem
 
     diffusivity, step = 3 * min(grid.spacing) ** 2, 0.1
     u = np.random.default_rng(1).uniform(-0.9, 0.9, grid.shape)
