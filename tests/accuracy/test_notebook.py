@@ -8,11 +8,13 @@ import pytest
 
 from sifrk_mpi import Grid, InputError, Problem, Random, Solver, SolverError
 
+pytestmark = pytest.mark.filterwarnings("ignore:(adaptive steps may miss|the cells are too)")
 GRID, NOISE = Grid((6, 5)), Random(-0.9, 0.9)
 
 
-def solver_with(source, **options):
-    return Solver(Problem(GRID, 0.01, source=source), NOISE, step=0.1, **options)
+def solver_with(source, check="off", **options):
+    problem = Problem(GRID, 0.01, source=source)
+    return Solver(problem, NOISE, step=0.1, accuracy={"check": check}, **options)
 
 
 def solver_that(act, nth, **options):
@@ -27,7 +29,7 @@ def solver_that(act, nth, **options):
             act()
         return t * x
 
-    solver, left = solver_with(source, accuracy={"check": "off"}, **options), nth
+    solver, left = solver_with(source, **options), nth
     return solver
 
 
@@ -73,7 +75,7 @@ def test_a_function_need_only_work_up_to_the_end():
         assert t <= 1.1 + 1e-9
         return 0.1
 
-    solver = solver_with(source)
+    solver = solver_with(source, "auto")
     assert [list(solver.steps(until))[-1].time for until in (1, 1.1)] == [1, 1.1]
 
 

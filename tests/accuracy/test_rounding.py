@@ -75,3 +75,14 @@ def test_drift_withdraws_the_claim(precision, claimed):
         solver.advance(0.3)
         assert solver.bound_guaranteed == claimed == (not solver.warnings)
         assert claimed or advised(solver.warnings[0]) == {"precision": "float64"}
+
+
+@pytest.mark.parametrize(("end", "is_swamped"), [(100, False), (200, True)])
+def test_rounding_on_an_unstable_mixture(end, is_swamped):
+    """Its fastest wave grows at f″²/4 = 0.235, ahead of a front of speed 1.6."""
+    c = Field(conserved=True, gradient=1, initial="0.1 + 0.5*(x < 5)")
+    mixture = System(Grid(512, 0, 512, "neumann"), {"c": c}, "(c^2 - 1)^2/4")
+    with Solver(mixture, step=0.25) as solver:
+        list(solver.steps(end, every=1000))
+        assert (np.ptp(solver.gather()["c"][450:]) > 0.01) == is_swamped
+    assert any("unstable state c = 0.1," in text for text in solver.warnings) == is_swamped

@@ -13,6 +13,7 @@ from launch import execute, mpirun
 from scipy.integrate import solve_ivp
 
 from sifrk_mpi import Field, Grid, Problem, Random, Solver, SolverWarning, System
+from sifrk_mpi.accuracy import check
 from sifrk_mpi.case import load_case
 from sifrk_mpi.case.library import builtin_cases
 from sifrk_mpi.engine.methods import choose_method
@@ -21,17 +22,21 @@ from sifrk_mpi.job.estimate import dry_setup
 pytestmark = pytest.mark.filterwarnings("ignore::sifrk_mpi.SolverWarning")  # Each test reads them.
 
 
+def of_the_steps(warnings):
+    return [text for text in warnings if not text.startswith("the cells are too coarse")]
+
+
 def solved(problem, initial, end, **options):
     with Solver(problem, initial, **options) as solver:
         list(solver.steps(end, every=10**6))
-        return solver.gather(), solver.warnings
+        return solver.gather(), of_the_steps(solver.warnings)
 
 
 def foreseen(problem, initial, end, **options):
     """The warnings, for the price of one step."""
     with Solver(problem, initial, **options) as solver:
         solver.advance(end)
-        return solver.warnings
+        return of_the_steps(solver.warnings)
 
 
 def checked(case, *settings):
@@ -96,7 +101,7 @@ def test_the_advice_gives_the_right_value(name):
 def test_the_warning_predicts_the_wrong_value():
     problem, initial, end, options, right, _ = FAULTS["logistic"]
     u, (warning,) = solved(problem, initial, end, **options)
-    predicted, accurate = re.search(r"u = ([\d.]+) .* gives ([\d.]+)", warning).groups()
+    predicted, accurate = re.search(r"u = ([\d.]+) .* gives ([\d.]+),", warning).groups()
     assert float(predicted) == pytest.approx(u.mean(), abs=0.01) and u.mean() > 0.8
     assert float(accurate) == pytest.approx(right, abs=0.002)
 
@@ -143,12 +148,15 @@ def test_a_small_spot_in_the_data():
     assert foreseen(Problem(Grid((64, 64)), 1e-6, "u*(1 - u)"), spot, 9, step=0.05)
 
 
-def test_a_lag_that_only_shows_after_the_rehearsed_time():
-    """Heun's phase error is τ²t/6: 0.42 at the end, and a tenth of that where the work ends."""
+@pytest.mark.slow
+def test_a_lag_in_a_run_that_is_too_long_to_follow_throughout(monkeypatch):
+    """Heun's phase error is τ²t/6 = 0.42 at the end, where the range is 2."""
+    monkeypatch.setattr(check, "allowed_seconds", lambda _: 1.5)
     fields = {"a": Field(reaction="b", initial=1), "b": Field(reaction="-a", initial=0)}
-    (warning,) = foreseen(System(Grid(4), fields), None, 1000, scheme="etdrk2", step=0.05)
-    share = int(re.search(r"to (\d+)% of its range by the end", warning)[1])
-    assert share == pytest.approx(100 * 0.42 / 2, abs=4)
+    with Solver(System(Grid(4), fields), None, "etdrk2", 0.05) as solver:
+        list(solver.steps(1000, every=10**6))
+    assert solver.accuracy["until"] == 1000 and solver.accuracy["followed"] < 0.5
+    assert 0.5 < solver.accuracy["rms"] / (0.42 / 2) < 2 and "not accurate" in solver.warnings[0]
 
 
 def test_steps_that_pass_over_a_blow_up():
@@ -159,13 +167,12 @@ def test_a_step_that_moves_the_phases_is_warned_of_before_any_is_taken():
     with pytest.warns(SolverWarning, match="bounded is not accurate"):
         solver = Solver(Problem(Grid((64, 64)), 1e-4), Random(-0.9, 0.9), "sifrk22", 0.5)
     list(solver.steps(50, every=100))
-    assert len(solver.warnings) == 1
+    assert len(of_the_steps(solver.warnings)) == 1
 
 
 def test_a_slow_drift_beside_a_stiff_region():
-    """The burnt part is so stiff that the box is rehearsed only for a short while."""
     problem = Problem(Grid(32, boundary="neumann"), 1e-9, "1e4*(1200-u)*exp(-8000/u)")
-    (warning,) = foreseen(problem, "where(x < 0.2, 1200, 300)", 400, step=0.002)
+    _, (warning,) = solved(problem, "where(x < 0.2, 1200, 300)", 40, step=0.01)
     assert re.search(r"where the equation gives 300\b", warning)
 
 
@@ -227,9 +234,10 @@ def test_a_late_pulse_between_fixed_steps():
     assert "pulse" in warning and "t = 500" in warning
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", builtin_cases())
-def test_no_built_in_case_is_warned_of(name):
-    assert checked(name) == []
+def test_check_warns_only_of_the_built_in_case_that_is_meant_to_fail(name):
+    assert bool(checked(name)) == (name == "ssp-overshoot")
 
 
 def test_a_stored_time_counts_as_much_as_the_end():
@@ -259,7 +267,7 @@ def test_python_warns_once_when_the_run_gets_there():
     (warning,) = caught
     assert warning.category is SolverWarning and warning.filename == __file__
     assert solver.warnings == [str(warning.message)]
-    assert len(calls) < 10_000  # A rehearsal at each call would make over 20,000.
+    assert len(calls) < 10_000  # An early look at each call would make over 20,000.
 
 
 def test_all_ranks_know_the_warning_and_one_gives_it():
@@ -277,3 +285,32 @@ def test_coarsening_from_noise_is_sensitive_but_sound():
     for points in (2000, (64, 64), (16, 16)):
         grid = Grid(points, 0, np.divide(points, 128))
         assert not foreseen(Problem(grid, 1e-4), Random(-0.9, 0.9), 100, step=0.02)
+
+
+def test_cures_is_said_only_of_the_whole_run_on_the_whole_grid():
+    small, large = (Problem(Grid(points), 1e-4, "u*(1 - u)") for points in (8, (600, 600)))
+    (whole,), (window,) = (foreseen(each, 1e-4, 9, step=0.05) for each in (small, large))
+    assert "cure it" in whole and "cure" not in window and advised(window)
+
+
+def test_advice_for_a_mixture_gives_the_right_pattern():
+    c = Field(conserved=True, gradient=4e-4, initial=Random(-0.05, 0.05))
+    mixture = System(Grid((32, 32), 0, 0.5), {"c": c}, "(c^2 - 1)^2/4")
+    start, _ = solved(mixture, None, 0)
+    laplace, _ = laplacian(mixture.grid, 1)
+    right = solve_ivp(
+        lambda t, c: laplace @ (c**3 - c - 4e-4 * (laplace @ c)),
+        *((0, 0.03), start["c"].ravel()),
+        rtol=1e-6,
+    ).y[:, -1]
+    (warning,) = foreseen(mixture, None, 0.03, step=0.01)
+    cured, remaining = solved(mixture, None, 0.03, **advised(warning))
+    assert "cure it" in warning and not remaining
+    np.testing.assert_allclose(cured["c"].ravel(), right, atol=0.02)
+
+
+def test_a_second_solution_that_cannot_keep_up_is_no_silence():
+    problem = Problem(Grid(4), 1, "1e9*(1 - u)", bounds=(0, 1))
+    with Solver(problem, 0.5, "etd1", 1) as solver:
+        list(solver.steps(2))
+    assert solver.accuracy["rms"] is None and "was not measured" in solver.warnings[0]
