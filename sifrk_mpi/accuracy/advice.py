@@ -33,16 +33,18 @@ def advice(
                     yield each
                     break
 
+    def named(changes: dict[str, Any]) -> str:
+        changed = setup.changed(**changes)
+        loses = setup.guarantee.holds and changed and not changed.guarantee.holds
+        return typed(changes) + (" (then no proof covers the bound)" if loses else "")
+
     if sample and sample.known:
         until, bench = max(sample.known), sample.bench
         # Beyond the sample's time, fixed steps would not notice a growing error or a domain's edge.
         seen = (until - sample.start) / (end - sample.start)
         candidates = [fourth | {"tolerance": rounded(1e-4 * scale)}]
-        if (
-            own
-            and not setup.options.tolerance
-            and seen >= (1 if setup.control.limited_function else 0.01)
-        ):
+        is_safe = setup.guarantee.holds or not setup.control.limited_function
+        if own and not setup.options.tolerance and seen >= (0.01 if is_safe else 1):
             step = rounded(sample.second_step * (2 if seen == 1 else 1))
             candidates[:0] = (
                 {"scheme": "strang", "step": min(rounded(own), step)},
@@ -59,17 +61,17 @@ def advice(
                 worst = max(trial[0], key=lambda each: each.severity)
                 excess = worst.severity / _CURED / (seen if "step" in changes else 1)
                 if excess <= 1 and sample.window.is_whole and seen == 1 and not sample.start:
-                    return f"These settings were tried too, and cure it: {typed(changes)}"
+                    return f"These settings were tried too, and cure it: {named(changes)}"
                 if excess <= 1:
                     where = f"{place(sample.window.is_whole)} up to t = {until:.4g}"
                     result = f"erred by {percent(worst.rms)} rms"
-                    return f"These settings were tried {where}, and {result}: {typed(changes)}"
+                    return f"These settings were tried {where}, and {result}: {named(changes)}"
                 key = "step" if "step" in changes else "tolerance"
                 factor = min(max((2 * excess) ** (-1 / changed.options.scheme.order), 0.1), 0.5)
                 changes[key] = rounded(changes[key] * (factor if key == "step" else 0.01))
     untried = [fourth | {"tolerance": rounded(1e-5 * scale)}, {"step": rounded((own or end) / 10)}]
     for changes in serving(untried):
-        return f"Try these settings: {typed(changes)}"
+        return f"Try these settings: {named(changes)}"
     return (
         "No settings keep that state. Give the data there a small, deliberate distance from it, "
         "or end the run before rounding shows"

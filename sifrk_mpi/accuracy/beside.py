@@ -110,7 +110,7 @@ class Track:
             for time, found, second in self.pair.follow(interval.times, [now], interval.edits):
                 if np.isfinite(found[:, inner]).all():
                     reached, own, right = time, found, second
-                    changes.append((time - now + interval.span, size(own - right - before)))
+                    changes.append((time - now + interval.span, size(own - right) - size(before)))
         if not changes:
             self.error = np.zeros_like(before)
             return 0.0
@@ -123,16 +123,21 @@ class Track:
         weights = survey.weights(self.window, own, trusted, self._ranges.scales)
         error = compare(self._setup, now, own, right, self._ranges.scales, weights)
 
-        figures, (followed, change) = np.array([error.rms, error.max]), changes[-1]
-        if not has_departed and size(self.error) < size(before):  # What it missed fades alike.
-            self.unseen *= size(self.error) / size(before)
-        made, power = figures * change / (size(self.error) or 1), _growth_power(changes)
-        self.unseen += made * ((interval.span / followed) ** power - 1)
-        rms, largest = np.maximum(figures, np.minimum(figures + self.unseen, 1)).tolist()
-        self.measured = replace(error, rms=rms, max=largest)
-        if is_behind and has_departed:  # The error no longer fits the state.
-            self.unseen += np.maximum(figures - made, 0) + power * made
-            self.error = np.zeros_like(before)
+        figures, (followed, growth) = np.array([error.rms, error.max]), changes[-1]
+        if not has_departed and growth < 0:  # What it missed fades as what it saw.
+            self.unseen *= 1 + growth / size(before)
+        total = figures + self.unseen
+        if is_behind:  # If errors grow as timeᵖ, their 1/p-th powers add up.
+            made, p = (
+                figures * (growth / (growth + size(before)) if growth > 0 else 0),
+                _power(changes),
+            )
+            powers = (total - made) ** (1 / p) + made ** (1 / p) * interval.span / followed
+            total = np.maximum(figures, np.minimum(powers**p, 1))
+            self.unseen = total if has_departed else total - figures
+            if has_departed:  # The error no longer fits the state.
+                self.error = np.zeros_like(before)
+        self.measured = replace(error, rms=float(total[0]), max=float(total[1]))
         for edit in (edit for time, edit in interval.edits.items() if time > reached):
             edit(self.window.box, self.error)
         return followed
@@ -270,10 +275,10 @@ class Windows:
             track.pair.start(track.values, track.error, progress)
 
 
-def _growth_power(changes: Sequence[tuple[float, float]]) -> float:
-    """p in change ∝ timeᵖ: 1 for a lag that adds up, and 0 for an error that has settled."""
-    times, sizes = np.transpose(changes)
-    peaks, half = np.maximum.accumulate(sizes), (len(times) - 1) // 2
-    if len(times) < 2 or not peaks[half]:
+def _power(changes: Sequence[tuple[float, float]]) -> float:
+    """p in growth ∝ timeᵖ: 1 for a lag that adds up, and small for an error that has settled."""
+    times, growths = np.transpose(changes)
+    peaks, half = np.maximum.accumulate(growths), (len(times) - 1) // 2
+    if len(times) < 2 or peaks[half] <= 0:
         return 1.0
-    return min(math.log(peaks[-1] / peaks[half]) / math.log(times[-1] / times[half]), 1.0)
+    return float(np.clip(np.log(peaks[-1] / peaks[half]) / np.log(times[-1] / times[half]), 0.2, 1))

@@ -68,7 +68,7 @@ def wrong_answer(setup: Setup, error: Error, whole: bool) -> str:
     return (
         f"{start} gives {_field(setup.problem, error.cell[0])} = {error.found:z.{digits}g} by "
         f"t = {error.time:.4g} where the equation gives {error.right:z.{digits}g}, as measured "
-        f"{place(whole)}. It is off by {percent(error.max)} of its range in places, and by "
+        f"{place(whole)}. It is {'' if whole else 'estimated to be '}off by {percent(error.max)} of its range in places, and by "
         f"{percent(error.rms)} rms. {_statistics(error.statistics, error.rms)}"
     )
 

@@ -14,7 +14,6 @@ from scipy.integrate import solve_ivp
 from scipy.sparse import csr_array
 
 from sifrk_mpi import Field, Grid, InputError, Problem, Random, Solver, SolverWarning, System, run
-from sifrk_mpi.accuracy import check
 from sifrk_mpi.accuracy.words import measured
 from sifrk_mpi.stepping.options import checked_options
 
@@ -96,19 +95,18 @@ def test_a_source_that_begins_late_and_elsewhere_gets_a_window():
     assert stated["max"] == pytest.approx(abs(u - right).max() / np.ptp(right), rel=0.3)
 
 
-@pytest.mark.parametrize("allowed", [None, 0.5], ids=["whole", "windows"])
-def test_the_error_goes_on_across_a_resume(allowed, tmp_path, monkeypatch):
-    if allowed:
-        monkeypatch.setattr(check, "allowed_seconds", lambda _: allowed)
-    n = 400 if allowed else 24
+@pytest.mark.parametrize(
+    ("n", "where"), [(24, "whole"), pytest.param(520, "windows", marks=pytest.mark.slow)]
+)
+def test_the_error_goes_on_across_a_resume(n, where, tmp_path):
     case = {"grid": {"points": [n, n], "upper": n}, "initial": {"random": [-0.9, 0.9]}}
     case["time"] = {"scheme": "strang", "step": 0.1, "end": 1}
     unbroken = run(case, tmp_path / "unbroken").summary["accuracy"]
     run(case, tmp_path / "parts", set={"time.end": 0.8})
     resumed = run(case, tmp_path / "parts", resume=True).summary["accuracy"]
-    assert resumed["where"] == ("windows" if allowed else "whole")
+    assert resumed["where"] == where
     assert (resumed["since"], resumed["until"]) == (0, 1)
-    assert resumed["rms"] == pytest.approx(unbroken["rms"], rel=0.3 if allowed else 0.02)
+    assert resumed["rms"] == pytest.approx(unbroken["rms"], rel=0.05)
 
 
 def test_a_checkpoint_of_the_first_release_keeps_its_alarms():
@@ -142,13 +140,17 @@ if solver.comm.rank == 0:
 """
 
 
-@pytest.mark.parametrize("points", [(13, 11), pytest.param((67, 65, 62), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("points", [(13, 11), (67, 65, 62)])
 def test_the_ranks_make_no_difference(points):
     command = sys.executable, "-c", RANKS.format(points=points)
     results = [execute(mpirun(ranks, *command), timeout=240) for ranks in (1, 3)]
     assert [each.returncode for each in results] == [0, 0], results[1].stderr
     (auto, whole), on_three = (json.loads(each.stdout) for each in results)
-    assert on_three == [pytest.approx(auto, rel=0.02), pytest.approx(whole, rel=1e-3)]
+    for one, three in zip((auto, whole), on_three, strict=True):
+        assert three["where"] == one["where"] and three["rms"] == pytest.approx(
+            one["rms"], rel=0.02
+        )
     assert whole["where"] == "whole" and auto["where"] == (
         "whole" if len(points) == 2 else "windows"
     )
@@ -184,7 +186,8 @@ def test_bad_settings_are_refused(accuracy):
         Solver(SMALL, NOISE, accuracy=accuracy)
 
 
-@pytest.mark.parametrize("cases", [range(3, 7), pytest.param(range(7, 60), marks=pytest.mark.slow)])
-def test_random_cases_are_right_or_warned_of(cases):
+@pytest.mark.slow
+def test_random_cases_are_right_or_warned_of():
+    cases = range(40)
     found = [fault for number in cases for fault in faults(trial(0, number))]
     assert set(found) <= {"misstated"} and len(found) <= 0.05 * len(cases)

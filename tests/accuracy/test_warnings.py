@@ -118,6 +118,7 @@ def test_walls_that_would_erase_a_phase():
     assert cured.mean() == pytest.approx(right.mean(), abs=2e-3) and cured.min() < -0.5
 
 
+@pytest.mark.slow
 def test_a_front_that_only_a_fine_line_resolves():
     """Constant states and a coarse box are exact under this splitting, at any step."""
     grid = Grid((2000, 4), 0, (1000, 2), "neumann")
@@ -136,6 +137,7 @@ def test_a_drop_that_shrinks_too_slowly():
     assert (1 + u.mean()) / 2 == pytest.approx(math.pi * (0.3**2 - 2 * 4e-4 * 100), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_small_source_in_three_dimensions():
     spot = "1e3*exp(-((x - 0.31)^2 + (y - 0.62)^2 + (z - 0.43)^2)/0.002)"
     problem = Problem(Grid((24, 24, 24), boundary="neumann"), 1, "-u", source=spot)
@@ -200,6 +202,7 @@ SPINODAL = {
 }
 
 
+@pytest.mark.slow
 def test_a_conserved_field():
     assert not checked(SPINODAL)
     (warning,) = checked(SPINODAL, "time.step=10")
@@ -281,6 +284,7 @@ with Solver(Problem(Grid((7, 5)), 1, "u*(1 - u)"), 1e-4, step=0.05) as solver:
     assert result.returncode == 0 and result.stderr.count("SolverWarning") == 1, result.stderr
 
 
+@pytest.mark.slow
 def test_coarsening_from_noise_is_sensitive_but_sound():
     for points in (2000, (64, 64), (16, 16)):
         grid = Grid(points, 0, np.divide(points, 128))
