@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from sifrk_mpi.accuracy.hazards import Unstable
 from sifrk_mpi.accuracy.sample import Sample
 from sifrk_mpi.accuracy.words import percent, place
+from sifrk_mpi.stepping.hazards import Unstable
 from sifrk_mpi.stepping.setup import Setup
 
 _CURED = 0.12  # of the error at which an answer is wrong

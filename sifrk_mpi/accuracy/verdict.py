@@ -12,11 +12,11 @@ from sifrk_mpi.accuracy import Keys, checked_mode, words
 from sifrk_mpi.accuracy.advice import advice, rounded, typed
 from sifrk_mpi.accuracy.budget import ADVICE_SECONDS, CHECK_SECONDS
 from sifrk_mpi.accuracy.error import WRONG_MAX, WRONG_RMS, Error, Ranges
-from sifrk_mpi.accuracy.hazards import Unstable, far_data, smoothing_times, unstable_region
 from sifrk_mpi.accuracy.sample import Sample
 from sifrk_mpi.accuracy.second import TOLERANCE, Bench, bench_for
 from sifrk_mpi.accuracy.survey import State, StoredState, Survey
 from sifrk_mpi.core.arrays import Array, Reader
+from sifrk_mpi.stepping.hazards import Unstable, far_data, smoothing_times, unstable_region
 from sifrk_mpi.stepping.pulses import Pulses
 from sifrk_mpi.stepping.setup import Setup
 from sifrk_mpi.stepping.timeline import Progress, Timeline
