@@ -1,7 +1,7 @@
 """Finds settings that give the right answer, by trying them on a sample."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 from sifrk_mpi.accuracy.sample import Sample
@@ -22,7 +22,7 @@ def advice(
     unstable: Unstable | None,
 ) -> str:
     """`scale` is the least range. The run's own settings must have failed on the `sample`."""
-    own, fourth = setup.options.step, {"scheme": second.options.scheme.name}
+    own, fourth = setup.options.step, dict[str, Any](scheme=second.options.scheme.name)
 
     def serving(candidates: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
         for changes in candidates:
@@ -36,7 +36,9 @@ def advice(
     def named(changes: dict[str, Any]) -> str:
         changed = setup.changed(**changes)
         loses = setup.guarantee.holds and changed and not changed.guarantee.holds
-        return typed(changes) + (" (then no proof covers the bound)" if loses else "")
+        tables = {key: "solver" if key == "method" else "time" for key in changes}
+        typed = " ".join(f"--set {tables[key]}.{key}={value}" for key, value in changes.items())
+        return typed + (" (then no proof covers the bound)" if loses else "")
 
     if sample and sample.known:
         until, bench = max(sample.known), sample.bench
@@ -82,9 +84,3 @@ def rounded(value: float) -> float:
     """Down to 1, 2 or 5 times a power of ten."""
     power = math.floor(math.log10(value) + 1e-9)
     return next(r for d in (5, 2, 1) if (r := float(f"{d}e{power}")) <= value * (1 + 1e-8))
-
-
-def typed(changes: Mapping[str, Any]) -> str:
-    """As on the command line."""
-    tables = {key: "solver" if key == "method" else "time" for key in changes}
-    return " ".join(f"--set {tables[key]}.{key}={value}" for key, value in changes.items())

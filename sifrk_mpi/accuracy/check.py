@@ -13,16 +13,16 @@ from mpi4py import MPI
 
 from sifrk_mpi.accuracy import words
 from sifrk_mpi.accuracy.beside import Errors, Interval, Reading, WholeGrid, Windows
-from sifrk_mpi.accuracy.budget import LOOK_SECONDS, VALUE_SECONDS, allowed_seconds, step_seconds
+from sifrk_mpi.accuracy.budget import LOOK_SECONDS, VALUE_SECONDS, allowed_seconds
 from sifrk_mpi.accuracy.error import Error
 from sifrk_mpi.accuracy.second import TOLERANCE
 from sifrk_mpi.accuracy.survey import Piece, RunningState, State, StoredState
 from sifrk_mpi.accuracy.verdict import Alarm, Verdict
-from sifrk_mpi.accuracy.window import MOST_VALUES, Change, Window, readers
-from sifrk_mpi.core.arrays import Reader
+from sifrk_mpi.accuracy.window import MOST_VALUES, Change, Window
+from sifrk_mpi.core.arrays import Reader, readers
 from sifrk_mpi.core.errors import SolverError
 from sifrk_mpi.stepping.setup import Setup
-from sifrk_mpi.stepping.solution import Solution
+from sifrk_mpi.stepping.solution import Solution, step_seconds
 from sifrk_mpi.stepping.timeline import Progress
 
 _WHOLE_SHARE, _READING_SHARE = 0.8, 0.25  # of the budget; windows get the rest of the first
@@ -64,21 +64,13 @@ class Check:
         self._saved: dict[str, Any] = {} if mode == "off" else restart.get("accuracy", {})
         self._earlier = np.array(self._saved.get("unseen", [0, 0]))  # no field holds these errors
         unknown = dict.fromkeys(("rms", "max", "until", "where", "jump", "statistics", "followed"))
-        self.table = (
-            unknown
-            | {"since": run.time}
-            | self._saved.get("table", {})
-            | {"check": mode, "noise": noisy}
-        )
+        self.table: dict[str, Any] = unknown | {"since": run.time} | self._saved.get("table", {})
         """As summary.json has it."""
-        self.alarms = [  # Those of the first release have no kind.
-            Alarm(
-                old["text"],
-                old["since"],
-                old.get("kind") or ("rounding" if old["voids_claim"] else "error"),
-            )
-            for old in restart.get("alarms", ())
-        ]
+        self.table |= {"check": mode, "noise": noisy}
+        self.alarms: list[Alarm] = []
+        for old in restart.get("alarms", ()):  # Those of the first release have no kind.
+            kind = old.get("kind") or ("rounding" if old["voids_claim"] else "error")
+            self.alarms.append(Alarm(old["text"], old["since"], kind))
         self._has_ended, self._spent, self._reserve, self._tightest = mode == "off", 0.0, 0.0, 1e-8
         if comm.rank == 0 or self._is_shared:
             self._verdict = verdict = Verdict(setup, data, run.time, self.alarms, MPI.COMM_SELF)
@@ -91,11 +83,8 @@ class Check:
     def look_at_steady_states(self) -> None:
         """A step that moves them is wrong whatever the end, which may not be known yet."""
         control, scheme = self._setup.control, self._setup.control.scheme
-        stiffness = (
-            0
-            if control.tolerances or scheme.keeps_steady_states
-            else max(control.kappas) * control.step
-        )
+        is_exact = control.tolerances or scheme.keeps_steady_states
+        stiffness = 0 if is_exact else max(control.kappas) * control.step
 
         def foresee() -> None:
             self._foresee([self._start + control.step * math.ceil(10 + 20 / stiffness)])
@@ -133,9 +122,8 @@ class Check:
             or interval.span >= (self.end - self._start) / _LOOKS[self.table["where"]]
             or (steps - self._looked_at) * self._step_seconds >= _LONGEST_WAIT
         )
-        can_look = (
-            is_settled if self.table["where"] == "whole" else self._spare >= _SHORTEST_STRETCH
-        )
+        is_whole = self.table["where"] == "whole"
+        can_look = is_settled if is_whole else self._spare >= _SHORTEST_STRETCH
         return is_due and can_look and self._looks < affordable
 
     def look(self, is_stored: bool) -> None:
@@ -148,9 +136,7 @@ class Check:
     def restart_state(self) -> dict[str, Any]:
         """A checkpoint's field does not show the error in it, so that is kept beside it."""
         self.look(is_stored=False)
-        kept = self._state.led(
-            lambda: self._kept(self._follower) if self._follower else self._saved
-        )
+        kept = self._state.led(self._kept)
         return {"alarms": list(map(asdict, self.alarms)), **({"accuracy": kept} if kept else {})}
 
     def close(self) -> None:
@@ -190,9 +176,8 @@ class Check:
             alarms = list(self._verdict.alarms.values())
             return self.table, alarms, self._has_ended, self._bench.spent, self._reserve
 
-        self.table, self.alarms, self._has_ended, self._spent, self._reserve = self._state.led(
-            findings
-        )
+        shared = self._state.led(findings)
+        self.table, self.alarms, self._has_ended, self._spent, self._reserve = shared
 
     def _give_up(self, cause: str) -> None:
         self._has_ended = True
@@ -249,15 +234,11 @@ class Check:
                 table["jump"] = float(np.nanmax(shares))
             if error:
                 self._aim(error.rms)
-                rms, largest = np.minimum(self._earlier + [error.rms, error.max], 1e300).tolist()  # noqa: RUF005
+                rms, largest = np.add(self._earlier, (error.rms, error.max)).clip(0, 1e300).tolist()
                 self._error = replace(error, rms=rms, max=largest)
                 followed += (table["followed"] or 0) * ((table["until"] or 0) - table["since"])
-                table |= {
-                    "rms": rms,
-                    "max": largest,
-                    "until": time,
-                    "statistics": min(error.statistics, rms),
-                }
+                table |= {"rms": rms, "max": largest, "until": time}
+                table["statistics"] = min(error.statistics, rms)
                 table["followed"] = round(followed / (time - table["since"]), 6)
         if self._error and self._error.time == time:
             whole = self._follower if isinstance(self._follower, WholeGrid) else None
@@ -290,7 +271,9 @@ class Check:
         bench.limit = bench.spent + max(self._spare, _SHORTEST_STRETCH)
         return self._follower.measure(self._state, interval, self._progress)
 
-    def _kept(self, follower: WholeGrid | Windows) -> dict[str, Any]:
+    def _kept(self) -> dict[str, Any]:
+        if not (follower := self._follower):
+            return self._saved
         table, ranges, errors = self.table, self._verdict.ranges, []
         unseen = (self._earlier + follower.unseen).tolist()
         if self._is_shared:  # Too large to keep: its size is added to what arises later.
@@ -302,13 +285,7 @@ class Check:
             errors.append([box, scales.tolist(), base64.b64encode(packed).decode()])
         jumps = [None if math.isnan(each) else each for each in self._verdict.jumps.tolist()]
         limits = [ranges.low.tolist(), ranges.high.tolist()]
-        return {
-            "table": table,
-            "ranges": limits,
-            "jumps": jumps,
-            "unseen": unseen,
-            "errors": errors,
-        }
+        return dict(table=table, ranges=limits, jumps=jumps, unseen=unseen, errors=errors)  # noqa: C408
 
 
 def _unpacked(whole: Window, packed: Sequence[Any]) -> tuple[Window, Any]:

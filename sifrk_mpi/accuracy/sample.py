@@ -12,8 +12,8 @@ import numpy as np
 from sifrk_mpi.accuracy.error import Error, Ranges, compare
 from sifrk_mpi.accuracy.second import Bench, Counted, Second
 from sifrk_mpi.accuracy.survey import State, Survey
-from sifrk_mpi.accuracy.window import MOST_VALUES, Change, Window, shifted
-from sifrk_mpi.core.arrays import Array
+from sifrk_mpi.accuracy.window import MOST_VALUES, Change, Window
+from sifrk_mpi.core.arrays import Array, shifted
 from sifrk_mpi.core.errors import SolverError
 from sifrk_mpi.stepping.setup import Setup
 from sifrk_mpi.stepping.timeline import Progress, Timeline
@@ -113,10 +113,8 @@ class Sample:
             except SolverError:
                 self.blow_up = pair.second.time
         own, second, end = pair.own, pair.second, self.landings[-1]
-        self.own_step, self.second_step = (
-            own.step,
-            (second.time - self.start) / (second.attempts or 1),
-        )
+        self.own_step = own.step
+        self.second_step = (second.time - self.start) / (second.attempts or 1)
         self.second_steps = second.attempts + (end - second.time) / second.step
         """That the second solution would take to the end, if it went on as it stopped."""
         return self
@@ -142,9 +140,8 @@ class Sample:
             return True
         inner, (k, *cell) = window.within(16), error.cell
         smaller = replace(window, box=shifted(inner, window.corner))
-        with closing(
-            Counted(replace(self.bench, limit=math.inf), self.bench.setup, smaller)
-        ) as own:
+        bench = replace(self.bench, limit=math.inf)
+        with closing(Counted(bench, bench.setup, smaller)) as own:
             own.start(self.data[:, *inner], self._progress)
             found = self._solved(own, error.time)
         assert found is not None
@@ -155,10 +152,8 @@ class Sample:
         return compare(self.bench.setup, time, found, *self.known[time], self.weights)
 
     def _solved(self, own: Counted, time: float) -> Array | None:
-        if (
-            not own.control.tolerances
-            and (time - own.time) / own.control.step * own.seconds > own.bench.left
-        ):
+        steps = 0 if own.control.tolerances else (time - own.time) / own.control.step
+        if steps * own.seconds > own.bench.left:
             return None
         for until in [*(each for each in self.landings if each < time), time]:
             while own.time < until:

@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from sifrk_mpi.accuracy.budget import COMPARED_SECONDS, START_SECONDS, step_seconds
+from sifrk_mpi.accuracy.budget import COMPARED_SECONDS, START_SECONDS
 from sifrk_mpi.accuracy.error import Ranges
-from sifrk_mpi.accuracy.window import Window, readers
-from sifrk_mpi.core.arrays import Array
+from sifrk_mpi.accuracy.window import Window
+from sifrk_mpi.core.arrays import Array, readers
 from sifrk_mpi.core.errors import SolverError
 from sifrk_mpi.engine.contract import Method, Sums, Task
 from sifrk_mpi.engine.reference import Reference
 from sifrk_mpi.stepping.control import unstabilized_control
 from sifrk_mpi.stepping.setup import Setup
-from sifrk_mpi.stepping.solution import Solution
+from sifrk_mpi.stepping.solution import Solution, step_seconds
 from sifrk_mpi.stepping.timeline import Progress, Timeline
 
 TOLERANCE = 1e-4

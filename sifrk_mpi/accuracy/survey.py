@@ -13,8 +13,8 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from sifrk_mpi.accuracy.window import Window, among, corner, overlap
-from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
+from sifrk_mpi.accuracy.window import Window
+from sifrk_mpi.core.arrays import Array, Box, Reader, among, box_shape, corner, overlap
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.reactions import Reactions
 from sifrk_mpi.stepping.setup import Setup
@@ -53,8 +53,8 @@ class Survey:
                 jumps[k, axis] = steps[at]
                 roughest = max(roughest, (steps[at] / scales[k], tuple((start + at).tolist())))
         cells = np.zeros((len(box), 0), int) if probes is None else probes[:, among(probes, box)]
-        at, axes = tuple((cells.T - start).T), tuple(range(1, u.ndim))
-        probed = cells, u[:, *at], _roughness(u, at, scales)
+        own, axes = list((cells.T - start).T), tuple(range(1, u.ndim))
+        probed = cells, u[:, *own], _roughness(u, own, scales)
         return cls(np.fmin.reduce(u, axes), np.fmax.reduce(u, axes), jumps, roughest, *probed)
 
     @classmethod
@@ -143,17 +143,15 @@ class StoredState:
             count = min(math.ceil(n / side), round(_MOST_PIECES ** (1 / len(shape))))
             starts = np.linspace(0, max(n - side, 0), count).astype(int).tolist()
             cuts.append([slice(start, min(start + side, n)) for start in starts])
-        blocks = list(product(*cuts))
-        probes = [_probes(self.problem, box, len(blocks)) for box in blocks]
-        parts = [
-            Survey.of(b, self._values(b), scales, p) for b, p in zip(blocks, probes, strict=True)
-        ]
+        blocks, parts = list(product(*cuts)), []
+        for box in blocks:
+            probes = _probes(self.problem, box, len(blocks))
+            parts.append(Survey.of(box, self._values(box), scales, probes))
         return self.read(boxes)[0], Survey.joined(parts)
 
     def _values(self, box: Box) -> Array:
-        return np.array(
-            [np.broadcast_to(read(box), box_shape(box)) for read in self.readers], float
-        )
+        shape = box_shape(box)
+        return np.array([np.broadcast_to(read(box), shape) for read in self.readers], float)
 
 
 @dataclass
@@ -185,7 +183,7 @@ class RunningState:
         probes = None if scales is None else _probes(self.problem, Window.whole(self.problem).box)
         before = None
         for box, u in self.chunks():
-            for overlaps in comm.alltoall([list(_overlaps(box, u, each)) for each in wanted]):
+            for overlaps in comm.alltoall([_overlaps(box, u, each) for each in wanted]):
                 for n, place, values in overlaps:
                     arrays[n][:, *place] = values
             if scales is not None and u.size:
@@ -200,11 +198,10 @@ class RunningState:
 State = StoredState | RunningState
 
 
-def _overlaps(box: Box, u: Array, wanted: Sequence[Box]) -> Iterator[tuple[int, Box, Array]]:
+def _overlaps(box: Box, u: Array, wanted: Sequence[Box]) -> list[tuple[int, Box, Array]]:
     """For each wanted box that meets u[component, *box]: its number, where, and the values."""
-    for n, other in enumerate(wanted):
-        if places := overlap(other, box):
-            yield n, places[0], u[:, *places[1]]
+    places = enumerate(overlap(other, box) for other in wanted)
+    return [(n, both[0], u[:, *both[1]]) for n, both in places if both]
 
 
 def _pieces(box: Box, u: Array, before: Array | None) -> Iterator[Piece]:

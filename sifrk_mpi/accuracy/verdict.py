@@ -9,19 +9,18 @@ from typing import Any
 import numpy as np
 
 from sifrk_mpi.accuracy import Keys, checked_mode, words
-from sifrk_mpi.accuracy.advice import advice, rounded, typed
+from sifrk_mpi.accuracy.advice import advice
 from sifrk_mpi.accuracy.budget import ADVICE_SECONDS, CHECK_SECONDS
 from sifrk_mpi.accuracy.error import WRONG_MAX, WRONG_RMS, Error, Ranges
 from sifrk_mpi.accuracy.sample import Sample
 from sifrk_mpi.accuracy.second import TOLERANCE, Bench, bench_for
 from sifrk_mpi.accuracy.survey import State, StoredState, Survey
 from sifrk_mpi.core.arrays import Array, Reader
-from sifrk_mpi.stepping.hazards import Unstable, far_data, smoothing_times, unstable_region
-from sifrk_mpi.stepping.pulses import Pulses
+from sifrk_mpi.stepping import hazards
 from sifrk_mpi.stepping.setup import Setup
 from sifrk_mpi.stepping.timeline import Progress, Timeline
 
-_MANY_STEPS, _MANY_SUBSTEPS, _WORTH_A_CHANGE = 1e6, 1e4, 100
+_MANY_STEPS, _WORTH_A_CHANGE = 1e6, 100
 _GROSS, _ON_WINDOWS = 3, 0.6  # times the error at which an answer is wrong
 
 
@@ -38,7 +37,7 @@ class Alarm:
 def alarmed(setup: Setup, alarms: Sequence[Alarm], end: float) -> Setup:
     due = [alarm for alarm in alarms if alarm.since <= end]
     if any(alarm.kind == "rounding" for alarm in due):  # The proofs are of exact arithmetic.
-        setup = setup.unguaranteed(words.SWAMPED)
+        setup = setup.unguaranteed(hazards.SWAMPED)
     return setup.warned(*(alarm.text for alarm in due))
 
 
@@ -48,10 +47,9 @@ def early_look(
     """Without a run or MPI: the set-up with its warnings, and the error that was seen."""
     verdict, seen = Verdict(setup, readers, 0.0, (), None), None
     state, progress = StoredState(setup.problem, readers), Progress(Timeline(setup.control.step))
+    seconds = 0 if checked_mode(accuracy) == "off" else CHECK_SECONDS
     with np.errstate(all="ignore"):
-        verdict.foresee(
-            0 if checked_mode(accuracy) == "off" else CHECK_SECONDS, state, progress, landings
-        )
+        verdict.foresee(seconds, state, progress, landings)
     if verdict.sample and verdict.sample.errors:
         last, where = verdict.sample.errors[-1], words.place(verdict.sample.window.is_whole)
         seen = f"off by {words.percent(last.rms)} rms at t = {last.time:.4g}, {where}"
@@ -59,27 +57,23 @@ def early_look(
 
 
 class Verdict:
-    """`readers` give the data at the time `start`, and are used only here."""
+    """`data` give the state at the time `start`, and are used only here."""
 
     def __init__(
-        self,
-        setup: Setup,
-        readers: Sequence[Reader],
-        start: float,
-        alarms: Sequence[Alarm],
-        comm: Any,
+        self, setup: Setup, data: Sequence[Reader], start: float, alarms: Sequence[Alarm], comm: Any
     ) -> None:
-        self._setup, self.ranges, self._smoothing = setup, Ranges(setup), smoothing_times(setup)
+        self._setup, self.ranges = setup, Ranges(setup)
+        self._smoothing = hazards.smoothing_times(setup)
         self.alarms = {alarm.kind: alarm for alarm in alarms}
         self.sample: Sample | None = None
-        self.jumps = np.full(len(readers), np.nan)
+        self.jumps = np.full(len(data), np.nan)
         """Each component's largest, since its start has smoothed out."""
         self._end, self._foreseen, self._last_severity = start, start, math.inf
-        self._unstable: Unstable | None = None
+        self._unstable: hazards.Unstable | None = None
         # A user's function may fail for values that the run will never give it.
         with np.errstate(all="ignore"), suppress(Exception):
-            self._unstable = unstable_region(setup, readers, start)
-            if not start and (text := far_data(setup)):
+            self._unstable = hazards.unstable_region(setup, data, start)
+            if not start and (text := hazards.far_data(setup)):
                 self.warn("data", text)
         self.bench = bench_for(setup, comm, keep_zeros=self._unstable is not None)
         is_kept = not self._unstable or self._unstable.is_kept_by(setup)
@@ -92,39 +86,26 @@ class Verdict:
         self, seconds: float, state: State, progress: Progress, landings: Sequence[float]
     ) -> None:
         """The early look, of at most that long. The run will land on the `landings`."""
-        control, options, unstable = self._setup.control, self._setup.options, self._unstable
-        start, self._end = progress.timeline.time, landings[-1]
+        start, self._end, unstable = progress.timeline.time, landings[-1], self._unstable
         bench = replace(self.bench, limit=seconds, spent=0.0, tolerance=TOLERANCE)
         if unstable and not (bench.comm and unstable.is_kept_by(bench.second)):
             # Beyond this, the second solution's own rounding has grown too.
             last = min(self._end, start + 0.7 * (unstable.time - start))
             landings = [*(time for time in landings if time < last), last]
-        substeps = control.step / control.substep if control.scheme.splits else 0
-        if "data" in self.alarms:
-            pass  # Whatever else is wrong may come of that.
-        elif substeps > _MANY_SUBSTEPS:
-            self.warn("slow", words.many_substeps(options, substeps))
-        elif bench.serves and seconds > 0:
-            self._look(bench, state, progress, landings)
+        if "data" not in self.alarms:  # Whatever else is wrong may come of those.
+            if text := hazards.many_substeps(self._setup):
+                self.warn("slow", text)
+            elif bench.serves and seconds > 0:
+                self._look(bench, state, progress, landings)
         self.bench.spent += bench.spent
         if self._swamping and self._swamping.time <= self._end:
             text = f"{self._swamping}. {self._advice(self.sample)}"
-            self.alarms["rounding"], self._swamping = (
-                Alarm(text, self._swamping.time, "rounding"),
-                None,
-            )
-
-        pulses = Pulses.of(self._setup.problem.components, self._setup.stabilization)
-        unseen, scales = (
-            (max(self._foreseen, start), self._end),
-            (self.sample or self).ranges.scales,
-        )
-        if options.tolerance:
-            if not options.max_step and pulses.are_hidden_from_view(start, self._end):
-                self.warn("pulse", words.SAMPLED_SOURCE)
-        elif (time := pulses.too_short(unseen, control.step, WRONG_MAX * scales)) is not None:
-            cure = typed({"scheme": "etdrk4", "tolerance": rounded(1e-4 * scales.min())})
-            self.warn("error", words.short_pulse(time, control.step, cure), time)
+            self.alarms["rounding"] = Alarm(text, self._swamping.time, "rounding")
+            self._swamping = None
+        is_adaptive, scales = self._setup.options.tolerance, (self.sample or self).ranges.scales
+        unseen = start if is_adaptive else max(self._foreseen, start), self._end
+        if pulse := hazards.missed_pulse(self._setup, unseen, scales):
+            self.warn("pulse" if is_adaptive else "error", *pulse)
 
     def judge(self, error: Error, is_stored: bool, whole: bool, right: Array | None) -> None:
         """Of the run itself. `right` is the second solution, if this rank has all of it.
@@ -153,15 +134,12 @@ class Verdict:
         options, components = self._setup.options, self._setup.problem.components
         functions = any(callable(f) for each in components for f in (each.reaction, each.source))
         self.sample = None
-        with suppress(Exception if functions else ()):  # The run will report it, if it meets it.
+        with suppress(*[Exception] if functions else []):  # The run will report it, if it meets it.
             self.sample = Sample(bench, state, progress, landings).look()
         if not (sample := self.sample) or not (errors := sample.errors):
             return
-        last, whole, spans = (
-            errors[-1],
-            sample.window.is_whole,
-            np.diff([sample.start, *(e.time for e in errors)]),
-        )
+        last, whole = errors[-1], sample.window.is_whole
+        spans = np.diff([sample.start, *(each.time for each in errors)])
         wrong = [each for each in errors if each.severity > 1 and each.time in sample.stored]
         if not math.isfinite(last.max):
             wrong += [] if options.tolerance else [last]  # Adaptive steps stop there, and say why.
@@ -189,11 +167,8 @@ class Verdict:
     def _warn_of_error(self, error: Error, whole: bool, sample: Sample | None) -> None:
         is_swamped = "rounding" in self.alarms and self.alarms["rounding"].since <= self._end
         # Elsewhere the error may be larger than on a window.
-        if (
-            error.severity > (1 if whole else _ON_WINDOWS)
-            and not is_swamped
-            and "error" not in self.alarms
-        ):
+        is_wrong = error.severity > (1 if whole else _ON_WINDOWS)
+        if is_wrong and not is_swamped and "error" not in self.alarms:
             cause = words.wrong_answer(self._setup, error, whole)
             self.warn("error", f"{cause}. {self._advice(sample)}", error.time)
 

@@ -6,13 +6,12 @@ It has the real boundary conditions where it meets the box's faces, and no flux 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
+from sifrk_mpi.core.arrays import Array, Box, among, box_shape, corner, overlap, shifted
 from sifrk_mpi.model.equations import Component, Equations
 from sifrk_mpi.model.grid import AXES, Grid
 
@@ -127,36 +126,11 @@ class Window:
             if {"dirichlet", "flux"} & {*kinds[name]}:
                 values[name] = grid.boundary_values[name]
         points, lower = self.shape[::-1], self.corner[::-1] * grid.spacing + grid.lower
-        grid = Grid(points, lower, lower + np.multiply(points, grid.spacing), kinds, values)
+        upper = lower + np.multiply(points, grid.spacing)
+        grid = Grid(points, lower.tolist(), upper.tolist(), kinds, values)
         return replace(component, grid=grid, conditions=tuple(conditions))
 
 
 def most_values(problem: Equations) -> float:
     """Of a window beside the run, so that a large grid's memory grows by under a tenth."""
     return min(max(Window.whole(problem).values / 192, 0.4 * MOST_VALUES), MOST_VALUES)
-
-
-def shifted(box: Box, by: Array) -> Box:
-    return tuple(slice(p.start + n, p.stop + n) for p, n in zip(box, by.tolist(), strict=True))
-
-
-def corner(box: Box) -> Array:
-    return np.array([part.start for part in box])
-
-
-def overlap(one: Box, other: Box) -> tuple[Box, Box] | None:
-    """The cells of both, as an index of each one's array."""
-    pairs = zip(one, other, strict=True)
-    both = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
-    places = shifted(both, -corner(one)), shifted(both, -corner(other))
-    return places if min(box_shape(both)) > 0 else None
-
-
-def among(cells: Array, box: Box) -> Array:
-    """Which of cells[axis, n] lie in the box."""
-    return np.asarray(((corner(box) <= cells.T) & (corner(box) + box_shape(box) > cells.T)).all(1))
-
-
-def readers(values: Array, box: Box) -> list[Reader]:
-    """Of values[component, *box]."""
-    return [partial(lambda u, part: u[shifted(part, -corner(box))], u) for u in values]

@@ -10,14 +10,6 @@ from sifrk_mpi.stepping.options import Options
 from sifrk_mpi.stepping.setup import Setup
 
 COARSE_JUMP = 0.5  # Here a front is already a fifth too slow, and at 0.75 it stands still.
-SWAMPED = (
-    "rounding grows on an unstable state until it decides the solution; "
-    "strang with solver.method = convolution keeps such a state at a bound"
-)
-SAMPLED_SOURCE = (
-    "adaptive steps may miss a short pulse: the source can only be sampled. "
-    "Set time.max_step below the length of the shortest pulse"
-)
 
 
 def percent(share: float) -> str:
@@ -64,12 +56,13 @@ def wrong_answer(setup: Setup, error: Error, whole: bool) -> str:
     )
     if not math.isfinite(gap := abs(error.found - error.right)):
         return f"{start} gives values that are not finite by t = {error.time:.4g}, {place(whole)}"
+    figures = error.statistics, error.rms
     digits = max(4, 2 + int(math.log10(abs(error.right) / gap))) if error.right and gap else 4
     return (
         f"{start} gives {_field(setup.problem, error.cell[0])} = {error.found:z.{digits}g} by "
         f"t = {error.time:.4g} where the equation gives {error.right:z.{digits}g}, as measured "
-        f"{place(whole)}. It is {'' if whole else 'estimated to be '}off by {percent(error.max)} of its range in places, and by "
-        f"{percent(error.rms)} rms. {_statistics(error.statistics, error.rms)}"
+        f"{place(whole)}. It is {'' if whole else 'likely '}off by {percent(error.max)} of its "
+        f"range in places, and by {percent(error.rms)} rms. {_statistics(*figures)}"
     )
 
 
@@ -98,21 +91,6 @@ def blow_up(options: Options, time: float) -> str:
     return (
         f"not accurate: the equation's solution blows up or leaves the domain of its formulas near "
         f"t = {time:.4g}, but {_settings(options)} passes over that. End the run before it"
-    )
-
-
-def short_pulse(time: float, step: float, cure: str) -> str:
-    return (
-        f"near t = {time:.4g} the equation has a pulse that steps of {step:g} may miss in part or "
-        f"whole. Adaptive steps find it: {cure}"
-    )
-
-
-def many_substeps(options: Options, count: float) -> str:
-    return (
-        f"the reaction is so fast that each step of {options.scheme.name} may take {count:.2g} "
-        "substeps wherever the solution has not settled, which is slow. Check the reaction's "
-        "units and the range of the data"
     )
 
 

@@ -25,13 +25,11 @@ def verdict(results: Results) -> Html:
 
 def _accuracy(results: Results) -> Html:
     summary = results.summary
-    table, warnings = summary.get("accuracy"), summary["warnings"]  # The first release has none.
-    is_measured = bool(table) and table["rms"] is not None
-    title = (
-        f"The time steps err by {percent(table['rms'])} rms"
-        if is_measured
-        else "The error is unknown"
-    )
+    table, warnings = summary.get("accuracy", {}), summary["warnings"]  # None in the first release.
+    is_measured = table.get("rms") is not None
+    title = "The error is unknown"
+    if is_measured:
+        title = f"The time steps err by {percent(table['rms'])} rms"
     found = measured(table, summary["time"]) if table else "This run did not measure its error."
     return tag(
         "section",

@@ -1,6 +1,7 @@
-"""What a second solution would share with the run, or could not afford to see.
+"""What the data and the steps invite, as far as it is foreseen without solving anything.
 
-Both would amplify their rounding on an unstable state, and take data in the wrong units as meant.
+A second solution would not show these: it would amplify its own rounding on an unstable state, take
+data in the wrong units as meant, or cost too much to get there.
 """
 
 import math
@@ -10,11 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sifrk_mpi.core import features
-from sifrk_mpi.core.arrays import Array, Reader
+from sifrk_mpi.core.arrays import Array, Range, Reader
 from sifrk_mpi.formula.tree import Node
 from sifrk_mpi.model.equations import Component
 from sifrk_mpi.model.operators import Laplace
 from sifrk_mpi.model.reactions import Reactions
+from sifrk_mpi.stepping.pulses import Pulses
 from sifrk_mpi.stepping.setup import Setup
 
 _SERVES = features.BOX | features.POINTWISE | {*features.OPERATORS, features.CONSERVED}
@@ -23,6 +25,11 @@ _AT_REST = 30  # roundings
 _SMOOTHED = 8  # e-foldings of the shortest wave, after which rough data no longer show
 _FAR = 20  # times the distance between the reaction's outermost zeros
 _LATTICE_CELLS, _READ_CELLS = 512, 2**12  # Up to the latter, one read is cheaper than several.
+_MANY_SUBSTEPS = 10_000
+SWAMPED = (
+    "rounding grows on an unstable state until it decides the solution; "
+    "strang with solver.method = convolution keeps such a state at a bound"
+)
 
 
 @dataclass(frozen=True)
@@ -198,3 +205,32 @@ def far_data(setup: Setup) -> str | None:
                 f"give them their values with {key}.map, or --set '{key}.rescale=[{ends}]'"
             )
     return None
+
+
+def many_substeps(setup: Setup) -> str | None:
+    control = setup.control
+    if not control.scheme.splits or (count := control.step / control.substep) <= _MANY_SUBSTEPS:
+        return None
+    return (
+        f"the reaction is so fast that each step of {control.scheme.name} may take {count:.2g} "
+        "substeps wherever the solution has not settled, which is slow. Check the reaction's "
+        "units and the range of the data"
+    )
+
+
+def missed_pulse(setup: Setup, span: Range, scales: Array) -> tuple[str, float] | None:
+    """Tells of one within that span of time that the steps may pass over, and gives its time."""
+    options, pulses = setup.options, Pulses.of(setup.problem.components, setup.stabilization)
+    if options.tolerance:
+        text = (
+            "adaptive steps may miss a short pulse: the source can only be sampled. "
+            "Set time.max_step below the length of the shortest pulse"
+        )
+        return (text, 0.0) if not options.max_step and pulses.are_hidden_from_view(*span) else None
+    if (time := pulses.too_short(span, setup.control.step, 5 * _VISIBLE * scales)) is None:
+        return None
+    return (
+        f"near t = {time:.4g} the equation has a pulse that steps of {options.step:g} may miss in "
+        "part or whole. Adaptive steps find it: --set time.scheme=etdrk4 "
+        f"--set time.tolerance={1e-4 * scales.min():.0e}"
+    ), time

@@ -1,7 +1,8 @@
-"""One solution in progress: an engine, and the stepper that drives it."""
+"""One solution in progress: an engine, the stepper that drives it, and what a step costs."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,6 +13,8 @@ import numpy as np
 
 from sifrk_mpi.core.arrays import Array, Box, Reader, box_shape
 from sifrk_mpi.engine.contract import Method, Sums, Task
+from sifrk_mpi.engine.methods import METHODS
+from sifrk_mpi.formula.tree import Node, together
 from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.stepping.control import StepControl
 from sifrk_mpi.stepping.stepper import Stepper
@@ -19,6 +22,11 @@ from sifrk_mpi.stepping.timeline import Progress
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+
+# What the methods' models leave out: Python's part in a step, a call of NumPy, and on one cell an
+# operation of a formula and a Python function.
+_STEP, _CALL, _OPERATION, _FUNCTION = 6e-5, 3e-5, 0.15e-9, 20e-9
+_DEAR = 15  # operations, that a function such as log is worth
 
 
 class Solution:
@@ -71,6 +79,25 @@ class Solution:
 
     def close(self) -> None:
         self.engine.close()
+
+
+def step_seconds(method: Method, task: Task, control: StepControl, grid: Sequence[int]) -> float:
+    """Of one attempt at the usual step, on the process grid `grid`."""
+    plan, cells = control.plans(control.step)[0], math.prod(task.grid.points) / math.prod(grid)
+    terms = [term for each in task.components for term in (each.reaction, each.source)]
+    formulas = together(term for term in terms if isinstance(term, Node))
+    operation = cells * _OPERATION + (0 if method.name in METHODS else _CALL / 10)
+    count = sum(_DEAR if node.op.isalpha() and node.args else 1 for node, _ in formulas.steps)
+    evaluation = count * operation + (_CALL if "t" in formulas.names else 0)
+    evaluation += sum(map(callable, terms)) * (4 * _CALL + cells * _FUNCTION)
+    substeps = sum(stage.flow.substeps for stage in plan.stages if stage.flow)
+    seconds = _STEP + method.compute_seconds(replace(task, plan=plan), grid)
+    if control.tolerances:  # A new step size needs new tables, and a search for pulses.
+        seconds += _STEP + _CALL * len(task.components) * len(plan.stages)
+        seconds += _CALL / 40 * control.pulses.operations if control.pulses else 0
+    if control.monitors.formulas:
+        seconds += 4 * (_STEP + evaluation)
+    return seconds + (3 * substeps or plan.applications) * evaluation
 
 
 def _largest(comm: MPI.Intracomm | None, timings: dict[str, float], values: Array) -> Array:
