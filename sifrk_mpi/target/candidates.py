@@ -3,14 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 
-from sifrk_mpi.accuracy.budget import step_seconds
-from sifrk_mpi.accuracy.hazards import Unstable
 from sifrk_mpi.core.errors import InputError
 from sifrk_mpi.engine.cost import Machine, step_cost
 from sifrk_mpi.engine.methods import METHODS
 from sifrk_mpi.schemes.registry import SCHEMES
 from sifrk_mpi.schemes.scheme import Scheme
+from sifrk_mpi.stepping.hazards import Unstable
 from sifrk_mpi.stepping.setup import Setup
+from sifrk_mpi.stepping.solution import step_seconds
 from sifrk_mpi.target import METHOD, SCHEME, STEP, TAIL, Changes, Run, Target
 
 # The best of each kind. pifrk44 is ifrk44 slowed by a κ, so it is tried only in place of that.

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sifrk_mpi.accuracy.hazards import unstable_region
 from sifrk_mpi.accuracy.second import bench_for
 from sifrk_mpi.accuracy.window import Window
 from sifrk_mpi.core.arrays import Array, Reader
 from sifrk_mpi.core.errors import InputError
+from sifrk_mpi.stepping.hazards import unstable_region
 from sifrk_mpi.stepping.pulses import Pulses
 from sifrk_mpi.stepping.setup import Setup
 from sifrk_mpi.target import (
