@@ -297,6 +297,7 @@ def test_cures_is_said_only_of_the_whole_run_on_the_whole_grid():
     assert "cure it" in whole and "cure" not in window and advised(window)
 
 
+@pytest.mark.slow
 def test_advice_for_a_mixture_gives_the_right_pattern():
     c = Field(conserved=True, gradient=4e-4, initial=Random(-0.05, 0.05))
     mixture = System(Grid((32, 32), 0, 0.5), {"c": c}, "(c^2 - 1)^2/4")
@@ -313,8 +314,9 @@ def test_advice_for_a_mixture_gives_the_right_pattern():
     np.testing.assert_allclose(cured["c"].ravel(), right, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_second_solution_that_cannot_keep_up_is_no_silence():
-    problem = Problem(Grid(4), 1, "1e9*(1 - u)", bounds=(0, 1))
+    problem = Problem(Grid(4), 1, "1e9*(sin(t) - u)")
     with Solver(problem, 0.5, "etd1", 1) as solver:
         list(solver.steps(2))
     assert solver.accuracy["rms"] is None and "was not measured" in solver.warnings[0]

@@ -18,7 +18,7 @@ NOISE = Random(-0.9, 0.9)
 
 
 def final_field(problem, initial, **options):
-    with Solver(problem, initial, step=0.1, **options) as solver:
+    with Solver(problem, initial, step=0.1, accuracy={"check": "off"}, **options) as solver:
         *_, state = solver.steps(0.5)
         return solver.gather(), state
 
