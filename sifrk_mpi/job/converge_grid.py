@@ -286,7 +286,7 @@ class _Refined(InitialField):
         self._fine, self._rest = fine, _Copies(lambda box: data(box) - coarse.read(box), factors)
 
     def read(self, box: Box) -> Array:
-        return self._fine.read(box) + self._rest.read(box)
+        return np.asarray(self._fine.read(box) + self._rest.read(box))
 
 
 def _at_centres(u: Array, axis: int, coarse: slice, fine: slice, factor: int) -> Array:
