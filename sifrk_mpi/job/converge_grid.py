@@ -296,7 +296,7 @@ def _at_centres(u: Array, axis: int, coarse: slice, fine: slice, factor: int) ->
     """
     centres = (np.r_[coarse] + 0.5) * factor - 0.5 - fine.start
     if factor == 1:
-        return u.take(centres.astype(int), axis)
+        return np.asarray(u.take(centres.astype(int), axis))
     first = np.clip(centres.astype(int) - 1, 0, u.shape[axis] - 4)
     x = (centres - first).reshape(-1, *[1] * (u.ndim - 1 - axis))
     weights = (math.prod((x - m) / (n - m) for m in range(4) if m != n) for n in range(4))

@@ -119,9 +119,11 @@ class VariableCoefficients:
         """Its values on a few uniform fields within the bounds; NaN where they are not finite."""
         random = np.random.RandomState(0)
         points = {name: random.uniform(*span, _SAMPLES) for name, span in self._box.items()}
-        in_cells: Node = fold(
-            tree, lambda n, args: args[0] if n.op == "faces" else rebuilt(n, args)
-        )
+
+        def in_cell(node: Node, args: list[Node]) -> Node:
+            return args[0] if node.op == "faces" else rebuilt(node, args)
+
+        in_cells = fold(tree, in_cell)
         values = np.broadcast_to(evaluate(on_uniform_fields(in_cells), points), _SAMPLES)
         return np.where(np.isfinite(values), values, np.nan)
 

@@ -179,6 +179,7 @@ def test_the_grids_error_is_the_true_one_on_any_ranks(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:the cells are too coarse")
+@pytest.mark.filterwarnings("ignore:the cells are too coarse")
 def test_a_pinned_front_is_far_off_and_the_grid_named_frees_it(tmp_path):
     def exact(x):
         return 1 / (1 + np.exp((x - 20 - 40 * 0.2 * np.sqrt(0.2)) / np.sqrt(0.2)))

@@ -33,6 +33,7 @@ def test_adaptive_steps_are_those_of_the_fft(scheme):
 @pytest.mark.parametrize("lower", ["dirichlet", "neumann"])
 @pytest.mark.parametrize("upper", ["dirichlet", "neumann"])
 @pytest.mark.parametrize("diffusivity", [0.01, 3, 1e9])
+@pytest.mark.filterwarnings("ignore:grid.boundary_values. .* is ignored")
 def test_walls_under_kernels_of_any_length(lower, upper, diffusivity):
     values = {"y": (0.7, -0.2)} if "dirichlet" in (lower, upper) else None
     grid = Grid((9, 6), 0, 1, {"x": "neumann", "y": [lower, upper]}, values)
@@ -88,6 +89,7 @@ def test_a_wide_tail_keeps_the_bound_beside_a_wall(upper, tail):
 
 
 @pytest.mark.parametrize("step", [1e-3, 0.3])
+@pytest.mark.filterwarnings("ignore:in float32, the rounding")
 def test_float32_does_not_drift(step):
     """Each row is a constant of its own. A bias of a tenth of a unit would move it by 200."""
     problem = Problem(Grid((64, 40), 0, 1, "neumann"), (0.01, 0), "0", bounds=(-1, 1))
