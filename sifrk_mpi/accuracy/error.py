@@ -15,7 +15,7 @@ _LEAST_RANGE = 0.02  # of a field's size: a state that hardly moves is not measu
 
 
 class Ranges:
-    """How far each field has reached. Arrays have an entry for each component."""
+    """How far each field has reached. Arrays are by component, and `widths` are the bounds'."""
 
     def __init__(self, setup: Setup) -> None:
         fields = setup.problem.fields.values()
@@ -29,7 +29,6 @@ class Ranges:
         self.high = self._by_field(np.fmax(self.high, high))
         self.sizes = sizes = np.maximum(self.high, -self.low)
         self.widths = np.where(self._widths, self._widths, np.where(sizes, sizes, 1.0))
-        """Of the bounds, if they have any."""
         least = np.maximum(_LEAST_RANGE * np.minimum(sizes, self.widths), 1e-9 * sizes + 1e-200)
         self.scales: Array = np.maximum(self.high - self.low, least)
         """What errors are shares of."""

@@ -28,7 +28,6 @@ class Pair:
 
     def __init__(self, bench: Bench, window: Window, ranges: Ranges) -> None:
         self.own, self.second = Counted(bench, bench.setup, window), Second(bench, window, ranges)
-        self.window = window
 
     def start(self, values: Array, error: Array | float, progress: Progress) -> None:
         self.own.start(values, progress)
@@ -44,13 +43,13 @@ class Pair:
         own, second, bench, times = self.own, self.second, self.own.bench, sorted(times)
         part, spent = bench.left / _PARTS, bench.spent
         for until in landings:
-            while own.time < until and own.can_step:
+            while own.time < until and own.seconds <= bench.left:
                 finite, now = own.survives_step(until), own.time
                 is_due = now >= times[0] or bench.spent >= spent + part or not finite
                 if not second.follow(now, land=is_due or now in edits):
                     return
                 for solution in (own, second) if now in edits else ():
-                    solution.edit(self.window.in_own_cells(edits[now]))
+                    solution.edit(edits[now])
                 if is_due:
                     right = second.values()
                     yield now, own.values() if finite else right * np.nan, right
@@ -157,7 +156,7 @@ class Sample:
             return None
         for until in [*(each for each in self.landings if each < time), time]:
             while own.time < until:
-                if not own.can_step:
+                if own.seconds > own.bench.left:
                     return None
                 if not own.survives_step(until):
                     return own.values() * np.nan

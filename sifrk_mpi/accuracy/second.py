@@ -13,8 +13,8 @@ import numpy as np
 
 from sifrk_mpi.accuracy.budget import COMPARED_SECONDS, START_SECONDS
 from sifrk_mpi.accuracy.error import Ranges
-from sifrk_mpi.accuracy.window import Window
-from sifrk_mpi.core.arrays import Array, readers
+from sifrk_mpi.accuracy.window import Change, Window
+from sifrk_mpi.core.arrays import Array, readers, shifted
 from sifrk_mpi.core.errors import SolverError
 from sifrk_mpi.engine.contract import Method, Sums, Task
 from sifrk_mpi.engine.reference import Reference
@@ -93,16 +93,12 @@ class Counted(Solution):
         stabilization = replace(setup.stabilization, limits=tuple(limits))
         super().__init__(method, task, stabilization, setup.control, bench.comm, grid)
         self.bench, self.seconds, self.attempts = bench, bench.seconds(window, setup), 0
-        self._values = window.values
+        self._window = window
         bench.spent += START_SECONDS * math.sqrt(len(limits))
 
     @property
     def step(self) -> float:
         return self.progress.timeline.step
-
-    @property
-    def can_step(self) -> bool:
-        return self.seconds <= self.bench.left
 
     def start(self, values: Array, progress: Progress) -> None:
         self.load(readers(values, self.engine.box), deepcopy(progress))
@@ -116,6 +112,9 @@ class Counted(Solution):
             self.attempts += attempts
             self.bench.spent += attempts * self.seconds
 
+    def edit(self, change: Change) -> None:
+        super().edit(lambda box, u: change(shifted(box, self._window.corner), u))
+
     def survives_step(self, until: float) -> bool:
         try:
             self.advance(until)
@@ -124,7 +123,7 @@ class Counted(Solution):
         return self.engine.looks_finite()
 
     def values(self) -> Array:
-        self.bench.spent += START_SECONDS / 20 + COMPARED_SECONDS / 2 * self._values
+        self.bench.spent += START_SECONDS / 20 + COMPARED_SECONDS / 2 * self._window.values
         return super().values()
 
 
@@ -141,7 +140,7 @@ class Second(Counted):
     def follow(self, until: float, land: bool = True) -> bool:
         """Whether the budget lets it reach that time; or, if not to `land`, come within a step."""
         while self.time < until and (land or self.time + self.step <= until):
-            if not self.can_step:
+            if self.seconds > self.bench.left:
                 return False
             self._set_tolerances()
             try:

@@ -121,9 +121,9 @@ class Verdict:
 
     def note_jumps(self, time: float, jumps: Array, error: Error | None) -> None:
         """jumps[component, axis] of the run at that time."""
-        self.jumps = np.fmax(self.jumps, self._smoothed(time, jumps))
-        if not (error and error.rms > _GROSS * WRONG_RMS):  # Else the steps may have made them.
-            self._warn_of_cells(self.jumps / self.ranges.scales, time)
+        is_sound = not error or error.rms < _GROSS * WRONG_RMS  # Else the steps may have made them.
+        jumps = self._judge_cells(time, jumps, self.ranges.scales, is_sound)
+        self.jumps = np.fmax(self.jumps, jumps)
 
     def warn(self, kind: str, text: str, since: float = 0.0) -> None:
         self.alarms.setdefault(kind, Alarm(text, float(since), kind))
@@ -153,8 +153,7 @@ class Verdict:
             self.warn("error", words.blow_up(options, sample.blow_up), sample.blow_up)
         elif not wrong:
             self._foreseen, (right, scales) = last.time, sample.known[last.time]
-            jumps = Survey.of(sample.window.box, right, scales).jumps
-            self._warn_of_cells(self._smoothed(last.time, jumps) / scales, last.time)
+            self._judge_cells(last.time, Survey.of(sample.window.box, right, scales).jumps, scales)
             steps = (self._end - last.time) / sample.own_step if options.tolerance else 0
             # A stiff source or boundary may hold adaptive steps back, though it need not.
             if steps > _MANY_STEPS and (other := bench.setup.changed(scheme="etdrk4")):
@@ -179,12 +178,13 @@ class Verdict:
         unstable = self._unstable if self._unstable and self._unstable.time <= self._end else None
         return advice(self._setup, self.bench.second, sample, self._end, scales.min(), unstable)
 
-    def _smoothed(self, time: float, jumps: Array) -> Array:
-        return np.asarray(np.fmax.reduce(np.where(time >= self._smoothing, jumps, np.nan), axis=1))
-
-    def _warn_of_cells(self, jumps: Array, time: float) -> None:
-        if jumps[k := int(np.argmax(np.nan_to_num(jumps)))] > words.COARSE_JUMP:
-            self.warn("cells", words.coarse_cells(self._setup.problem, k, jumps[k]), time)
+    def _judge_cells(self, time: float, jumps: Array, scales: Array, warns: bool = True) -> Array:
+        """Each component's largest jump, along the axes on which its start has smoothed out."""
+        jumps = np.fmax.reduce(np.where(time >= self._smoothing, jumps, np.nan), axis=1)
+        k = int(np.argmax(shares := np.nan_to_num(jumps / scales)))
+        if warns and shares[k] > words.COARSE_JUMP:
+            self.warn("cells", words.coarse_cells(self._setup.problem, k, shares[k]), time)
+        return jumps
 
 
 def _lasts(error: Error, severity_before: float) -> bool:

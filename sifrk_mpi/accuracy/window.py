@@ -103,9 +103,6 @@ class Window:
         """Which of the grid's cells[axis, n] lie within the margins."""
         return among(cells, shifted(self.within(_MARGIN), self.corner))
 
-    def in_own_cells(self, change: Change) -> Change:
-        return lambda box, u: change(shifted(box, self.corner), u)
-
     def taken_from(self, other: "Window", values: Array) -> Array:
         """The other's values[component, ...] here; beyond it, their median."""
         taken = np.empty((len(values), *self.shape))

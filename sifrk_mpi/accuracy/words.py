@@ -56,14 +56,13 @@ def wrong_answer(setup: Setup, error: Error, whole: bool) -> str:
     )
     if not math.isfinite(gap := abs(error.found - error.right)):
         return f"{start} gives values that are not finite by t = {error.time:.4g}, {place(whole)}"
-    figures = error.statistics, error.rms
     digits = max(4, 2 + int(math.log10(abs(error.right) / gap))) if error.right and gap else 4
     return (
         f"{start} gives {_field(setup.problem, error.cell[0])} = {error.found:z.{digits}g} by "
         f"t = {error.time:.4g} where the equation gives {error.right:z.{digits}g}, as measured "
         f"{place(whole)}. It is {'' if whole else 'likely '}off by {percent(error.max)} of its "
-        f"range in places, and by {percent(error.rms)} rms. {_statistics(*figures)}"
-    )
+        f"range in places, and by {percent(error.rms)} rms. "
+    ) + _statistics(error.statistics, error.rms)
 
 
 def _statistics(error: float, rms: float) -> str:
