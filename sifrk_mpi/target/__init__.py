@@ -15,7 +15,7 @@ KEY = "accuracy.target"
 CHOSEN = SCHEME, STEP, RAMP, METHOD, TAIL = "scheme", "step", "ramp", "method", "kernel_tail"
 TOLERANCE = "tolerance"  # It comes with the step, where steps must adapt.
 _LEAST = {"float64": 1e-12, "float32": 1e-6}
-_WELL_ABOVE = 1.5
+_WELL_ABOVE = {"whole": 1.5, "windows": 3}  # A window's error is a noisy sample of the grid's.
 
 Changes = Mapping[str, Any]
 """Some of the options, by the names that `Solver` gives them."""
@@ -34,7 +34,7 @@ class Target:
 
     def missed(self, measured: Mapping[str, Any]) -> str | None:
         """A warning, if the table `accuracy` of a run's result is well above the target."""
-        if (rms := measured["rms"]) is None or rms <= _WELL_ABOVE * self.error:
+        if (rms := measured["rms"]) is None or rms <= _WELL_ABOVE[measured["where"]] * self.error:
             return None
         text = (
             f"{KEY} = {self.error:g} is missed: at t = {measured['until']:.4g} the measured error "

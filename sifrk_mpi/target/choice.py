@@ -43,8 +43,9 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 SECONDS = 7.0  # the least budget; with compiling, which is not counted, that makes 10 s
-_PLANS, _SEARCHES = 0.68, 0.95  # of the budget, spent at most by the end of these stages
+_PLANS, _SEARCHES = 0.68, 0.93  # of the budget, spent at most by the end of these stages
 _MARGINS = {True: 0.9, False: 0.8}  # of the target, on the whole grid and on a window
+_LAST_TRIAL = 0.1  # of the budget, that is granted for the kernel's tail whatever is left
 _LEAST_SEEN = 0.02  # An error is taken to grow with the time, but by no more than 1 / this.
 _RIVAL = 1.7  # times the least predicted time: a slower candidate is given up
 _TAILS = (1, 0.1, 1e-3)  # of the likely one
@@ -231,7 +232,8 @@ class _Race:
 
     def _tail(self, search: Search, best: Outcome, shortfall: float) -> Changes:
         """The largest of a few that leaves the error nearly as it is."""
-        candidate, self._bench.limit = best.pacing.candidate, self._total
+        candidate, bench = best.pacing.candidate, self._bench
+        bench.limit = max(self._total, bench.spent + _LAST_TRIAL * self._total)
         changes, step = best.pacing.changes(best.count), self._horizon / best.count
         likely = candidate.setup({**changes, TAIL: candidate.tail}, step)
         if not (candidate.tail and likely and likely.method.name == "convolution"):
