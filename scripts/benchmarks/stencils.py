@@ -31,7 +31,7 @@ CORES = str(len(os.sched_getaffinity(0)))
 # A gyroid that repeats after 64 cells, with half of them inside.
 BODY = "sin(k*x)*cos(k*y) + sin(k*y)*cos(k*z) + sin(k*z)*cos(k*x) > 0"
 CELL, DIFFUSIVITY, END = 1 / 1024, 1e-4, 10
-STEP, TAIL = 1.0, 1e-5  # with a ramp
+STEP, TAIL = 0.4, 1e-5  # with a ramp
 
 
 def noise(points: int) -> np.ndarray:
