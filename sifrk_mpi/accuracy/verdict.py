@@ -140,7 +140,8 @@ class Verdict:
             return
         last, whole = errors[-1], sample.window.is_whole
         spans = np.diff([sample.start, *(each.time for each in errors)])
-        wrong = [each for each in errors if each.severity > 1 and each.time in sample.stored]
+        least = _GROSS if self._setup.problem.families else 1  # The run may move its grains.
+        wrong = [each for each in errors if each.severity > least and each.time in sample.stored]
         if not math.isfinite(last.max):
             wrong += [] if options.tolerance else [last]  # Adaptive steps stop there, and say why.
         elif last.time < landings[-1]:
