@@ -185,7 +185,7 @@ class Verdict:
         k = int(np.argmax(shares := np.nan_to_num(jumps / scales)))
         if warns and shares[k] > words.COARSE_JUMP:
             self.warn("cells", words.coarse_cells(self._setup.problem, k, shares[k]), time)
-        return jumps
+        return np.asarray(jumps)
 
 
 def _lasts(error: Error, severity_before: float) -> bool:
