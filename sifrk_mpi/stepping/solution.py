@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 # operation of a formula and a Python function.
 _STEP, _CALL, _OPERATION, _FUNCTION = 6e-5, 3e-5, 0.15e-9, 20e-9
 _DEAR = 15  # operations, that a function such as log is worth
+_CHEAP = ("neg", "abs", "min", "max", "where")
 
 
 class Solution:
@@ -87,7 +88,8 @@ def step_seconds(method: Method, task: Task, control: StepControl, grid: Sequenc
     terms = [term for each in task.components for term in (each.reaction, each.source)]
     formulas = together(term for term in terms if isinstance(term, Node))
     operation = cells * _OPERATION + (0 if method.name in METHODS else _CALL / 10)
-    count = sum(_DEAR if node.op.isalpha() and node.args else 1 for node, _ in formulas.steps)
+    kinds = [node.op for node, _ in formulas.steps if node.args and node.op != "all"]
+    count = sum(_DEAR if op.isalpha() and op not in _CHEAP else 1 for op in kinds)
     evaluation = count * operation + (_CALL if "t" in formulas.names else 0)
     evaluation += sum(map(callable, terms)) * (4 * _CALL + cells * _FUNCTION)
     substeps = sum(stage.flow.substeps for stage in plan.stages if stage.flow)
