@@ -7,7 +7,7 @@ from sifrk_mpi.engine.contract import Traffic
 
 # Of computing and sending, the shorter hides behind the longer, but for this share of it. A
 # transpose travels through all of two sweeps, and halos through only a part of one.
-_UNHIDDEN = {"fft": 0.25, "convolution": 0.8}
+_UNHIDDEN = {"fft": 0.25, "convolution": 0.6}
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ def test_the_longer_of_computing_and_sending_sets_the_pace():
         copying + sending / 4
     )
     halos = step_cost("convolution", 1.0, traffic, 64, MACHINE)
-    assert halos.messages == pytest.approx(copying + 0.8 * sending)
+    assert halos.messages == pytest.approx(copying + 0.6 * sending)
     quick = step_cost("fft", 0.01, traffic, 64, MACHINE)
     assert quick.seconds == pytest.approx(sending + (0.01 + copying) / 4 + 4e-6)
 
