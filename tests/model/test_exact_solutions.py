@@ -111,7 +111,7 @@ def test_mass_is_conserved(scheme, operator):
 
 
 def test_a_scheme_that_loses_mass_is_refused():
-    with pytest.raises(InputError, match="use pifrk44, etd1"):
+    with pytest.raises(InputError, match="use one of pifrk44, etd1"):
         Solver(Problem(Grid(8), conserve_mass=True), 0.0, "sifrk22")
 
 
