@@ -15,7 +15,9 @@ def run_pytest(folder, ranks, receipts):
     return execute(mpirun(ranks, *command), env={"SIFRK_MPI_TEST_RECEIPTS": receipts}, timeout=600)
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, pytest.param(4, marks=pytest.mark.slow), 6])
+@pytest.mark.parametrize(
+    "ranks", [1, 2, 3, *(pytest.param(n, marks=pytest.mark.slow) for n in (4, 6))]
+)
 def test_mpi_tests_pass_on_every_rank(ranks, tmp_path):
     result = run_pytest(MPI_TESTS, ranks, tmp_path)
     assert result.returncode == 0, result.stdout + result.stderr

@@ -4,10 +4,12 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import pytest
 
 NOTEBOOK = Path(__file__).parents[2] / "examples/coarsening.ipynb"
 
 
+@pytest.mark.slow
 def test_the_example_goes_from_a_case_to_the_coarsening_law(tmp_path):
     notebook = nbformat.read(NOTEBOOK, 4)
     client = nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}})

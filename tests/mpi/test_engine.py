@@ -122,7 +122,7 @@ def test_an_edited_state_goes_on_like_new_initial_data(
         problem, start, scheme, 0.1, process_grid=SPLITS[len(SPLITS) // 2], **options
     ) as solver:
         solver.advance(0.1, measure=False)
-        solver._engine.edit(change)
+        solver._run.engine.edit(change)
         solver.advance(0.2)
         tolerance = 2e-6 if precision == "float32" else 1e-13
         np.testing.assert_allclose(solver.local(), expected[solver.box], 0, tolerance)

@@ -54,7 +54,7 @@ def test_messages_serve_if_one_rank_gets_no_shared_pages(windows, monkeypatch):
     monkeypatch.setattr(window, "claim_pages", lambda rows: not IS_LAST)
     assert_solver_agrees(Grid((14, 12, 9)), process_grid=PENCILS)
     with Solver(Problem(Grid((14, 12, 9))), Random(-1, 1), process_grid=SLABS) as solver:
-        assert not isinstance(solver._engine._work, window.SharedWindow)
+        assert not isinstance(solver._run.engine._work, window.SharedWindow)
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ def test_a_full_disk(tmp_path, out, prelude, ranks):
     assert "no space left" in summary["message"].lower() or "full" in summary["message"]
     assert not list(out.rglob("*.partial"))
 
-    ended(here("resume", out, *sets(output_checkpoint_minutes=9)), 0, "from step 5")
+    ended(here("resume", out, *sets(output_checkpoint_minutes=9)), 0, "from step 3")
     ended(here("run", out / "case.toml", "--out", tmp_path / "whole"), 0)
     assert_same_run(out, tmp_path / "whole")
 

@@ -23,6 +23,7 @@ def on_hosts(placement, command, cwd=None):
     return result
 
 
+@pytest.mark.slow
 def test_a_run_passed_between_methods_and_placements_equals_an_unbroken_one(whole_system, out):
     jobs = [
         ("2,1", "fft", 4),

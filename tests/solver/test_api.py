@@ -108,7 +108,7 @@ assert after - before < 8000, (before, after)  # KiB; the arrays alone come to 1
 """
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("count", [200, pytest.param(2000, marks=pytest.mark.slow)])
 def test_many_solvers_leak_nothing(ranks, count):
     result = execute(mpirun(ranks, sys.executable, "-c", MANY_SOLVERS, count), timeout=400)
