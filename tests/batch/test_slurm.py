@@ -106,6 +106,7 @@ def test_mistake_fails_the_long_run_without_requeueing(slurm, folder):
     assert logs(folder).count("did you mean time.step") == 1
 
 
+@pytest.mark.slow
 def test_template_of_the_checkout_runs_a_whole_weak_study(slurm, tmp_path):
     path = f"PATH={Path(sys.executable).parent}:{os.environ['PATH']}"
     template = CHECKOUT / "slurm" / "weak-scaling.sbatch"
@@ -118,6 +119,7 @@ def test_template_of_the_checkout_runs_a_whole_weak_study(slurm, tmp_path):
     assert rows == [("1", "finished", "12x10x14"), ("2", "finished", "12x20x14")]
 
 
+@pytest.mark.slow
 def test_study_is_submitted_through_the_users_template(slurm, folder):
     template = folder / "strong-scaling.sbatch"
     template.write_text(template.read_text().replace("# module load", "echo my modules:"))

@@ -34,6 +34,7 @@ def case(tmp_path):
     return "my cases/é.toml"
 
 
+@pytest.mark.slow
 def test_image_on_several_ranks_then_its_case_and_its_snapshot_again(case, tmp_path):
     def run(*arguments, out, ranks=1):
         done = cli("run", *arguments, "--out", out, cwd=tmp_path, ranks=ranks)

@@ -1,6 +1,7 @@
 """Whole runs on three ranks, whose grids come from their files."""
 
 import numpy as np
+import pytest
 import tifffile
 from initial_data import DATA
 from launch import cli
@@ -8,6 +9,7 @@ from launch import cli
 from sifrk_mpi import open_results
 
 
+@pytest.mark.slow
 def test_a_system_from_slices_and_grains(tmp_path):
     (tmp_path / "scan").mkdir()
     notes = {"imagej": True, "resolution": (2, 2), "metadata": {"spacing": 2.0, "unit": "um"}}

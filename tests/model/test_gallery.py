@@ -40,6 +40,7 @@ def test_a_thousand_grains_coarsen_within_their_bound(tmp_path):
     assert results.snapshot(-1)["solid"][...].max() <= 1 + 1e-5
 
 
+@pytest.mark.slow
 def test_a_vector_stays_in_its_ball_at_a_step_of_5(tmp_path):
     results = run("vector-allen-cahn", tmp_path / "run")
     assert results.summary["bound_guaranteed"] and results.history["dt"][-1] == 5

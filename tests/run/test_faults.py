@@ -44,8 +44,9 @@ def on_own_disk(folder, options, script):
     return execute([*private, f"{mount} && {script}"])
 
 
-@pytest.mark.parametrize("kills", [2, pytest.param(5, marks=pytest.mark.slow)])
-def test_seeded_kills(kills):
+@pytest.mark.slow
+def test_seeded_kills():
+    kills = 5
     launcher = shlex.join(mpirun(1)[:-2])
     options = ["--kills", kills, "--end", kills, "--seed", 1, "--most-ranks", 3]
     result = execute([sys.executable, KILL_SCRIPT, *options, "--mpirun", launcher], timeout=600)

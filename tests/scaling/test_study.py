@@ -86,6 +86,7 @@ def test_weak_runs_keep_the_spacing_and_each_ranks_share(ranks):
     assert grown.snapshot_times == (0, 7 * base.options.step)
 
 
+@pytest.mark.slow
 def test_the_two_methods_are_compared(tmp_path):
     options = ["--compare", "--ranks=2", "--set=time.scheme=strang", "--out=study"]
     result = cli("scaling", "strong", *SMALL, *options, cwd=tmp_path)

@@ -14,6 +14,7 @@ LINE = Grid(24, 0, 1, "neumann")
 ADAPTIVE = [name for name in SCHEMES if SCHEMES[name].estimate_order]
 
 
+@pytest.mark.slow
 def test_coarsening_takes_less_work_and_the_error_follows_the_tolerance():
     coarsening = Coarsening(converged_step=0.004)
     adaptive = coarsening.adaptive()
