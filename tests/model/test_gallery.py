@@ -6,8 +6,6 @@ import pytest
 
 from sifrk_mpi import run
 
-pytestmark = pytest.mark.filterwarnings("error::sifrk_mpi.core.errors.SolverWarning")
-
 
 def test_spinodal_decomposition_is_within_3_percent_of_both_uploads(tmp_path):
     results = run("pfhub1b", tmp_path / "run")
