@@ -15,7 +15,7 @@ import sys
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -180,21 +180,23 @@ def write_case(case: Case, path: Path) -> None:
     path.write_text("".join(f"{key} = {toml(table)}\n" for key, table in given.items()))
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", default="1000", help="a count, or FIRST:STOP")
+def survey_options(description: str, cases: int) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("--cases", default=str(cases), help="a count, or FIRST:STOP")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--advice", action="store_true", help="also follow each message's advice")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the true solutions")
     parser.add_argument("--results", type=Path, help="add to this file, and report on all of it")
-    parser.add_argument("--write", type=Path, help="write each case into this folder as TOML")
     parser.add_argument("--verbose", action="store_true", help="print every case, not only faults")
-    args = parser.parse_args()
+    return parser
+
+
+def survey(
+    args: argparse.Namespace, row_of: Callable[[int], Row], faults: Callable[[Row], list[str]]
+) -> list[Row]:
+    """Tries each case by its number, and gives the rows to report on."""
     rows = []
     for number in range(*map(int, args.cases.split(":"))):
-        if args.write:
-            write_case(draw(args.seed, number), args.write / f"case-{args.seed}-{number}.toml")
-        rows.append(row := trial(args.seed, number, args.cache, args.advice))
+        rows.append(row := row_of(number))
         if faults(row) or args.verbose:
             print(f"case {number}, {' and '.join(faults(row)) or 'sound'}: {row}", flush=True)
         if args.results:
@@ -203,7 +205,21 @@ def main() -> int:
     if args.results:  # A case that was run again counts once.
         stored = map(json.loads, args.results.read_text().splitlines())
         rows = list({(row["seed"], row["number"]): row for row in stored}.values())
-    return 0 if report(rows) else 1
+    return rows
+
+
+def main() -> int:
+    parser = survey_options(__doc__, 1000)
+    parser.add_argument("--advice", action="store_true", help="also follow each message's advice")
+    parser.add_argument("--write", type=Path, help="write each case into this folder as TOML")
+    args = parser.parse_args()
+
+    def row_of(number: int) -> Row:
+        if args.write:
+            write_case(draw(args.seed, number), args.write / f"case-{args.seed}-{number}.toml")
+        return trial(args.seed, number, args.cache, args.advice)
+
+    return 0 if report(survey(args, row_of, faults)) else 1
 
 
 if __name__ == "__main__":

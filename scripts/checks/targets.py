@@ -8,8 +8,6 @@ Work is counted by the cost model. It is too much if a rival with two thirds of 
 target too, with no cell wrong, and with the bound proved if the choice has that.
 """
 
-import argparse
-import json
 import sys
 import time
 import warnings
@@ -25,7 +23,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from checks.random_cases.case import Case, tables
 from checks.random_cases.drawing import draw
 from checks.random_cases.truth import true_solution
-from checks.silent_errors import Row, initial_data, true_errors
+from checks.silent_errors import Row, initial_data, survey, survey_options, true_errors
 
 from sifrk_mpi import Grid, InputError, Problem, Solver, SolverError, System
 from sifrk_mpi.target import Run
@@ -139,24 +137,8 @@ def report(rows: list[Row]) -> bool:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", default="200", help="a count, or FIRST:STOP")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--cache", type=Path, help="a folder that keeps the true solutions")
-    parser.add_argument("--results", type=Path, help="add to this file, and report on all of it")
-    parser.add_argument("--verbose", action="store_true", help="print every case, not only faults")
-    args = parser.parse_args()
-    rows = []
-    for number in range(*map(int, args.cases.split(":"))):
-        rows.append(row := trial(args.seed, number, args.cache))
-        if faults(row) or args.verbose:
-            print(f"case {number}, {' and '.join(faults(row)) or 'sound'}: {row}", flush=True)
-        if args.results:
-            with args.results.open("a") as file:
-                print(json.dumps(row), file=file)
-    if args.results:  # A case that was run again counts once.
-        stored = map(json.loads, args.results.read_text().splitlines())
-        rows = list({(row["seed"], row["number"]): row for row in stored}.values())
+    args = survey_options(__doc__, 200).parse_args()
+    rows = survey(args, lambda number: trial(args.seed, number, args.cache), faults)
     return 0 if report(rows) else 1
 
 
