@@ -224,12 +224,21 @@ def rkl2(E, N, u):
     return 25 / 12 * second - 5 / 6 * first - u / 4 + 5 / 6 * M(second, 2 / 5) - 5 / 9 * start
 
 
+def flow(N, u, start, h):
+    """One substep, in Shu and Osher's form."""
+    first = u + h * N(u, start)
+    second = 3 / 4 * u + (first + h * N(first, start + h)) / 4
+    return u / 3 + 2 / 3 * (second + h * N(second, start + h / 2))
+
+
 def strang(E, N, u):
-    """With one substep of the flow, in Shu and Osher's form."""
-    u = E(1 / 2) @ u
-    first = u + N(u, 0)
-    second = 3 / 4 * u + (first + N(first, 1)) / 4
-    return E(1 / 2) @ (u / 3 + 2 / 3 * (second + N(second, 1 / 2)))
+    return E(1 / 2) @ flow(N, E(1 / 2) @ u, 0, 1)
+
+
+def mclachlan(E, N, u):
+    root = (2 * 326**0.5 + 36) ** (1 / 3)
+    a = 1 / 2 - root / 12 + 1 / (6 * root)
+    return E(a) @ flow(N, E(1 - 2 * a) @ flow(N, E(a) @ u, 0, 1 / 2), 1 / 2, 1 / 2)
 
 
 SIFRK64 = [
@@ -242,13 +251,14 @@ SIFRK64 = [
 ]
 CLASSICAL = [[1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]]
 FORMULAS = {
-    each.__name__: each for each in (sifrk11, heun33, ssp33, etd1, etdrk2, etdrk4, strang, rkl2)
+    each.__name__: each
+    for each in (sifrk11, heun33, ssp33, etd1, etdrk2, etdrk4, strang, mclachlan, rkl2)
 } | {
     "sifrk64": partial(butcher, SIFRK64),
     "pifrk44": partial(parametric, CLASSICAL),
     "ifrk44": partial(butcher, CLASSICAL),
 }
-UNSTABILIZED = ("etdrk4", "ifrk44", "strang", "rkl2")
+UNSTABILIZED = ("etdrk4", "ifrk44", "strang", "mclachlan", "rkl2")
 
 
 def _formula(scheme):

@@ -30,7 +30,7 @@ from checks.random_cases.truth import true_solution
 from sifrk_mpi import Grid, InputError, Problem, Solver, SolverError, SolverWarning, System
 
 WRONG, RIGHT, CURED = 0.1, 0.01, 0.025
-UNRESOLVED = 1e-5  # Smaller errors count as this one.
+UNRESOLVED, EXPLODED = 1e-5, 1e100  # Errors beyond these count as these.
 FACTORS = {"whole": (2, 0.95), "windows": (4, 0.9)}  # within which, and how often
 OF_THE_GRID = "the cells are too coarse"
 
@@ -78,7 +78,7 @@ def true_errors(case: Case, answer: np.ndarray, end: np.ndarray, extremes: np.nd
     gaps, rms, largest = abs(answer - case.enlarged(end)), [], []
     for own in case.places.values():
         scale = max(np.ptp(extremes[:, own]), 0.02 * abs(extremes[:, own]).max(), 1e-300)
-        rms.append(np.sqrt(np.mean(gaps[own] ** 2)) / scale)
+        rms.append(np.sqrt(np.mean(np.minimum(gaps[own] / scale, EXPLODED) ** 2)))
         largest.append(gaps[own].max() / scale)
     return {"rms": float(max(rms)), "max": float(max(largest))}
 
@@ -126,7 +126,7 @@ def faults(row: Row) -> list[str]:
     stated = row["stated"] or {}
     if stated.get("rms") is None:
         return [*found, "not measured"]
-    ratio = max(stated["rms"], UNRESOLVED) / max(row["rms"], UNRESOLVED)
+    ratio = np.divide(*np.clip([stated["rms"], row["rms"]], UNRESOLVED, EXPLODED))
     return found if max(ratio, 1 / ratio) <= FACTORS[stated["where"]][0] else [*found, "misstated"]
 
 

@@ -31,7 +31,13 @@ from sifrk_mpi.target.candidates import seconds
 
 TARGETS = (1e-2, 1e-3, 1e-4)
 FACTOR, SHARE, WRONG = 1.5, 0.95, 0.075
-RIVALS = {"strang": 1, "ifrk44": 4, "etdrk2": 2, "etdrk4": 4}  # with the stages of a step
+RIVALS = {
+    "strang": 1,
+    "mclachlan": 2,
+    "ifrk44": 4,
+    "etdrk2": 2,
+    "etdrk4": 4,
+}  # and their stages
 NEVER = 10**9
 
 

@@ -11,6 +11,7 @@ from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.stepping.setup import Setup
 
 WRONG_RMS, WRONG_MAX = 0.025, 0.075
+ON_WINDOWS = 0.6  # of those, since the error may be larger elsewhere
 _LEAST_RANGE = 0.02  # of a field's size: a state that hardly moves is not measured by its moves
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from sifrk_mpi.accuracy import Keys, checked_mode, words
 from sifrk_mpi.accuracy.advice import advice
 from sifrk_mpi.accuracy.budget import ADVICE_SECONDS, CHECK_SECONDS
-from sifrk_mpi.accuracy.error import WRONG_MAX, WRONG_RMS, Error, Ranges
+from sifrk_mpi.accuracy.error import ON_WINDOWS, WRONG_MAX, WRONG_RMS, Error, Ranges
 from sifrk_mpi.accuracy.sample import Sample
 from sifrk_mpi.accuracy.second import TOLERANCE, Bench, bench_for
 from sifrk_mpi.accuracy.survey import State, StoredState, Survey
@@ -21,7 +21,7 @@ from sifrk_mpi.stepping.setup import Setup
 from sifrk_mpi.stepping.timeline import Progress, Timeline
 
 _MANY_STEPS, _WORTH_A_CHANGE = 1e6, 100
-_GROSS, _ON_WINDOWS = 3, 0.6  # times the error at which an answer is wrong
+_GROSS = 3  # times the error at which an answer is wrong
 
 
 @dataclass(frozen=True)
@@ -166,8 +166,7 @@ class Verdict:
 
     def _warn_of_error(self, error: Error, whole: bool, sample: Sample | None) -> None:
         is_swamped = "rounding" in self.alarms and self.alarms["rounding"].since <= self._end
-        # Elsewhere the error may be larger than on a window.
-        is_wrong = error.severity > (1 if whole else _ON_WINDOWS)
+        is_wrong = error.severity > (1 if whole else ON_WINDOWS)
         if is_wrong and not is_swamped and "error" not in self.alarms:
             cause = words.wrong_answer(self._setup, error, whole)
             self.warn("error", f"{cause}. {self._advice(sample)}", error.time)

@@ -100,10 +100,9 @@ class StepPlan:
     @property
     def features(self) -> list[str]:
         """What a method must serve to carry it out."""
-        sums = [terms for stage in self.stages for _, terms in ((0, stage.value), *stage.stores)]
         has = {
-            features.PHI_FUNCTIONS: any(term.phi for terms in sums for term in terms),
-            features.FALLING_ABSCISSAS: any(term.span < 0 for terms in sums for term in terms),
+            features.PHI_FUNCTIONS: any(term.phi for term in self._terms),
+            features.FALLING_ABSCISSAS: any(term.span < 0 for term in self._terms),
             features.DAMPING: bool(self.damping),
             features.EXPLICIT: self.explicit,
         }
@@ -113,6 +112,17 @@ class StepPlan:
     def applications(self) -> int:
         """Of the integrating factor. A splitting's last stage merges with the next step's first."""
         return len(self.stages) - self.splits
+
+    @property
+    def longest_span(self) -> float:
+        """Of the integrating factor, also where it is merged."""
+        ends = sum(self.stages[n].value[0].span for n in (0, -1)) if self.splits else 0.0
+        return max(ends, *(term.span for term in self._terms))
+
+    @property
+    def _terms(self) -> list[Term]:
+        sums = (terms for stage in self.stages for _, terms in ((0, stage.value), *stage.stores))
+        return [term for terms in sums for term in terms]
 
 
 def merged(last: Stage, first: Stage) -> Stage:

@@ -13,7 +13,7 @@ from sifrk_mpi.schemes.exponential import CoxMatthewsScheme, ExponentialScheme
 from sifrk_mpi.schemes.legendre import LegendreScheme
 from sifrk_mpi.schemes.plan import Flow
 from sifrk_mpi.schemes.scheme import ParametricScheme, PlainScheme, Scheme
-from sifrk_mpi.schemes.splitting import StrangScheme
+from sifrk_mpi.schemes.splitting import McLachlanScheme, StrangScheme
 from sifrk_mpi.schemes.tableau import MAX_STAGES, ShuOsher, Tableau, rows
 from sifrk_mpi.schemes.tableau_file import read_tableau
 
@@ -75,6 +75,7 @@ _LISTED = (
     # Two stages at c = 1 would not see the error of the first steps; the midpoint rule does.
     PlainScheme("ifrk44", _CLASSICAL, "the classical tableau, κ = 0", rows("0 0 1 0")[0]),
     StrangScheme("strang", Flow.TABLEAU, "Strang splitting"),
+    McLachlanScheme("mclachlan", Flow.TABLEAU, "McLachlan's splitting of least error"),
     LegendreScheme("rkl2", ExponentialScheme.TRAPEZOID, "explicit Runge-Kutta-Legendre steps"),
 )
 SCHEMES = {scheme.name: scheme for scheme in _LISTED}

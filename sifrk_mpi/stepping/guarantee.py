@@ -39,6 +39,14 @@ def flow_substep(stabilization: Stabilization, options: Options) -> float:
     return min(accurate, provable) if affordable else accurate
 
 
+def longest_split_step(stabilization: Stabilization) -> float:
+    """Up to which a splitting's substeps are cut for the proof."""
+    affordable = _MOST_WASTE * stabilization.forward_step
+    return (
+        affordable if affordable * (stabilization.rate + stabilization.transport) < 1 else math.inf
+    )
+
+
 def bound_guarantee(
     components: Sequence[Component],
     stabilization: Stabilization,

@@ -8,15 +8,16 @@ from sifrk_mpi.engine.cost import Machine, step_cost
 from sifrk_mpi.engine.methods import METHODS
 from sifrk_mpi.schemes.registry import SCHEMES
 from sifrk_mpi.schemes.scheme import Scheme
+from sifrk_mpi.stepping.guarantee import longest_split_step
 from sifrk_mpi.stepping.hazards import Unstable
 from sifrk_mpi.stepping.setup import Setup
 from sifrk_mpi.stepping.solution import step_seconds
 from sifrk_mpi.target import METHOD, SCHEME, STEP, TAIL, Changes, Run, Target
 
 # The best of each kind. pifrk44 is ifrk44 slowed by a κ, so it is tried only in place of that.
-_SCHEMES = ("strang", "ifrk44", "etdrk4", "etdrk2", "rkl2", "pifrk44")
+_SCHEMES = ("mclachlan", "strang", "ifrk44", "etdrk4", "etdrk2", "rkl2", "pifrk44")
 _LAST_RESORT = {"pifrk44": "ifrk44"}
-_SETTLING = 0.7  # of a step: a splitting must finish its last half step to be measured
+_SETTLING = 0.7  # of a stage: a splitting must finish its last diffusion to be measured
 _SHORT = 1e-9  # of the run: a step within the limit of any proof
 _TAIL = 0.4  # of the target: a larger one costs more steps than it saves taps
 
@@ -65,7 +66,7 @@ def seconds(setup: Setup, step: float, run: Run) -> float:
     traffic = method.traffic(task, grid, run.ranks_per_node)
     cost = step_cost(method.name, compute, traffic, run.ranks, Machine(run.ranks_per_node)).seconds
     settles = options.scheme.splits and not options.tolerance
-    return cost * (1 + _SETTLING / run.every) if settles else cost
+    return cost * (1 + _SETTLING / options.scheme.stages / run.every) if settles else cost
 
 
 def candidates(
@@ -92,7 +93,9 @@ def candidates(
         own = [each for each in setups if each.options.scheme.name == name]
         methods, guarantee = tuple(each.method.name for each in own), own[0].guarantee
         tail = _likely_tail(own[-1], target)
-        longest = min(guarantee.longest_step, base.options.max_step or end, end)
+        longest = min(guarantee.longest_step, base.options.max_step or math.inf)
+        if guarantee.holds and own[0].options.scheme.splits:
+            longest = min(longest, longest_split_step(own[0].stabilization))
         found.append(
             Candidate(own[0].options.scheme, methods, guarantee.holds, longest, tail, base, run)
         )

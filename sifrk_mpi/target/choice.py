@@ -180,7 +180,8 @@ class _Race:
                 affordable = _RIVAL * min(times.values(), default=math.inf)
                 if search.seconds(pacing(n), 1) > affordable:  # as few as its proof allows
                     continue
-                share = min(affordable / search.seconds(pacing(n), counts[n].sum()), 1)
+                seconds = search.seconds(pacing(n), counts[n].sum())
+                share = affordable / seconds if affordable < seconds < math.inf else 1
                 better = planner.counts(self._served[n], share * counts[n])
                 if better is not None or not times:
                     counts[n] = counts[n] if better is None else better

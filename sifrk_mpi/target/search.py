@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from sifrk_mpi.accuracy.budget import VALUE_SECONDS
+from sifrk_mpi.accuracy.error import ON_WINDOWS
 from sifrk_mpi.target import Changes
 from sifrk_mpi.target.candidates import Candidate
 from sifrk_mpi.target.waypoints import Waypoints, failures
@@ -60,7 +61,7 @@ class Search:
 
     def seconds(self, pacing: Pacing, count: float) -> float:
         """Up to the last waypoint."""
-        count = max(count, self._way.times[-1] / pacing.candidate.longest)
+        count = max(count, self._way.times[-1] / pacing.candidate.longest, 1)
         step = self._way.times[-1] / count
         return count * pacing.candidate.price(pacing.changes(count), step)
 
@@ -109,6 +110,7 @@ class Search:
         stored = {last, *seen.intersection(self._landings)}
         rounds = [stored, seen] if count < _FEW_STEPS and stored != seen else [seen]
         trials, excess, known = [], 0.0, dict(zip(way.times, way.values, strict=True))
+        safe = _SAFE * (1 if way.sample.window.is_whole else ON_WINDOWS)
         for times in rounds:
             way.sample.known = {time: (known[time], way.scales) for time in sorted(times)}
             way.sample.bench.spent += VALUE_SECONDS * len(times) * way.sample.data.size
@@ -119,7 +121,7 @@ class Search:
                 return Outcome(pacing, count, math.inf)
             trials.append((trial[0][-1].rms, trial[1].attempts, trial[1].step))
             for each in trial[0]:
-                excess = max(excess, each.rms / self._allowed[each.time], each.severity / _SAFE)
+                excess = max(excess, each.rms / self._allowed[each.time], each.severity / safe)
             if not excess <= 1:
                 break
         if not math.isfinite(excess):

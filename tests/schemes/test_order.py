@@ -22,7 +22,7 @@ def test_rooted_trees_have_cayleys_counts():
 
 
 @pytest.mark.parametrize(
-    "name", [*(n for n in SCHEMES if n != "strang"), "sifrk72", "ssp52", "sifrk402"]
+    "name", [*(n for n in SCHEMES if not SCHEMES[n].splits), "sifrk72", "ssp52", "sifrk402"]
 )
 def test_the_order_conditions_give_the_order_in_the_name(name):
     assert find_scheme(name).order == int(name[-1])
@@ -46,7 +46,7 @@ def test_the_smallest_change_costs_the_order():
 
 
 def test_estimate_orders():
-    special = {"sifrk11": None, "etd1": None, "strang": 3, "rkl2": 3}
+    special = {"sifrk11": None, "etd1": None, "strang": 3, "mclachlan": 3, "rkl2": 3}
     special |= dict.fromkeys(("pifrk44", "ifrk44", "etdrk4"), 3)
     for name, scheme in SCHEMES.items():
         assert scheme.estimate_order == special.get(name, scheme.order), name

@@ -35,7 +35,7 @@ def test_each_steps_error_is_within_the_tolerance(scheme):
             u = solver.local()
             assert np.abs(u - exact.y[:, -1]).max() < 1e-4
         attempts = solver.step_count + solver.rejected_steps
-        each = {"strang": 3, "rkl2": 4}.get(scheme, SCHEMES[scheme].stages)
+        each = {"strang": 3, "mclachlan": 6, "rkl2": 4}.get(scheme, SCHEMES[scheme].stages)
         assert solver.rejected_steps and solver.stage_evaluations == attempts * each
         assert state.time == 1 and solver.step_count < 300
 

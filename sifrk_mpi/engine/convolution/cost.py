@@ -153,7 +153,7 @@ def _program(task: Task, stencils: StencilCost, lifted: bool = False) -> Program
     """Of the usual step. For a `lifted` one, a κ stands in for the one that is not known yet."""
     plan, adapts = task.plan, _adapts(task)
     if plan.splits and not adapts and features.TIME_VALUES not in task.features:
-        first, last = plan.stages
-        plan = replace(plan, stages=(merged(from_state(last), first),))
+        first, *inner, last = plan.stages
+        plan = replace(plan, stages=(merged(from_state(last), first), *inner))
     has_rates = bool(stencils.formulas.stencils.rates)
     return program([replace(plan, kappa=math.pi)], lifted, adapts, has_rates)

@@ -105,9 +105,7 @@ class ConvolutionEngine:
             self._lift = Lift(task, self._centres, self._factor)
             if formulas.stencils.energy is None:
                 self._energy = GradientEnergy(task, self._centres, self._factor)
-            spans = [term.span for stage in task.plan.stages for term in stage.value]
-            longest = sum(spans) if task.plan.splits else max(spans)
-            delivered.append(self._factor.delivers_pattern(longest, self._arrays[0]))
+            delivered.append(self._factor.delivers_pattern(task.plan.longest_span, self._arrays[0]))
         require_intact(all(delivered), "a test of the halos", comm, self.close)
 
     def load(self, read: Sequence[Reader]) -> None:

@@ -53,11 +53,7 @@ def longest_radius(task: Task, axis: int) -> int:
     grid, own, stages = task.grid, X - axis, task.plan.stages
     if stages[-1].stores[0][0] == 1:  # It stores an error estimate.
         return period(grid.points[own], grid.walls[own]) // 2
-    sums = (terms for stage in stages for _, terms in ((0, stage.value), *stage.stores))
-    longest = max(term.span for terms in sums for term in terms)
-    # The half steps of a splitting fuse: exp(aL) exp(aL) = exp(2aL).
-    span = longest * (4 if task.plan.splits else 2)
-    return max(len(weights) - 1 for weights in kernels(task, axis, span))
+    return max(len(weights) - 1 for weights in kernels(task, axis, 2 * task.plan.longest_span))
 
 
 def halo_bytes(task: Task, axis: int, largest: BlockLayout) -> int:

@@ -36,6 +36,7 @@ from sifrk_mpi.model.bounds.stabilization import Stabilization
 from sifrk_mpi.schemes.plan import NONLINEAR, Flow, Stage, StepPlan, Term, merged
 
 Stages = Sequence[Stage]  # the same stage of each component's plan
+_MOST_GROWTH = 3  # e-foldings of the rounding errors that N cannot see
 
 
 class FourierEngine:
@@ -75,6 +76,7 @@ class FourierEngine:
         self._pointwise = Pointwise(formulas.pointwise_task, stabilization)
         self._cells = math.prod(box_shape(self.box)), math.prod(grid.points)
         self._totals: dict[str, float] = {}  # of the last measurement by stencils
+        self._growth = 0.0  # of such errors, since the state came from the points
         self._has_n = False  # whether the work array holds the state's N
         # A splitting's last half step waits to fuse with the next: exp(aL) exp(bL) = exp((a + b)L).
         self._deferred: Stages | None = None
@@ -156,6 +158,11 @@ class FourierEngine:
     def _inner_stages(self, plans: Sequence[StepPlan], time: float, dt: float) -> Stages:
         """Carries out all stages but the last, and returns that."""
         self.clock.start()
+        # In a pattern's equation only N checks the growth by L. The way through the points drops
+        # whatever is no part of a real field, and a splitting takes that way in every stage.
+        if self._growth > _MOST_GROWTH and not plans[0].splits:
+            self.edit(lambda *_: None)
+        self._growth += dt * self._spectral.redundant_growth
         if any(new.kappa != old.kappa for new, old in zip(plans, self._plans, strict=True)):
             self._has_n = False  # as at the first step: the task's plan does not know κ
         self._plans = plans
@@ -266,6 +273,7 @@ class FourierEngine:
         self._take_as_state()
 
     def _take_as_state(self) -> None:
+        self._growth = 0.0
         self._spectral.run([Instruction(_LOAD, role="load")] * self._count)
         for spectrum in self._spectra:
             spectrum.note_mean()

@@ -10,7 +10,8 @@ from sifrk_mpi.engine.fourier.decomposition import same_operator
 from sifrk_mpi.engine.fourier.pencils import Pencils, subranges
 from sifrk_mpi.engine.fourier.transforms import AxisTransform
 from sifrk_mpi.engine.memory import aligned
-from sifrk_mpi.model.operators import Operator
+from sifrk_mpi.model.equations import Component
+from sifrk_mpi.model.operators import Operator, Polynomial
 
 _MODES_AT_ONCE = 2**15
 
@@ -41,6 +42,8 @@ class Modes:
         self._x_angles = x.angles(np.stack([kx, x.mirror(kx)], axis=1))
         self._y_angles, self._z_angles = (axis.angles(np.arange(axis.length)) for axis in (y, z))
         self.parseval = (np.where(x.mirror(kx) == kx, 1, 2) * (1 + 1j)).astype(dtype)
+        every = np.arange(x.length)
+        self._redundant_angles = x.angles(every[x.mirror(every) == every])
         self._tables: list[tuple[Operator, list[NDArray[Any]]]] = []
 
     def zeros(self) -> NDArray[Any]:
@@ -84,6 +87,19 @@ class Modes:
             eigenvalues = self._evaluate(operator, x, y, self._z_angles[:, np.newaxis])
             numbers = array[part.start : part.stop].view(self.real).reshape(len(part), -1, 2)
             yield numbers, eigenvalues, self.parseval[kx].real.reshape(-1, 1, 1)
+
+    def redundant_growth(self, component: Component) -> float:
+        """The fastest, under L, of the numbers that no real field has. The same on every rank.
+
+        Where an x mode is its own mirror image, half of the numbers hold only rounding errors.
+        """
+        if not isinstance(component.operator, Polynomial):  # No other lets a mode grow.
+            return 0.0
+        angles = np.ix_(self._redundant_angles, self._y_angles, self._z_angles)
+        rates = self._evaluate(component.operator, *angles)
+        if component.mobility:
+            rates = -rates * self._evaluate(component.mobility, *angles)
+        return float(rates.max(initial=0))
 
     def _evaluate(
         self, operator: Operator, x: NDArray[Any], y: NDArray[Any], z: NDArray[Any]

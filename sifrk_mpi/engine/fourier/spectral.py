@@ -204,6 +204,7 @@ class SpectralSweep:
             )
 
         modes = Modes(axes, pencils, work.columns, dtype)
+        self.redundant_growth = max(map(modes.redundant_growth, task.components))
         self.spectra = [
             Spectrum(component, modes, task.plan, loop_over(rows))
             for component, rows in zip(task.components, work.addresses, strict=True)

@@ -15,7 +15,7 @@ WALLS = ("dirichlet", "periodic", "dirichlet")
 SCHEMES = ["strang", "ifrk44", "sifrk11", "sifrk22", "sifrk42", "heun33", "ssp33", "sifrk64"]
 
 
-@pytest.mark.parametrize("scheme", [*SCHEMES, "pifrk44"])
+@pytest.mark.parametrize("scheme", [*SCHEMES, "pifrk44", "mclachlan"])
 def test_schemes_against_dense_exponentials(scheme):
     grid = Grid((4, 3, 5), 0, 1, WALLS, {"x": (1, -0.5), "z": (0.2, 0)})
     matrix, walls = laplacian(grid, (0.02, 0.5, 0.1))

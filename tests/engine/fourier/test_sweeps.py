@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from reference_runs import solved
 from transform_reference import assert_solver_agrees
 from unchecked import Solver
 
@@ -73,3 +74,16 @@ def test_fields_that_take_turns_give_what_they_give_together(points, options, mo
 
     for together in (1, 3):
         np.testing.assert_allclose(result(together), result(5), 0, 1e-14)
+
+
+@pytest.mark.parametrize("walls", ["periodic", "neumann"])
+@pytest.mark.parametrize("conserved", [False, True])
+def test_rounding_does_not_grow_where_l_alone_is_unstable(walls, conserved):
+    grid = Grid((5, 40, 24), 0, (5, 12 * np.pi, 22), walls)
+    density = "((u + lap(u))^2 - 0.8*u^2)/2 + u^4/4"
+    system = System(grid, {"u": Field(conserved=conserved, kappa=0)}, density)
+    u = np.cos(grid.coordinates()[1]) + np.random.default_rng(0).normal(0, 0.05, grid.shape)
+    with Solver(system, {"u": u}, "etdrk4", 0.25) as solver:
+        list(solver.steps(50, every=1000))  # L amplifies by exp(40)
+        expected = solved(system, u, "etdrk4", 0.25, 50)
+        np.testing.assert_allclose(solver.gather()["u"], expected, 0, 1e-11)
