@@ -4,9 +4,9 @@ The run goes first. At each look, the second solution catches up with it.
 """
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from sifrk_mpi.core.errors import SolverError
 from sifrk_mpi.stepping.timeline import Progress
 
 _DEPARTED = 0.1  # of the range: a window that is this far from the run no longer shows it
+_SMOOTHER = 4  # times, while the grid is not: then a front has left the window
 _BUSIER = 2  # times: then a place outside the windows gets one of its own
 
 Errors = list[tuple[Window, Array]]
@@ -52,6 +53,7 @@ class WholeGrid:
     ) -> None:
         self._whole = Window.whole(bench.setup.problem)
         self.second = Second(bench, self._whole, ranges)
+        self.seconds = self.second.seconds  # of a step
         (self.values,), _ = state.read([self.second.engine.box])
         self.right = self.values - errors[0][1] if errors else self.values
         self.second.start(self.right, progress)
@@ -93,26 +95,39 @@ class Track:
         self._setup, self.window, self._ranges, self.error = bench.setup, window, ranges, error
         self.pair, self.is_stale = Pair(bench, window, Ranges(bench.setup)), True
         self.values: Array | None = None  # the run's, as last seen
+        self.figures = np.zeros(2)  # the rms and the largest error
+        self.unseen = np.zeros(2)  # the part of those that is not in `error`
         self.measured: Error | None = None
-        self.unseen = np.zeros(2)  # the rms and the largest error that arose while it was behind
+        self.is_lost = self.is_short = False  # Its front has left it; its budget has ended.
 
-    def follow(self, interval: Interval, values: Array, survey: Survey) -> float:
-        """Up to the run, which now has these `values`, or while the budget lasts: for how long."""
-        inner = self.window.inner & ~np.isnan(values[0])
+    def follow(self, interval: Interval, values: Array, survey: Survey, smoothing: float) -> float:
+        """Up to the run, which now has these `values`, or while it can: for how long.
+
+        `smoothing` is the grid's roughness, over what it was at the last look.
+        """
+        inner, scales = self.window.inner & ~np.isnan(values[0]), self._ranges.scales
         before, now = self.error, interval.times[-1]
-        units, changes = self._ranges.scales.reshape(-1, *[1] * inner.ndim), []
+        units, changes = scales.reshape(-1, *[1] * inner.ndim), []
 
         def size(error: Array) -> float:
             return math.sqrt(np.square(error / units)[:, inner].mean())
 
-        self.values, self.is_stale = values, True
+        least = self._roughness(self.values) * min(smoothing, 1) / _SMOOTHER
+        self.values, self.is_stale, self.is_lost = values, True, self._roughness(values) < least
+        count = len(interval.times) if self.is_lost else 0
+        times = [now, *(interval.times[2**n - 1] for n in range(count.bit_length()))]
+        self.is_short = True
         with suppress(SolverError):  # The cuts may be to blame.
-            for time, found, second in self.pair.follow(interval.times, [now], interval.edits):
+            for time, found, second in self.pair.follow(interval.times, times, interval.edits):
+                has_left = self.is_lost and self._roughness(found) < least
+                self.is_short = time < now and not has_left
+                if has_left and (changes or self.figures.any()):
+                    break
                 if np.isfinite(found[:, inner]).all():
                     reached, own, right = time, found, second
                     changes.append((time - now + interval.span, size(own - right) - size(before)))
         if not changes:
-            self.error = np.zeros_like(before)
+            self.forget()
             return 0.0
         departure, is_behind = np.abs((own - values) / units).max(axis=0), reached < now
         has_departed = departure[inner].max() > _DEPARTED
@@ -123,24 +138,30 @@ class Track:
         weights = survey.weights(self.window, own, trusted, self._ranges.scales)
         error = compare(self._setup, now, own, right, self._ranges.scales, weights)
 
-        figures, (followed, growth) = np.array([error.rms, error.max]), changes[-1]
+        seen, (followed, growth) = np.array([error.rms, error.max]), changes[-1]
         if not has_departed and growth < 0:  # What it missed fades as what it saw.
-            self.unseen *= 1 + growth / size(before)
-        total = figures + self.unseen
-        if is_behind:  # If errors grow as timeᵖ, their 1/p-th powers add up.
-            made, p = (
-                figures * (growth / (growth + size(before)) if growth > 0 else 0),
-                _power(changes),
-            )
-            powers = (total - made) ** (1 / p) + made ** (1 / p) * interval.span / followed
-            total = np.maximum(figures, np.minimum(powers**p, 1))
-            self.unseen = total if has_departed else total - figures
-            if has_departed:  # The error no longer fits the state.
-                self.error = np.zeros_like(before)
-        self.measured = replace(error, rms=float(total[0]), max=float(total[1]))
+            self.unseen = self.unseen * (1 + growth / size(before))
+        # It goes on as in the second half of the stretch. In the first, part of it only settles.
+        earlier, grown = changes[len(changes) // 2 - 1] if changes[1:] else (0.0, 0.0)
+        rate = seen * max(growth - grown, 0) / (growth + size(before) or 1) / (followed - earlier)
+        self.unseen = np.minimum(self.unseen + rate * (interval.span - followed), 1)
+        self.figures = seen + self.unseen
+        if self.is_lost or (is_behind and has_departed):  # The error no longer fits the state.
+            self.unseen += seen if before.any() else np.minimum(rate * followed, seen)
+            self.error = np.zeros_like(before)
+        (rms, largest), share = self.figures.tolist(), error.statistics / (error.rms or 1)
+        is_estimated = is_behind or rms > 2 * error.rms
+        self.measured = replace(
+            error, rms=rms, max=largest, statistics=share * rms, is_estimated=is_estimated
+        )
         for edit in (edit for time, edit in interval.edits.items() if time > reached):
             edit(self.window.box, self.error)
         return followed
+
+    def forget(self) -> None:
+        """Keeps only the error's size."""
+        if self.error.any():
+            self.error, self.unseen = 0 * self.error, self.figures
 
     def centre(self) -> Array:
         """The window's, as a cell of the grid; or the error's, along axes where that has left."""
@@ -150,6 +171,10 @@ class Track:
             spread = np.sqrt(np.sum(squares * (at - mean) ** 2) / squares.sum())
             centre.append(mean if abs(mean - middle) > max(spread, middle / 4) else middle)
         return np.asarray(self.window.corner + centre)
+
+    def _roughness(self, u: Any) -> float:
+        box = self.window.within(4)
+        return Survey.of(box, u[:, *box], self._ranges.scales).roughest[0]
 
 
 class Windows:
@@ -169,12 +194,8 @@ class Windows:
 
         The budget that is left must do for that many `steps` of the second solution and the run.
         """
-        self._bench, self._ranges, self._steps, self._seconds = (
-            bench,
-            ranges,
-            steps,
-            0.7 * bench.left,
-        )
+        self._bench, self._ranges, self._steps = bench, ranges, steps
+        self._seconds = 0.7 * bench.left
         self._survey = survey or state.read([], ranges.scales)[1]
         self._fitted: object = None
         self._fit(progress.step_count > 0)
@@ -182,8 +203,9 @@ class Windows:
         self._tracks = [] if errors else [self._track(cell)]
         for window, error in errors:
             peak = np.unravel_index(np.argmax(np.abs(error.T / ranges.scales).T), error.shape)[1:]
-            at = peak if window.is_whole else window.corner + (np.array(window.shape) - 1) / 2
+            at = peak if window.is_whole else window.centre
             self._tracks.append(self._track(np.array(at) if error.any() else cell, window, error))
+        self.is_short = self._cost(self._tracks[0].window) > bench.left  # of budget
         self._start(state, progress)
 
     @property
@@ -191,43 +213,46 @@ class Windows:
         return [(track.window, track.error) for track in self._tracks]
 
     @property
+    def seconds(self) -> float:
+        return self._tracks[0].pair.second.seconds
+
+    @property
     def unseen(self) -> Array:
         return np.asarray(np.max([track.unseen for track in self._tracks], axis=0))
 
     def measure(self, state: State, interval: Interval, progress: Progress) -> Reading:
-        tracks, bench, limit, scales = (
-            self._tracks,
-            self._bench,
-            self._bench.limit,
-            self._ranges.scales,
-        )
+        tracks, bench = self._tracks, self._bench
+        limit, scales = bench.limit, self._ranges.scales
         blocks, survey = state.read([track.window.box for track in tracks], scales)
         self._ranges.include(survey.low, survey.high)
         bench.spent += START_SECONDS + COMPARED_SECONDS * sum(each.size for each in blocks)
         jumps, followed, busiest = survey.jumps, [], 0.0
+        smoothing = survey.roughest[0] / (self._survey.roughest[0] or 1)
         for n, (track, values) in enumerate(zip(tracks, blocks, strict=True)):
-            busiest = max(busiest, np.nanmax(np.abs((values - track.values).T / scales)))
+            change = np.nanmax(np.abs((values - track.values).T / scales))
             jumps = np.maximum(jumps, Survey.of(track.window.box, values, scales).jumps)
             bench.limit = bench.spent + (limit - bench.spent) / (len(tracks) - n)
-            followed.append(track.follow(interval, values, survey))
+            followed.append(track.follow(interval, values, survey, smoothing))
+            busiest = max(busiest, change)
         tracks.sort(key=lambda track: -track.measured.severity if track.measured else 0)
         if error := tracks[0].measured if any(followed) else None:
             rms = max(track.measured.rms for track in tracks if track.measured)
             error = replace(error, time=interval.times[-1], rms=rms)
 
-        if min(followed) < 0.999 * interval.span:
-            self._seconds = self._cost(tracks[0].window) / 3
-        # A small spot may fall between the probes, but then its edge gets rougher.
-        changes = np.abs((survey.values - self._survey.values).T / scales).max(axis=1)
-        changes = np.append(np.nan_to_num(changes), survey.roughest[0] - self._survey.roughest[0])
-        cells = np.column_stack([survey.cells, survey.roughest[1]])
-        changes[np.any([track.window.holds(cells) for track in tracks], axis=0)] = 0
-        self._survey = survey
+        if is_short := any(track.is_short for track in tracks):
+            self.is_short, self._seconds = True, self._cost(tracks[0].window) / 3
+        cell, change = survey.most_changed(self._survey, [t.window for t in tracks], scales)
+        self._survey, first = survey, tracks[0]
         self._fit(has_stepped=True)
-        if changes.max() > _BUSIER * busiest + 1e-6:
-            self._tracks = [self._moved(tracks[0]), self._track(cells[:, np.argmax(changes)])]
+        is_busier = change > _BUSIER * busiest + 1e-6
+        if first.is_lost or (is_busier and is_short):  # Its error counts as having gone there.
+            first.forget()
+            self._tracks = [self._moved(first, cell)]
+        elif is_busier:
+            self._tracks = [self._moved(first, first.centre()), self._track(cell)]
         else:
-            self._tracks = list(map(self._moved, tracks))
+            kept = [track for track in tracks[: 1 if is_short else 2] if not track.is_lost]
+            self._tracks = [self._moved(track, track.centre()) for track in kept]
         for track in {*tracks} - {*self._tracks}:
             track.pair.close()
         self._start(state, progress)
@@ -256,29 +281,18 @@ class Windows:
         taken = zeros if old is None or error is None else window.taken_from(old, error)
         return Track(self._bench, window, self._ranges, taken)
 
-    def _moved(self, track: Track) -> Track:
-        if Window.around(track.window.problem, cell := track.centre(), self._shape) == track.window:
+    def _moved(self, track: Track, cell: Array) -> Track:
+        if Window.around(track.window.problem, cell, self._shape) == track.window:
             return track
         moved = self._track(cell, track.window, track.error)
-        moved.measured, moved.unseen = track.measured, track.unseen
+        moved.measured, moved.figures, moved.unseen = track.measured, track.figures, track.unseen
         return moved
 
     def _start(self, state: State, progress: Progress) -> None:
         new = [track.window.box for track in self._tracks if track.values is None]
         blocks = iter(state.read(new)[0] if new else ())
         for track in (track for track in self._tracks if track.is_stale):
-            track.values, track.is_stale = (
-                next(blocks) if track.values is None else track.values,
-                False,
-            )
+            track.values = next(blocks) if track.values is None else track.values
+            track.is_stale = False
             track.pair.second.ranges.include(self._ranges.low, self._ranges.high)
             track.pair.start(track.values, track.error, progress)
-
-
-def _power(changes: Sequence[tuple[float, float]]) -> float:
-    """p in growth ∝ timeᵖ: 1 for a lag that adds up, and small for an error that has settled."""
-    times, growths = np.transpose(changes)
-    peaks, half = np.maximum.accumulate(growths), (len(times) - 1) // 2
-    if len(times) < 2 or peaks[half] <= 0:
-        return 1.0
-    return float(np.clip(np.log(peaks[-1] / peaks[half]) / np.log(times[-1] / times[half]), 0.2, 1))

@@ -13,7 +13,7 @@ from sifrk_mpi.stepping.options import Options
 # Seconds of an early look, in a run and in the command `check`, and of the trials for advice.
 LOOK_SECONDS, CHECK_SECONDS, ADVICE_SECONDS = 0.6, 2.0, 0.9
 START_SECONDS = 0.012  # to start an engine, or a survey
-VALUE_SECONDS, COMPARED_SECONDS = 2e-8, 1.5e-7  # to read and survey a value; to compare one
+READ_SECONDS, COMPARED_SECONDS = 1e-8, 1.5e-7  # to read and survey a value; to compare one
 
 _KERNEL_BYTES, _ARRAYS = 20 * 2**20, 20  # the latter as large as a window
 

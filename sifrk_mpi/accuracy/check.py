@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from sifrk_mpi.accuracy import words
 from sifrk_mpi.accuracy.beside import Errors, Interval, Reading, WholeGrid, Windows
-from sifrk_mpi.accuracy.budget import LOOK_SECONDS, VALUE_SECONDS, allowed_seconds
+from sifrk_mpi.accuracy.budget import LOOK_SECONDS, READ_SECONDS, allowed_seconds
 from sifrk_mpi.accuracy.error import Error
 from sifrk_mpi.accuracy.second import TOLERANCE
 from sifrk_mpi.accuracy.survey import Piece, RunningState, State, StoredState
@@ -28,7 +28,9 @@ from sifrk_mpi.stepping.timeline import Progress
 _WHOLE_SHARE, _READING_SHARE = 0.8, 0.25  # of the budget; windows get the rest of the first
 _LOOKS = {"whole": 16, "windows": 32}  # at even times, beside those after 1, 2, 4, ... steps
 _LONGEST_WAIT = 10.0  # seconds of the run's work between looks: a stop must not wait for long
-_SHORTEST_STRETCH = 0.05  # seconds: less shows too little of how an error grows
+# Windows wait until they can go on for these shares of the budget, or for so many steps between
+# them. A shorter stretch shows only how an error starts, and not whether it adds up.
+_STRETCHES, _STRETCH_STEPS = (1 / 9, 1 / 3), 70
 _FURTHER = 4  # times as far as was known: then it looks ahead again
 _SHIFT = 0.01  # of a steady state, as the order of the scheme predicts it
 
@@ -55,7 +57,7 @@ class Check:
         self._is_shared = mode == "whole" and not noisy and self._whole.values > MOST_VALUES
         self._state = RunningState(setup.problem, chunks, comm, self._is_shared)
         self._step_seconds = step_seconds(setup.method, run.task, setup.control, run.process_grid)
-        self._read_seconds = 1e-3 + VALUE_SECONDS * self._whole.values / comm.size
+        self._read_seconds = 1e-3 + READ_SECONDS * self._whole.values / comm.size
         self._start = self.end = self._foreseen = self._stored_at = run.time
         self._first_step, self._looked_at, self._looks = run.progress.step_count, 0, 0
         self._interval = Interval(deepcopy(run.progress))
@@ -71,7 +73,8 @@ class Check:
         for old in restart.get("alarms", ()):  # Those of the first release have no kind.
             kind = old.get("kind") or ("rounding" if old["voids_claim"] else "error")
             self.alarms.append(Alarm(old["text"], old["since"], kind))
-        self._has_ended, self._spent, self._reserve, self._tightest = mode == "off", 0.0, 0.0, 1e-8
+        self._has_ended, self._is_tight, self._tightest = mode == "off", False, 1e-8
+        self._spent = self._reserve = self._window_seconds = 0.0
         if comm.rank == 0 or self._is_shared:
             self._verdict = verdict = Verdict(setup, data, run.time, self.alarms, MPI.COMM_SELF)
             self._bench = verdict.bench
@@ -105,7 +108,7 @@ class Check:
             self._lead(self._begin)
 
     def note_step(self, edit: Change | None, landed: bool, is_settled: bool) -> bool:
-        """Whether to `look` now. To read a state that is not settled would change its rounding."""
+        """Whether to `look` now. To read a state that is not settled changes its rounding."""
         interval, time, steps = self._interval, self._progress.timeline.time, self._steps
         if self._has_ended:
             return False
@@ -114,7 +117,10 @@ class Check:
             interval.edits[time] = edit
         affordable = _READING_SHARE * self._allowed() * (1 + self._done) / 2 / self._read_seconds
         is_further = time - self._start >= 2 * (self._stored_at - self._start)
-        if landed and (is_further or self._looks < 2 * affordable):
+        is_whole = self.table["where"] == "whole"
+        can_look = is_whole or self._spare >= self._stretch
+        is_wanted = is_further or self._looks < 2 * affordable
+        if landed and (is_wanted if can_look else is_further and time == self.end):
             self._stored_at = time
             return True
         is_due = (
@@ -122,9 +128,7 @@ class Check:
             or interval.span >= (self.end - self._start) / _LOOKS[self.table["where"]]
             or (steps - self._looked_at) * self._step_seconds >= _LONGEST_WAIT
         )
-        is_whole = self.table["where"] == "whole"
-        can_look = is_settled if is_whole else self._spare >= _SHORTEST_STRETCH
-        return is_due and can_look and self._looks < affordable
+        return is_due and can_look and (is_settled or self._is_tight) and self._looks < affordable
 
     def look(self, is_stored: bool) -> None:
         """Brings the findings up to the present. `is_stored`: the user sees this state."""
@@ -158,6 +162,11 @@ class Check:
         """What windows may spend now: they must last to the end."""
         return self._allowed() - self._spent - self._reserve * (1 - self._done)
 
+    @property
+    def _stretch(self) -> float:
+        least, most = (share * self._allowed() for share in _STRETCHES)
+        return min(max(_STRETCH_STEPS * self._window_seconds, least), most)
+
     def _allowed(self, steps: float = 0) -> float:
         seconds = max(steps, self._steps) * self._step_seconds
         return math.inf if self._mode == "whole" else allowed_seconds(seconds)
@@ -174,10 +183,11 @@ class Check:
                     raise
                 self._give_up(f"the check has failed with {error!r}")
             alarms = list(self._verdict.alarms.values())
-            return self.table, alarms, self._has_ended, self._bench.spent, self._reserve
+            seconds = self._bench.spent, self._reserve, getattr(self._follower, "seconds", 0)
+            return self.table, alarms, self._has_ended, self._is_tight, seconds
 
-        shared = self._state.led(findings)
-        self.table, self.alarms, self._has_ended, self._spent, self._reserve = shared
+        self.table, self.alarms, self._has_ended, self._is_tight, costs = self._state.led(findings)
+        self._spent, self._reserve, self._window_seconds = costs
 
     def _give_up(self, cause: str) -> None:
         self._has_ended = True
@@ -208,8 +218,9 @@ class Check:
             ranges, errors = self._verdict.ranges, errors if was_whole else []
             self._follower = WholeGrid(bench, self._state, self._progress, ranges, errors)
             # Its steps go as tolerance^(-1/3), and a few for each of the run's beat any scheme.
-            most = min(steps + 3 * own_steps + 100, bench.left / 2 / self._follower.second.seconds)
+            most = min(steps + 3 * own_steps + 100, bench.left / 2 / self._follower.seconds)
             self._tightest = TOLERANCE * min(max(steps / most, 0.05), 1) ** 3
+            self._is_tight = 3 * steps * self._follower.seconds > bench.left  # of budget
             self.table["where"] = "whole"
         self._aim(sample.errors[-1].rms if sample and sample.errors else 0.0)
 
@@ -220,20 +231,23 @@ class Check:
         survey = sample.survey if sample and not self._steps else None
         self._follower = Windows(bench, state, at, self._verdict.ranges, errors, steps, survey)
         self._reserve = (self._allowed() - bench.spent) / 2 / (1.01 - self._done)
-        self._tightest, self.table["where"] = max(self._tightest, TOLERANCE / 10), "windows"
+        self._tightest, self._is_tight = max(self._tightest, TOLERANCE / 10), True
+        self.table["where"] = "windows"
 
     def _aim(self, error: float) -> None:
-        self._bench.tolerance = min(max(error / 3, self._tightest), 3 * TOLERANCE)
+        is_short = isinstance(self._follower, Windows) and self._follower.is_short
+        tightest = TOLERANCE if is_short else self._tightest
+        self._bench.tolerance = min(max(error / 3, tightest), 3 * TOLERANCE)
 
     def _look(self, interval: Interval, is_stored: bool) -> None:
         table, verdict, time = self.table, self._verdict, self._progress.timeline.time
         if interval.times and (reading := self._measure(interval)):
             error, jumps, followed = reading
+            self._aim(error.rms if error else math.inf)
             verdict.note_jumps(time, jumps, error)
             if np.isfinite(shares := verdict.jumps / verdict.ranges.scales).any():
                 table["jump"] = float(np.nanmax(shares))
             if error:
-                self._aim(error.rms)
                 rms, largest = np.add(self._earlier, (error.rms, error.max)).clip(0, 1e300).tolist()
                 self._error = replace(error, rms=rms, max=largest)
                 followed += (table["followed"] or 0) * ((table["until"] or 0) - table["since"])
@@ -268,7 +282,7 @@ class Check:
             self._begin_windows(state, interval.before, steps, follower.errors)
         assert self._follower
         self._spent = bench.spent
-        bench.limit = bench.spent + max(self._spare, _SHORTEST_STRETCH)
+        bench.limit = bench.spent + max(self._spare, self._stretch)
         return self._follower.measure(self._state, interval, self._progress)
 
     def _kept(self) -> dict[str, Any]:

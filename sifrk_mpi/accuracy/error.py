@@ -11,6 +11,7 @@ from sifrk_mpi.core.arrays import Array
 from sifrk_mpi.stepping.setup import Setup
 
 WRONG_RMS, WRONG_MAX = 0.025, 0.075
+GROSS = 3  # times those
 ON_WINDOWS = 0.6  # of those, since the error may be larger elsewhere
 _LEAST_RANGE = 0.02  # of a field's size: a state that hardly moves is not measured by its moves
 
@@ -51,11 +52,18 @@ class Error:
     """Where it is largest, as an index [component, z, y, x] of the arrays that were compared."""
     found: float
     right: float
+    is_estimated: bool = False
+    """Whether the shares include times that were not followed."""
 
     @property
     def severity(self) -> float:
         """Above 1, the answer is wrong."""
         return max(self.rms / WRONG_RMS, self.max / WRONG_MAX)
+
+    @property
+    def passing_severity(self) -> float:
+        """At a time that is not stored. A drop that vanishes late errs briefly in one place."""
+        return max(self.rms / WRONG_RMS, self.max / WRONG_MAX / GROSS)
 
 
 def compare(

@@ -45,15 +45,14 @@ class Survey:
     @classmethod
     def of(cls, box: Box, u: Array, scales: Array, probes: Array | None = None) -> Self:
         """Of the piece u[component, *box], and those of the grid's `probes` that lie in it."""
-        jumps, start = np.zeros((len(u), len(box))), corner(box)
-        roughest = 0.0, tuple(start.tolist())
-        for k, axis in np.ndindex(jumps.shape):
-            if (steps := np.diff(u[k], axis=axis)).size:
-                at = np.unravel_index(np.argmax(np.fmax(np.abs(steps), 0, out=steps)), steps.shape)
-                jumps[k, axis] = steps[at]
-                roughest = max(roughest, (steps[at] / scales[k], tuple((start + at).tolist())))
+        start, axes = corner(box), tuple(range(1, u.ndim))
+        steps = (np.abs(each, out=each) for each in (np.diff(u, axis=axis) for axis in axes))
+        jumps = np.transpose([np.fmax.reduce(each, axes, initial=0) for each in steps])
+        k, axis = np.unravel_index(np.argmax(jumps.T / scales), jumps.T.shape)[::-1]
+        at = np.argwhere(np.abs(np.diff(u[k], axis=axis)) == jumps[k, axis])[:1].sum(axis=0)
+        roughest = jumps[k, axis] / scales[k], tuple((start + at).tolist())
         cells = np.zeros((len(box), 0), int) if probes is None else probes[:, among(probes, box)]
-        own, axes = list((cells.T - start).T), tuple(range(1, u.ndim))
+        own = list((cells.T - start).T)
         probed = cells, u[:, *own], _roughness(u, own, scales)
         return cls(np.fmin.reduce(u, axes), np.fmax.reduce(u, axes), jumps, roughest, *probed)
 
@@ -81,6 +80,18 @@ class Survey:
         busy = np.vstack([self.cells.T, self.roughest[1]])[activity >= activity.max() / 2]
         return np.asarray(busy[np.argmin(np.square(busy - busy.mean(axis=0)).sum(axis=1))])
 
+    def most_changed(
+        self, before: Self, windows: Sequence[Window], scales: Array
+    ) -> tuple[Array, float]:
+        """Outside the windows: a cell where a change is under way, and the largest change."""
+        # A small spot may fall between the probes, but then its edge gets rougher.
+        changes = np.nan_to_num(np.abs((self.values - before.values).T / scales).max(axis=1))
+        changes = np.append(changes, max(self.roughest[0] - before.roughest[0], 1e-9))
+        cells = np.column_stack([self.cells, self.roughest[1]])
+        changes[np.any([window.holds(cells) for window in windows], axis=0)] = 0
+        in_fronts = changes * (np.append(self.roughness, self.roughest[0]) + 1e-9)
+        return cells[:, np.argmax(in_fronts)], float(changes.max())
+
     def weights(self, window: Window, u: Array, trusted: Array, scales: Array) -> Array:
         """The share of the grid that each cell of the window stands for, if it holds `u`.
 
@@ -89,10 +100,8 @@ class Survey:
         """
         roughness = _roughness(u, np.ix_(*map(np.arange, window.shape)), scales)
         inside, count = self._classes(u, roughness, scales), _LEVELS * _ROUGHNESSES
-        beyond, trusted = (
-            ~(window.holds(self.cells) | np.isnan(self.values[0])),
-            trusted & ~np.isnan(u[0]),
-        )
+        beyond = ~(window.holds(self.cells) | np.isnan(self.values[0]))
+        trusted = trusted & ~np.isnan(u[0])
         outside = self._classes(self.values, self.roughness, scales)[beyond]
         have = np.bincount(inside[trusted], minlength=count)
         need = np.bincount(outside, minlength=count) / max(len(outside), 1)
@@ -112,12 +121,12 @@ class Survey:
 
 def _roughness(u: Array, cells: Sequence[Array], scales: Array) -> Array:
     """At these cells of u[component, ...]. The last along an axis looks back."""
-    roughness = np.zeros(np.broadcast_shapes(*(each.shape for each in cells)))
-    for k, axis in np.ndindex(len(u), len(cells)):
-        at, beside = cells[axis], list(cells)
+    here, roughness = u[:, *cells], 0.0
+    for axis, at in enumerate(cells):
+        beside = list(cells)
         beside[axis] = np.where(at + 1 < u.shape[axis + 1], at + 1, np.maximum(at - 1, 0))
-        np.fmax(roughness, np.abs(u[k, *beside] - u[k, *cells]) / scales[k], out=roughness)
-    return roughness
+        roughness = np.fmax(roughness, np.fmax.reduce((np.abs(u[:, *beside] - here).T / scales).T))
+    return np.asarray(roughness)
 
 
 def _probes(problem: Equations, box: Box, share: int = 1) -> Array:

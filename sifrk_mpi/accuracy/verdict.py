@@ -11,7 +11,7 @@ import numpy as np
 from sifrk_mpi.accuracy import Keys, checked_mode, words
 from sifrk_mpi.accuracy.advice import advice
 from sifrk_mpi.accuracy.budget import ADVICE_SECONDS, CHECK_SECONDS
-from sifrk_mpi.accuracy.error import ON_WINDOWS, WRONG_MAX, WRONG_RMS, Error, Ranges
+from sifrk_mpi.accuracy.error import GROSS, ON_WINDOWS, WRONG_RMS, Error, Ranges
 from sifrk_mpi.accuracy.sample import Sample
 from sifrk_mpi.accuracy.second import TOLERANCE, Bench, bench_for
 from sifrk_mpi.accuracy.survey import State, StoredState, Survey
@@ -21,7 +21,6 @@ from sifrk_mpi.stepping.setup import Setup
 from sifrk_mpi.stepping.timeline import Progress, Timeline
 
 _MANY_STEPS, _WORTH_A_CHANGE = 1e6, 100
-_GROSS = 3  # times the error at which an answer is wrong
 
 
 @dataclass(frozen=True)
@@ -121,7 +120,7 @@ class Verdict:
 
     def note_jumps(self, time: float, jumps: Array, error: Error | None) -> None:
         """jumps[component, axis] of the run at that time."""
-        is_sound = not error or error.rms < _GROSS * WRONG_RMS  # Else the steps may have made them.
+        is_sound = not error or error.rms < GROSS * WRONG_RMS  # Else the steps may have made them.
         jumps = self._judge_cells(time, jumps, self.ranges.scales, is_sound)
         self.jumps = np.fmax(self.jumps, jumps)
 
@@ -140,13 +139,13 @@ class Verdict:
             return
         last, whole = errors[-1], sample.window.is_whole
         spans = np.diff([sample.start, *(each.time for each in errors)])
-        least = _GROSS if self._setup.problem.families else 1  # The run may move its grains.
+        least = GROSS if self._setup.problem.families else 1  # The run may move its grains.
         wrong = [each for each in errors if each.severity > least and each.time in sample.stored]
         if not math.isfinite(last.max):
             wrong += [] if options.tolerance else [last]  # Adaptive steps stop there, and say why.
         elif last.time < landings[-1]:
             wrong += [last] if len(errors) > 1 and _lasts(last, errors[-2].severity) else []
-        elif spans[[each.severity > _GROSS for each in errors]].sum() > spans.sum() / 2:
+        elif spans[[each.severity > GROSS for each in errors]].sum() > spans.sum() / 2:
             wrong.append(max(errors, key=lambda each: each.severity))  # Most of the history.
         if wrong and sample.confirms(wrong[0]):
             self._warn_of_error(wrong[0], whole, sample)
@@ -188,6 +187,5 @@ class Verdict:
 
 
 def _lasts(error: Error, severity_before: float) -> bool:
-    """Whether it is large and not falling. A drop that vanishes late errs briefly in one place."""
-    is_large = error.rms > WRONG_RMS or error.max > _GROSS * WRONG_MAX
-    return is_large and error.severity > 0.9 * severity_before
+    """Whether it is large and not falling."""
+    return error.passing_severity > 1 and error.severity > 0.9 * severity_before

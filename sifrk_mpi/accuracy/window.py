@@ -16,7 +16,7 @@ from sifrk_mpi.model.equations import Component, Equations
 from sifrk_mpi.model.grid import AXES, Grid
 
 MOST_VALUES = 2**18  # cells times components, that one rank may check
-_SIDES = sorted((factor * 2**n for factor in (4, 5, 6) for n in range(2, 17)), reverse=True)
+_SIDES = sorted([12, *(m * 2**n for m in (4, 5, 6) for n in range(2, 17))], reverse=True)
 _MARGIN = 8  # One part in this many, beside each cut, is not trusted.
 _WORTH_A_CUT = 3  # times cheaper than the whole grid
 
@@ -82,17 +82,21 @@ class Window:
         return corner(self.box)
 
     @property
+    def centre(self) -> Array:
+        return np.asarray(self.corner + np.subtract(self.shape, 1) / 2)
+
+    @property
     def inner(self) -> Array:
         """Whether each of its cells lies within the margins."""
         mask = np.zeros(self.shape, bool)
-        mask[self.within(_MARGIN)] = True
+        mask[self.within()] = True
         return mask
 
     @property
     def components(self) -> tuple[Component, ...]:
         return tuple(each if self.is_whole else self._cut(each) for each in self.problem.components)
 
-    def within(self, parts: int) -> Box:
+    def within(self, parts: int = _MARGIN) -> Box:
         """An index of its arrays that leaves out one of that many parts beside each cut."""
         return tuple(
             slice(n // parts if part.start else 0, n - n // parts if part.stop < whole else n)
@@ -101,7 +105,7 @@ class Window:
 
     def holds(self, cells: Array) -> Array:
         """Which of the grid's cells[axis, n] lie within the margins."""
-        return among(cells, shifted(self.within(_MARGIN), self.corner))
+        return among(cells, shifted(self.within(), self.corner))
 
     def taken_from(self, other: "Window", values: Array) -> Array:
         """The other's values[component, ...] here; beyond it, their median."""

@@ -57,11 +57,15 @@ def wrong_answer(setup: Setup, error: Error, whole: bool) -> str:
     if not math.isfinite(gap := abs(error.found - error.right)):
         return f"{start} gives values that are not finite by t = {error.time:.4g}, {place(whole)}"
     digits = max(4, 2 + int(math.log10(abs(error.right) / gap))) if error.right and gap else 4
+    seen = (
+        f"gives {_field(setup.problem, error.cell[0])} = {error.found:z.{digits}g} by "
+        f"t = {error.time:.4g} where the equation gives {error.right:z.{digits}g}, as measured"
+    )
+    if error.is_estimated:
+        seen = f"is wrong by t = {error.time:.4g}, as estimated from the error's growth"
     return (
-        f"{start} gives {_field(setup.problem, error.cell[0])} = {error.found:z.{digits}g} by "
-        f"t = {error.time:.4g} where the equation gives {error.right:z.{digits}g}, as measured "
-        f"{place(whole)}. It is {'' if whole else 'likely '}off by {percent(error.max)} of its "
-        f"range in places, and by {percent(error.rms)} rms. "
+        f"{start} {seen} {place(whole)}. It is {'' if whole else 'likely '}off by "
+        f"{percent(error.max)} of its range in places, and by {percent(error.rms)} rms. "
     ) + _statistics(error.statistics, error.rms)
 
 

@@ -35,9 +35,7 @@ from sifrk_mpi.target.candidates import Candidate, candidates
 from sifrk_mpi.target.sampling import answer, is_narrow
 from sifrk_mpi.target.schedule import Planner, rounded_up, scheduled
 from sifrk_mpi.target.search import Outcome, Pacing, Search
-from sifrk_mpi.target.waypoints import (
-    Waypoints,
-)
+from sifrk_mpi.target.waypoints import Waypoints
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -154,10 +152,10 @@ class _Race:
             return sorted(found, key=lambda each: search.seconds(each, each.guess))
         if self._must_adapt():
             return []
-        plans = self._plans(search)
+        plans, others = self._plans(search)
         even = [
             Pacing(each.candidate, partial(self._even, each.candidate, ramp), each.guess)
-            for each in plans
+            for each in [*plans, *others]
             for ramp in ramps
         ]
         if RAMP not in free:
@@ -165,10 +163,11 @@ class _Race:
         has_pulses = Pulses.of(self._base.problem.components, self._base.stabilization)
         return [*plans, *even, *(self._adaptive() if has_pulses else [])]
 
-    def _plans(self, search: Search) -> list[Pacing]:
-        """A schedule for each candidate that is predicted to come near the best."""
+    def _plans(self, search: Search) -> tuple[list[Pacing], list[Pacing]]:
+        """A schedule for each candidate: those predicted to come near the best, and the others."""
         planner = Planner(self._way, self._allowed)
-        counts = dict.fromkeys(range(len(self._served)), np.divide(self._way.counts, 2))
+        rivals = list(range(len(self._served)))
+        counts = dict.fromkeys(rivals, np.divide(self._way.counts, 2))
 
         def pacing(n: int) -> Pacing:
             changes = partial(self._scheduled, self._served[n], counts[n])
@@ -176,7 +175,7 @@ class _Race:
 
         for _ in range(2):
             times: dict[int, float] = {}
-            for n in counts:
+            for n in rivals:
                 affordable = _RIVAL * min(times.values(), default=math.inf)
                 if search.seconds(pacing(n), 1) > affordable:  # as few as its proof allows
                     continue
@@ -186,9 +185,9 @@ class _Race:
                 if better is not None or not times:
                     counts[n] = counts[n] if better is None else better
                     times[n] = search.seconds(pacing(n), counts[n].sum())
-            rivals = (n for n in times if times[n] <= _RIVAL * min(times.values()))
-            counts = {n: counts[n] for n in sorted(rivals, key=times.__getitem__)}
-        return list(map(pacing, counts))
+            rivals = [n for n in times if times[n] <= _RIVAL * min(times.values())]
+            rivals.sort(key=times.__getitem__)
+        return list(map(pacing, rivals)), [pacing(n) for n in counts if n not in rivals]
 
     def _scheduled(self, candidate: Candidate, counts: Array, count: float) -> Changes:
         return scheduled(self._way, counts * count / counts.sum(), candidate.longest)

@@ -4,11 +4,10 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from sifrk_mpi.accuracy.budget import VALUE_SECONDS
 from sifrk_mpi.accuracy.error import ON_WINDOWS
 from sifrk_mpi.target import Changes
 from sifrk_mpi.target.candidates import Candidate
-from sifrk_mpi.target.waypoints import Waypoints, failures
+from sifrk_mpi.target.waypoints import VALUE_SECONDS, Waypoints, failures
 
 _TRIES = 8
 _AIM, _CLOSE = 0.92, 1.06  # of the goal; the ratio of two counts that are as good as each other
@@ -73,7 +72,8 @@ class Search:
         for _ in range(1 if pacing.is_given else _TRIES):
             if self.best and self.has_met and not passed:
                 share = self._horizon_seconds(self.best) / self.seconds(pacing, count) / _CLOSE
-                if share < (1 if pacing.is_given else 1 / (_CLOSE**2 if failed else _HOPELESS)):
+                hopeless = _HOPELESS if count * share > 2 * _VERY_FEW else math.inf
+                if share < (1 if pacing.is_given else 1 / (_CLOSE**2 if failed else hopeless)):
                     return
                 count = min(count, math.floor(count * share))
                 if failed and self.best.seconds < failed.seconds * _CLOSE < math.inf:
@@ -121,7 +121,8 @@ class Search:
                 return Outcome(pacing, count, math.inf)
             trials.append((trial[0][-1].rms, trial[1].attempts, trial[1].step))
             for each in trial[0]:
-                excess = max(excess, each.rms / self._allowed[each.time], each.severity / safe)
+                severity = each.severity if each.time in stored else each.passing_severity
+                excess = max(excess, each.rms / self._allowed[each.time], severity / safe)
             if not excess <= 1:
                 break
         if not math.isfinite(excess):

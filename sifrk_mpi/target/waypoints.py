@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sifrk_mpi.accuracy.budget import VALUE_SECONDS
 from sifrk_mpi.accuracy.error import WRONG_RMS, compare
 from sifrk_mpi.accuracy.sample import Sample
 from sifrk_mpi.accuracy.second import Second
@@ -18,6 +17,7 @@ from sifrk_mpi.stepping.timeline import Progress, Timeline
 
 EVEN, _EARLY, _STORED = 6, 7, 3  # so many times of each kind, at most
 MOST_TIMES = EVEN + _EARLY + _STORED
+VALUE_SECONDS = 2e-8  # to compare one with a waypoint's
 _LOOSEST = 1e-3  # tolerance
 _OWN_ERROR = 0.15  # of the least error that it is to show
 
