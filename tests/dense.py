@@ -224,21 +224,22 @@ def rkl2(E, N, u):
     return 25 / 12 * second - 5 / 6 * first - u / 4 + 5 / 6 * M(second, 2 / 5) - 5 / 9 * start
 
 
-def flow(N, u, start, h):
-    """One substep, in Shu and Osher's form."""
+def substep(N, u, start, h):
+    """Of the flow, in Shu and Osher's form."""
     first = u + h * N(u, start)
     second = 3 / 4 * u + (first + h * N(first, start + h)) / 4
     return u / 3 + 2 / 3 * (second + h * N(second, start + h / 2))
 
 
 def strang(E, N, u):
-    return E(1 / 2) @ flow(N, E(1 / 2) @ u, 0, 1)
+    return E(1 / 2) @ substep(N, E(1 / 2) @ u, 0, 1)
 
 
 def mclachlan(E, N, u):
     root = (2 * 326**0.5 + 36) ** (1 / 3)
     a = 1 / 2 - root / 12 + 1 / (6 * root)
-    return E(a) @ flow(N, E(1 - 2 * a) @ flow(N, E(a) @ u, 0, 1 / 2), 1 / 2, 1 / 2)
+    u = substep(N, substep(N, E(a) @ u, 0, 1 / 4), 1 / 4, 1 / 4)
+    return E(a) @ substep(N, substep(N, E(1 - 2 * a) @ u, 1 / 2, 1 / 4), 3 / 4, 1 / 4)
 
 
 SIFRK64 = [

@@ -107,7 +107,7 @@ class Track:
         """
         inner, scales = self.window.inner & ~np.isnan(values[0]), self._ranges.scales
         before, now = self.error, interval.times[-1]
-        units, changes = scales.reshape(-1, *[1] * inner.ndim), []
+        units, changes = scales.reshape(-1, *[1] * inner.ndim), list[tuple[float, float]]()
 
         def size(error: Array) -> float:
             return math.sqrt(np.square(error / units)[:, inner].mean())

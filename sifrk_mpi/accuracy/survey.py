@@ -119,7 +119,7 @@ class Survey:
         )
 
 
-def _roughness(u: Array, cells: Sequence[Array], scales: Array) -> Array:
+def _roughness(u: Any, cells: Sequence[Array], scales: Array) -> Array:
     """At these cells of u[component, ...]. The last along an axis looks back."""
     here, roughness = u[:, *cells], 0.0
     for axis, at in enumerate(cells):

@@ -85,6 +85,19 @@ def test_a_window_follows_a_front_and_keeps_its_lag():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("points", "end"), [((560, 500), 400), ((128, 96, 96), 120)])
+def test_a_round_front_that_outruns_its_window_keeps_its_lag(points, end):
+    problem = Problem(Grid(points, 0, points, "neumann"), 1, "(u + 0.5)*(1 - u^2)")
+    distance = "hypot(x - 30, y)" if len(points) == 2 else "hypot(x - 5, y, z)"
+    given, fast = (problem, f"tanh((14 - {distance})/sqrt(2))", end), {"method": "convolution"}
+    right, _ = finished(*given, "mclachlan", 0.2, accuracy=OFF, **fast)
+    with pytest.warns(SolverWarning, match="not accurate"):
+        u, stated = finished(*given, "strang", 0.3, **fast)
+    assert stated["where"] == "windows" and abs(u - right).max() / 2 > 0.1
+    assert 1 / 4 < stated["rms"] / np.sqrt(np.mean((u - right) ** 2) / 4) < 4
+
+
+@pytest.mark.slow
 def test_a_source_that_begins_late_and_elsewhere_gets_a_window():
     spot = "2*(t > 2)*exp(-((x - 450)^2 + (y - 80)^2)/4)"
     problem = Problem(Grid((560, 560), 0, 560), 4, "-u/10", source=spot)

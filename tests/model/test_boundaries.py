@@ -94,6 +94,7 @@ EXACT = {
         ("robin", "sifrk22"),
         ("in time", "etdrk4"),
         ("in time", "strang"),
+        ("in time", "mclachlan"),
         ("flux", "strang"),
         ("flux", "etdrk4"),
     ],

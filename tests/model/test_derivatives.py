@@ -116,6 +116,7 @@ MANUFACTURED = {
         ("diffusivity", "strang"),
         ("thin film", "etdrk4"),
         ("velocity", "strang"),
+        ("velocity", "mclachlan"),
     ],
 )
 def test_second_order_against_a_manufactured_solution(name, scheme):

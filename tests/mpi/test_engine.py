@@ -89,6 +89,7 @@ ONE_VALUE = {"boundary": {"y": "dirichlet"}, "boundary_values": {"y": 0.5}}
         ("fft", "pifrk44", {}, True, "float64"),
         ("fft", "sifrk22", UNEQUAL, False, "float32"),
         ("convolution", "strang", UNEQUAL, False, "float32"),
+        ("convolution", "mclachlan", UNEQUAL, False, "float64"),
         (
             "convolution",
             "sifrk22",

@@ -68,7 +68,8 @@ def test_every_kind_of_run_resumes(tmp_path, out, settings):
 
 
 @pytest.mark.parametrize(
-    ("scheme", "method"), [("strang", "convolution"), ("ifrk44", "convolution"), ("etdrk4", "fft")]
+    ("scheme", "method"),
+    [("strang", "convolution"), ("mclachlan", "fft"), ("ifrk44", "convolution"), ("etdrk4", "fft")],
 )
 def test_the_fast_schemes_resume_within_a_ramp(tmp_path, out, scheme, method):
     settings = sets(time_scheme=scheme, time_ramp=True, time_end=0.1, equation_diffusivity=1)

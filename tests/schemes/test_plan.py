@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from dense import CLASSICAL, SIFRK64, Exponentials, Reference, butcher, etd1, parametric
+from dense import CLASSICAL, SIFRK64, Exponentials, Reference, butcher, etd1, parametric, substep
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import hyp1f1
@@ -44,10 +44,10 @@ def carry_out(plan, step=STEP):
     def pointwise(u, time, flow):
         if not flow:
             return (SYMBOL if plan.explicit else plan.kappa) * u + f(u, time)
-        h = flow.span
-        first = u + h * f(u, time)
-        second = 3 / 4 * u + (first + h * f(first, time + h)) / 4
-        return u / 3 + 2 / 3 * (second + h * f(second, time + h / 2))
+        h = flow.span / flow.substeps
+        for n in range(flow.substeps):
+            u = substep(f, u, time + n * h, h)
+        return u
 
     sources, value, time, flow = {0: START}, START, 0.0, None
     for stage in plan.stages:

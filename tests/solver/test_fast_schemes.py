@@ -29,7 +29,12 @@ def coarsening(scheme, step):
 
 @pytest.mark.parametrize(
     ("scheme", "step", "error", "most"),
-    [("strang", 0.5, 1e-2, 35), ("strang", 0.18, 1e-3, 85), ("ifrk44", 1 / 3, 1e-4, 210)],
+    [
+        ("strang", 0.5, 1e-2, 35),
+        ("strang", 0.18, 1e-3, 85),
+        ("ifrk44", 1 / 3, 1e-4, 210),
+        ("mclachlan", 0.3, 1e-4, 90),
+    ],
 )
 def test_the_work_for_an_error(scheme, step, error, most):
     (solver, u), (_, converged) = coarsening(scheme, step), coarsening("etdrk4", 0.08)
@@ -37,7 +42,9 @@ def test_the_work_for_an_error(scheme, step, error, most):
     assert solver.stage_evaluations <= most and solver.bound_guaranteed
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("strang", 2), ("sifrk22", 2), ("ifrk44", 4)])
+@pytest.mark.parametrize(
+    ("scheme", "order"), [("strang", 2), ("mclachlan", 2), ("sifrk22", 2), ("ifrk44", 4)]
+)
 def test_a_ramp_keeps_the_order_on_rough_data(scheme, order):
     grid = Grid(24, 0, 1, "neumann")
     matrix, u = laplacian(grid, 0.1)[0], noise(grid)
@@ -87,12 +94,13 @@ def test_history_rows_and_reading_do_not_change_a_splitting(values, source):
     ],
     ids=str,
 )
+@pytest.mark.parametrize("scheme", ["strang", "mclachlan"])
 @pytest.mark.filterwarnings("ignore:the reaction is so fast")
-def test_strang_keeps_the_bound_at_any_step(reaction, walls, precision):
+def test_a_splitting_keeps_the_bound_at_any_step(reaction, walls, precision, scheme):
     grid = Grid(PLANE.points, 0, 1, ("periodic", "dirichlet" if walls else "neumann"), walls)
     problem, rounding = Problem(grid, 1e-5, reaction), 50 * np.finfo(precision).eps
     for step in (0.1, 3, 1e4):
-        arguments = problem, noise(grid), "strang", step, 4 * step, 1
+        arguments = problem, noise(grid), scheme, step, 4 * step, 1
         solver, _, states = solved(*arguments, precision=precision)
         assert solver.bound_guaranteed, solver.bound_reason
         assert solver.bounds[0] - rounding <= min(state.min for state in states)

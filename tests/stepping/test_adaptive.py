@@ -27,13 +27,14 @@ def test_coarsening_takes_less_work_and_the_error_follows_the_tolerance():
 def test_each_steps_error_is_within_the_tolerance(scheme):
     matrix, _ = laplacian(LINE, 0.003)
     u = 0.2 + 0.6 * np.cos(2 * np.pi * centres(LINE)[0])
-    with Solver(Problem(LINE, 0.003), u, scheme, step=5, tolerance=1e-4) as solver:
+    tolerance = 1e-6 if scheme == "mclachlan" else 1e-4  # so that some step is rejected
+    with Solver(Problem(LINE, 0.003), u, scheme, step=5, tolerance=tolerance) as solver:
         for state in solver.steps(1):
             exact = solve_ivp(
                 lambda t, u: matrix @ u + u - u**3, (0, state.dt), u, rtol=1e-10, atol=1e-12
             )
             u = solver.local()
-            assert np.abs(u - exact.y[:, -1]).max() < 1e-4
+            assert np.abs(u - exact.y[:, -1]).max() < tolerance
         attempts = solver.step_count + solver.rejected_steps
         each = {"strang": 3, "mclachlan": 6, "rkl2": 4}.get(scheme, SCHEMES[scheme].stages)
         assert solver.rejected_steps and solver.stage_evaluations == attempts * each

@@ -31,7 +31,7 @@ from sifrk_mpi.schemes.plan import merged
 _AXIS_NS, _TAP_NS, _OPERATION_NS, _ROW_NS = 0.45, 0.085, 0.35, 15
 # Python's part, however small the grid is: of a convolution, of each component along an axis, and
 # of writing an operation anew for an adaptive step.
-_CONVOLUTION_SECONDS, _CALL_SECONDS, _WRITING_SECONDS = 7e-5, 1e-5, 8e-5
+_CONVOLUTION_SECONDS, _CALL_SECONDS, _WRITING_SECONDS = 7e-5, 1e-5, 3e-5
 _TABLE_BYTES = 150  # for each tap and component; the tables that all share take six times that
 _SCRATCH_BYTES = 12 * 2**20  # chunks for NumPy, and the lift's quadrature
 _SAMPLES = 16  # of a diffusivity, along each axis

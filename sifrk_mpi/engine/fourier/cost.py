@@ -24,7 +24,7 @@ _KERNEL_BYTES, _KERNEL_BYTES_PER_COMPONENT = 8 * 2**20, 2**20
 
 # Nanoseconds for each point and component in float64, on one core of an AMD EPYC (Zen 3).
 _MOVING, _PER_DOUBLING, _PER_WALLED_AXIS, _PER_REGISTER = 2.8, 0.17, 1.0, 0.4
-_PER_PHI, _PER_REACTION, _FOR_PENCILS = 0.4, 0.2, 1.0
+_PER_PHI, _PER_REACTION, _FOR_PENCILS, _FOR_STENCILS = 0.4, 0.2, 1.0, 4.0
 _PER_LINE, _PER_LONG_AXIS = 40, 1.2  # for each line along z; for lines that outgrow the cache
 _FLOAT32_SHARE, _SECONDS_PER_SWEEP = 0.6, 25e-6
 
@@ -93,7 +93,7 @@ class Cost:
     def compute_seconds(self) -> float:
         task, plan = self._task, self._task.plan
         trip = _MOVING + _FOR_PENCILS * (self._ranks[1] > 1) + _PER_REGISTER * self._registers
-        trip += _PER_LINE / self._shape[0]
+        trip += _PER_LINE / self._shape[0] + _FOR_STENCILS * bool(self._stencils.evaluations)
         for n, (wall, _) in zip(task.grid.points, task.grid.walls, strict=True):
             trip += _PER_LONG_AXIS * (n > 1024)
             trip += _PER_DOUBLING * _doublings(n) + _PER_WALLED_AXIS * (wall != "periodic")
@@ -101,8 +101,8 @@ class Cost:
         for stage in plan.stages:
             terms = [*stage.value, *(term for _, terms in stage.stores for term in terms)]
             step += _PER_PHI * len({(term.span, term.phi) for term in terms if term.phi})
-            step += _PER_REACTION * (3 * min(stage.flow.substeps, 100) if stage.flow else 1)
-        step += _PER_PHI * len(plan.stages) * any(each.mobility for each in task.components)
+        has_tables = plan.damping or any(each.mobility for each in task.components)
+        step += len(plan.stages) * (_PER_REACTION + _PER_PHI * bool(has_tables))
         step *= 1 if task.dtype.itemsize == 8 else _FLOAT32_SHARE
         points = self._planes * self._rows * self._shape[2]
         seconds = self._count * (1e-9 * step * points + _SECONDS_PER_SWEEP * len(plan.stages))

@@ -14,6 +14,7 @@ from sifrk_mpi.model.grid import AXES
 # work; for a cell of each array that goes through memory; for a row in a pass; for a ghost cell.
 _WORK_NS, _STREAM_NS, _ROW_NS, _GHOST_NS = 0.017, 0.2, 5.0, 2.5
 _CALL_SECONDS = 1.5e-5  # Python's part of a sweep
+_MONITORS = 2  # evaluations of the rates, that measuring their coefficients is worth
 _COMPILER_BYTES, _BYTES_PER_WORK = 6 * 2**20, 2**12
 # Arrays along an axis: the coordinates; and with tables in them, and NumPy's work on those.
 _COORDINATES, _TABLES = 4, 16
@@ -95,7 +96,8 @@ class StencilCost:
 
     def rates_seconds(self, arrays: float) -> float:
         """In a step, if so many arrays go through memory in each evaluation."""
-        return self.evaluations * self._seconds(self._rates, self._count, arrays)
+        monitors = _MONITORS * bool(self._task.plan.damping or self._task.plan.explicit)
+        return (self.evaluations + monitors) * self._seconds(self._rates, self._count, arrays)
 
     def series_seconds(self, terms: int) -> float:
         """For so many terms, of whichever component."""

@@ -90,6 +90,7 @@ CASES = {
 }
 MORE_CASES = {
     "flow between walls": (lambda: stirred(BOX), "strang", "convolution"),
+    "two flows": (lambda: one(POROUS, **ALLEN_CAHN, noise=0.1), "mclachlan", "convolution"),
     "flow by stages": (lambda: stirred(BOX), "sifrk22", "convolution"),
     "flow by stages, fft": (lambda: stirred(BOX), "ifrk44", "fft"),
     "dendrite": (lambda: dendrite(PLANE), "etdrk4", "fft"),
