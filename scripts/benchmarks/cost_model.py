@@ -10,7 +10,7 @@ from timing import WORLD, allen_cahn, race, say, stepper
 from sifrk_mpi.engine.cost import Machine
 from sifrk_mpi.engine.methods import METHODS, predicted_cost
 
-RUNS = [("strang", 0.01), ("strang", 0.2), ("ifrk44", 0.2)]
+RUNS = [("strang", 0.01), ("strang", 0.2), ("ifrk44", 0.2), ("mclachlan", 0.5), ("sifrk22", 0.05)]
 # Between these hosts messages go by TCP, which costs far more than a cluster's network.
 TCP = {"latency": 3e-5, "copy_rate": 1.5e9}
 

@@ -5,7 +5,8 @@
 
 The cases and their true errors are those of silent_errors.py, without their own scheme and steps.
 Work is counted by the cost model. It is too much if a rival with two thirds of it meets the
-target too, with no cell wrong, and with the bound proved if the choice has that.
+target too, with no cell wrong, no warning of its error on the way, and the bound proved if the
+choice has that.
 """
 
 import sys
@@ -23,7 +24,15 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from checks.random_cases.case import Case, tables
 from checks.random_cases.drawing import draw
 from checks.random_cases.truth import true_solution
-from checks.silent_errors import Row, initial_data, survey, survey_options, true_errors
+from checks.silent_errors import (
+    Row,
+    initial_data,
+    is_warned,
+    solve,
+    survey,
+    survey_options,
+    true_errors,
+)
 
 from sifrk_mpi import Grid, InputError, Problem, Solver, SolverError, System
 from sifrk_mpi.target import Run
@@ -81,6 +90,8 @@ def cheaper_rival(case: Case, truth: Any, row: Row) -> Row | None:
                         if not (found["rms"] <= row["target"] and found["max"] <= WRONG):
                             break
                         if spent <= allowed and solver.time == end:
+                            if is_warned(solve(case, options | {"tolerance": None})[1]):
+                                break
                             return options | {"stage evaluations": solver.stage_evaluations}
             except (InputError, SolverError):
                 break
@@ -115,14 +126,14 @@ def trial(seed: int, number: int, cache: Path | None = None) -> Row:
 def faults(row: Row) -> list[str]:
     if row["outcome"] != "finished":
         return ["stopped"] if row["outcome"] == "stopped" else []
-    is_warned = any(
+    is_told = any(
         text.startswith(("accuracy.target", "not acc", "bounded")) for text in row["warnings"]
     )
     is_missed = not row["rms"] <= FACTOR * row["target"]
     found = {
-        "missed in silence": is_missed and not is_warned,
-        "missed with a warning": is_missed and is_warned,
-        "met with a warning": row["rms"] <= row["target"] and is_warned,
+        "missed in silence": is_missed and not is_told,
+        "missed with a warning": is_missed and is_told,
+        "met with a warning": row["rms"] <= row["target"] and is_told,
         "too much work": row["rival"],
     }
     return [fault for fault, holds in found.items() if holds]

@@ -107,26 +107,26 @@ class Track:
         """
         inner, scales = self.window.inner & ~np.isnan(values[0]), self._ranges.scales
         before, now = self.error, interval.times[-1]
-        units, changes = scales.reshape(-1, *[1] * inner.ndim), list[tuple[float, float]]()
+        units = scales.reshape(-1, *[1] * inner.ndim)
 
         def size(error: Array) -> float:
             return math.sqrt(np.square(error / units)[:, inner].mean())
 
         least = self._roughness(self.values) * min(smoothing, 1) / _SMOOTHER
         self.values, self.is_stale, self.is_lost = values, True, self._roughness(values) < least
-        count = len(interval.times) if self.is_lost else 0
+        count = len(interval.times) if self.is_lost else 0  # After 1, 2, 4, ... steps: is it gone?
         times = [now, *(interval.times[2**n - 1] for n in range(count.bit_length()))]
-        self.is_short = True
+        self.is_short, sizes = True, [(0.0, size(before))]
         with suppress(SolverError):  # The cuts may be to blame.
             for time, found, second in self.pair.follow(interval.times, times, interval.edits):
                 has_left = self.is_lost and self._roughness(found) < least
                 self.is_short = time < now and not has_left
-                if has_left and (changes or self.figures.any()):
+                if has_left and (sizes[1:] or self.figures.any()):
                     break
                 if np.isfinite(found[:, inner]).all():
                     reached, own, right = time, found, second
-                    changes.append((time - now + interval.span, size(own - right) - size(before)))
-        if not changes:
+                    sizes.append((time - now + interval.span, size(own - right)))
+        if not sizes[1:]:
             self.forget()
             return 0.0
         departure, is_behind = np.abs((own - values) / units).max(axis=0), reached < now
@@ -138,17 +138,8 @@ class Track:
         weights = survey.weights(self.window, own, trusted, self._ranges.scales)
         error = compare(self._setup, now, own, right, self._ranges.scales, weights)
 
-        seen, (followed, growth) = np.array([error.rms, error.max]), changes[-1]
-        if not has_departed and growth < 0:  # What it missed fades as what it saw.
-            self.unseen = self.unseen * (1 + growth / size(before))
-        # It goes on as in the second half of the stretch. In the first, part of it only settles.
-        earlier, grown = changes[len(changes) // 2 - 1] if changes[1:] else (0.0, 0.0)
-        rate = seen * max(growth - grown, 0) / (growth + size(before) or 1) / (followed - earlier)
-        self.unseen = np.minimum(self.unseen + rate * (interval.span - followed), 1)
-        self.figures = seen + self.unseen
-        if self.is_lost or (is_behind and has_departed):  # The error no longer fits the state.
-            self.unseen += seen if before.any() else np.minimum(rate * followed, seen)
-            self.error = np.zeros_like(before)
+        is_void = self.is_lost or (is_behind and has_departed)  # The error no longer fits.
+        self._add_up(error, sizes, interval.span, may_fade=not has_departed, is_void=is_void)
         (rms, largest), share = self.figures.tolist(), error.statistics / (error.rms or 1)
         is_estimated = is_behind or rms > 2 * error.rms
         self.measured = replace(
@@ -156,7 +147,27 @@ class Track:
         )
         for edit in (edit for time, edit in interval.edits.items() if time > reached):
             edit(self.window.box, self.error)
-        return followed
+        return sizes[-1][0]
+
+    def _add_up(
+        self,
+        error: Error,
+        sizes: list[tuple[float, float]],
+        span: float,
+        may_fade: bool,
+        is_void: bool,
+    ) -> None:
+        """`sizes` are the times and the error's sizes in a stretch, which began a `span` ago."""
+        (_, first), (middle, half), (end, last) = sizes[0], sizes[(len(sizes) - 1) // 2], sizes[-1]
+        seen = np.array([error.rms, error.max])
+        fading = last / first if may_fade and last < first else 1  # What it missed fades alike.
+        # It goes on as in the stretch's second half. In the first, part of it may only settle.
+        rate = seen * max(last - half, 0) / (last or 1) / (end - middle)
+        self.unseen = np.minimum(fading * self.unseen + rate * (span - end), 1)
+        self.figures = seen + self.unseen
+        if is_void:  # What only settles will be seen again.
+            self.unseen = self.unseen + (seen if first else np.minimum(rate * end, seen))
+            self.error = 0 * self.error
 
     def forget(self) -> None:
         """Keeps only the error's size."""
@@ -248,11 +259,14 @@ class Windows:
         if first.is_lost or (is_busier and is_short):  # Its error counts as having gone there.
             first.forget()
             self._tracks = [self._moved(first, cell)]
-        elif is_busier:
-            self._tracks = [self._moved(first, first.centre()), self._track(cell)]
         else:
-            kept = [track for track in tracks[: 1 if is_short else 2] if not track.is_lost]
-            self._tracks = [self._moved(track, track.centre()) for track in kept]
+            self._tracks, second = [self._moved(first, first.centre())], tracks[-1]
+            if second is not first and not is_short and (second.is_lost or not is_busier):
+                self._tracks.append(
+                    self._moved(second, cell if second.is_lost else second.centre())
+                )
+            elif is_busier:
+                self._tracks.append(self._track(cell))
         for track in {*tracks} - {*self._tracks}:
             track.pair.close()
         self._start(state, progress)

@@ -31,8 +31,9 @@ from sifrk_mpi.solver.interrupts import deferred, interrupting_signals
 from sifrk_mpi.solver.readout import Readout
 from sifrk_mpi.solver.start import initial_data, restored, saved
 from sifrk_mpi.solver.state import State, gathered
+from sifrk_mpi.solver.status import Status
 from sifrk_mpi.stepping.options import Options, checked_options
-from sifrk_mpi.stepping.setup import Setup, prepare
+from sifrk_mpi.stepping.setup import prepare
 from sifrk_mpi.stepping.solution import Solution
 from sifrk_mpi.stepping.timeline import Progress, Timeline
 from sifrk_mpi.target import Target, checked_target
@@ -41,13 +42,12 @@ _SETTINGS = {*Options.__annotations__, "dt", "kappa", "bounds", "time", "problem
 _KEPT = {"problem", "comm", "process_grid"}
 
 
-class Solver:
+class Solver(Status):
     """Solves `problem` from `initial` on the ranks of `comm`, by default all of them.
 
     Every rank makes the same calls in the same order. Close the solver, best by `with`.
     """
 
-    setup: Setup
     check_seconds = 0.0
     """That measuring the error has taken so far. They are not part of `timings`."""
 
@@ -171,61 +171,6 @@ class Solver:
         """This rank's cells. Once a caller knows them, no choice of a method may move them."""
         self._box_is_known = True
         return self._box
-
-    @property
-    def time(self) -> float:
-        return self._progress.timeline.time
-
-    @property
-    def step_count(self) -> int:
-        return self._progress.step_count
-
-    @property
-    def stage_evaluations(self) -> int:
-        return self._progress.stage_evaluations
-
-    @property
-    def rejected_steps(self) -> int:
-        return self._progress.rejected_steps
-
-    @property
-    def scheme(self) -> Scheme:
-        return self.options.scheme
-
-    @property
-    def method(self) -> str:
-        return self.setup.method.name
-
-    @property
-    def bounds(self) -> Any:
-        """(lower, upper); of a system, that of each field by its name."""
-        return self.problem.view.shown(self.setup.bounds_by_field(self.problem))
-
-    @property
-    def kappa(self) -> Any:
-        """The κ of the next step; of a system, that of each field by its name."""
-        return self.problem.view.shown(self.kappa_by_field)
-
-    @property
-    def kappa_by_field(self) -> dict[str, float]:
-        kappas = self._run.stepper.kappas if "_run" in vars(self) else self._last_kappas
-        return {name: max(kappas[k] for k in own) for name, own in self.problem.fields.items()}
-
-    @property
-    def bound_guaranteed(self) -> bool:
-        return self.setup.guarantee.holds
-
-    @property
-    def bound_reason(self) -> str:
-        return self.setup.guarantee.reason
-
-    @property
-    def step_limit(self) -> float | None:
-        return self.setup.guarantee.step_limit
-
-    @property
-    def warnings(self) -> list[str]:
-        return self.setup.warnings
 
     @property
     def accuracy(self) -> dict[str, Any]:

@@ -43,10 +43,12 @@ if TYPE_CHECKING:
 SECONDS = 7.0  # the least budget; with compiling, which is not counted, that makes 10 s
 _PLANS, _SEARCHES = 0.68, 0.93  # of the budget, spent at most by the end of these stages
 _MARGINS = {True: 0.9, False: 0.8}  # of the target, on the whole grid and on a window
+_IN_STEP = 1.5  # times the grid's error, at its peak on a window whose cells all move together
 _LAST_TRIAL = 0.1  # of the budget, that is granted for the kernel's tail whatever is left
 _LEAST_SEEN = 0.02  # An error is taken to grow with the time, but by no more than 1 / this.
 _RIVAL = 1.7  # times the least predicted time: a slower candidate is given up
 _TAILS = (1, 0.1, 1e-3)  # of the likely one
+_UNSEEN = 100  # times the second solution's steps: so rare a measurement leaves no history
 _SAMPLES = 64  # of a Python source, at least
 _ROUNDING = 1e-16
 
@@ -98,16 +100,15 @@ class _Race:
         self._total, self._bench, self._base = total, way.sample.bench, served[0].base
         self._horizon = way.times[-1] if way.times else 0.0
         self._wanted = _MARGINS[way.sample.window.is_whole] * target.error
-        goal, late = (
-            max(self._wanted, way.resolution),
-            [t for t in way.times if t > self._horizon / 5],
-        )
+        goal = max(self._wanted, way.resolution)
+        late = [time for time in way.times if time > self._horizon / 5]
         # No time that the user sees may be wrong. A narrow window's end may come too soon.
-        self._allowed = dict.fromkeys(
-            [*late[::2], *set(way.times).intersection(landings)], math.inf
-        )
+        seen = set(way.times).intersection(landings)
+        if served[0].run.every < _UNSEEN * way.attempts or not way.sample.window.is_whole:
+            seen.update(late[::2])
+        self._allowed = dict.fromkeys(sorted(seen), math.inf)
         if is_narrow(way.sample.window, self._horizon):
-            self._allowed |= dict.fromkeys(late[len(late) // 2 :], goal)
+            self._allowed |= dict.fromkeys(late[len(late) // 2 :], _IN_STEP * goal)
         self._allowed[self._horizon] = goal
 
     def choice(self) -> Choice:
@@ -173,8 +174,8 @@ class _Race:
             changes = partial(self._scheduled, self._served[n], counts[n])
             return Pacing(self._served[n], changes, counts[n].sum())
 
+        times: dict[int, float] = {}
         for _ in range(2):
-            times: dict[int, float] = {}
             for n in rivals:
                 affordable = _RIVAL * min(times.values(), default=math.inf)
                 if search.seconds(pacing(n), 1) > affordable:  # as few as its proof allows
@@ -182,8 +183,9 @@ class _Race:
                 seconds = search.seconds(pacing(n), counts[n].sum())
                 share = affordable / seconds if affordable < seconds < math.inf else 1
                 better = planner.counts(self._served[n], share * counts[n])
-                if better is not None or not times:
-                    counts[n] = counts[n] if better is None else better
+                counts[n] = counts[n] if better is None else better
+                # Without a plan, the second solution's steps will about do for its own order.
+                if better is not None or not times or self._served[n].scheme.order >= 4:
                     times[n] = search.seconds(pacing(n), counts[n].sum())
             rivals = [n for n in times if times[n] <= _RIVAL * min(times.values())]
             rivals.sort(key=times.__getitem__)
@@ -196,7 +198,7 @@ class _Race:
         return {STEP: rounded_up(self._horizon / count, candidate.longest), RAMP: ramp}
 
     def _adaptive(self) -> list[Pacing]:
-        """Schemes of a high order come first. A count only stands for a tolerance here."""
+        """The second solution's scheme comes first. A count only stands for a tolerance here."""
         count = max(sum(self._way.counts) / 2, 1)
         usual = self._target.error * float(self._way.scales.min())
 
@@ -204,10 +206,11 @@ class _Race:
             tolerance = float(f"{usual * (count / wanted) ** order:.2g}")
             return {STEP: None, TOLERANCE: tolerance, RAMP: RAMP not in self._target.free and ramp}
 
-        ramp = self._base.options.ramp
+        ramp, second = self._base.options.ramp, self._bench.second.options.scheme
+        ranked = sorted(self._served, key=lambda each: (each.scheme != second, -each.scheme.order))
         return [
             Pacing(each, partial(changes, each.scheme.estimate_order), count)
-            for each in sorted(self._served, key=lambda each: -each.scheme.order)
+            for each in ranked
             if each.scheme.estimate_order
         ]
 

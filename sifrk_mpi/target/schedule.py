@@ -19,7 +19,7 @@ from sifrk_mpi.target import RAMP, STEP, Changes
 from sifrk_mpi.target.candidates import Candidate
 from sifrk_mpi.target.waypoints import Waypoints, failures
 
-_FEWER, _MORE = 1 / 4, 64  # times the steps that were measured: the order holds no further
+_FEWER, _MORE = 1 / 12, 64  # times the steps that were measured: the order holds no further
 _RIGHT = 2  # times below a wrong answer's: an error that dies away again should be so
 _WEIGHING = 0.5  # of the budget that is left
 _UNSTABLE = 3  # times the steps, where those were not finite
@@ -48,6 +48,7 @@ class Planner:
     def __init__(self, way: Waypoints, allowed: Mapping[float, float]) -> None:
         self._way, self._weights = way, np.empty(0)
         self._goals = {time: error for time, error in allowed.items() if error < math.inf}
+        self._least_weight = _RIGHT / WRONG_RMS if allowed.keys() - self._goals.keys() else 1
 
     def counts(self, candidate: Candidate, counts: Array) -> Array | None:
         """Those that should do, judged by steps of about these. None if the budget ends."""
@@ -98,7 +99,7 @@ class Planner:
             later[time] = way.values[k]
             shares = [way.distance(ends[each], later[each]) / goal for each, goal in goals.items()]
             if shares and error > 0 and sum(shares) + error < math.inf:
-                self._weights[k] = max(max(shares) / error, _RIGHT / WRONG_RMS)
+                self._weights[k] = max(max(shares) / error, self._least_weight)
             elif k + 1 < len(steps):
                 self._weights[k] = self._weights[k + 1]
             later = {each: ends[each] for each in goals}

@@ -11,7 +11,7 @@ from sifrk_mpi.target.waypoints import VALUE_SECONDS, Waypoints, failures
 
 _TRIES = 8
 _AIM, _CLOSE = 0.92, 1.06  # of the goal; the ratio of two counts that are as good as each other
-_HOPELESS = 1.6  # times as many steps as it can afford, by its first guess
+_PROBE = 1.4  # times fewer steps are tried until some fail: an error may not follow its order
 _SAFE = 0.9  # of the error at which the run's own check calls an answer wrong
 _VERY_FEW = 8  # So few steps follow no order, and each one matters.
 _FEW_STEPS = 64  # With more, landing on a few further times changes little.
@@ -72,8 +72,7 @@ class Search:
         for _ in range(1 if pacing.is_given else _TRIES):
             if self.best and self.has_met and not passed:
                 share = self._horizon_seconds(self.best) / self.seconds(pacing, count) / _CLOSE
-                hopeless = _HOPELESS if count * share > 2 * _VERY_FEW else math.inf
-                if share < (1 if pacing.is_given else 1 / (_CLOSE**2 if failed else hopeless)):
+                if share < (1 if pacing.is_given else _CLOSE**-2 if failed else 0):
                     return
                 count = min(count, math.floor(count * share))
                 if failed and self.best.seconds < failed.seconds * _CLOSE < math.inf:
@@ -94,6 +93,8 @@ class Search:
             else:
                 passed = outcome
             count = _next_count(outcome, failed, passed, order)
+            if passed and not failed:
+                count = min(count, math.ceil(passed.count / _PROBE))
             if passed and passed.count <= _VERY_FEW:
                 count = min(count, passed.count - 1)
             if passed and count * _CLOSE > passed.count:

@@ -33,7 +33,7 @@ def coarsening(scheme, step):
         ("strang", 0.5, 1e-2, 35),
         ("strang", 0.18, 1e-3, 85),
         ("ifrk44", 1 / 3, 1e-4, 210),
-        ("mclachlan", 0.3, 1e-4, 90),
+        ("mclachlan", 0.22, 1e-4, 130),
     ],
 )
 def test_the_work_for_an_error(scheme, step, error, most):
