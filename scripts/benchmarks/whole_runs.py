@@ -1,6 +1,7 @@
 """Memory and start-up of whole runs, output included: python scripts/benchmarks/whole_runs.py
 
-`--huge` adds 1024³ in float32 and its report, which need 9 GiB of memory and 13 GiB of disk.
+`--derivatives` gives only the memory that terms with derivatives add. `--huge` adds 1024³ in
+float32 and its report, which need 9 GiB of memory and 13 GiB of disk.
 """
 
 import math
@@ -57,6 +58,25 @@ def memory(folder: str, label: str, side: int, *settings: str, **options: str) -
     )
 
 
+def derivatives(folder: str) -> None:
+    """Each equation without such terms, and then with them."""
+    usual = "accuracy.check=off", "output.snapshots=1", "grid.upper=384"
+    mixture = *usual, "time.scheme=etdrk4"
+    for mobility in ("0.25", "c*(1 - c)"):
+        settings = *mixture, f"fields.c.mobility={mobility}"
+        memory(folder, f"384³, mobility {mobility}", 384, *settings, case="variable-mobility")
+    flow = 'equation.velocity=["sin(y)", "sin(z)", "sin(x)"]'
+    for method in ("fft", "convolution"):
+        settings = *usual, "time.scheme=strang", f"solver.method={method}"
+        memory(folder, f"384³, {method}", 384, *settings)
+        memory(folder, f"384³, {method}, flow", 384, *settings, flow)
+    crystal = *mixture, "solver.precision=float64"
+    for a in ("1", "1 + 0.2*(dx(p)^4 + dy(p)^4 + dz(p)^4)/grad(p)^4"):
+        plain = ["fields.U.rate=D*lap(U)"] if a == "1" else []
+        label = "384³, two fields" if plain else "384³, dendrite"
+        memory(folder, label, 384, *crystal, f"definitions.a={a}", *plain, case="dendrite-3d")
+
+
 def main(folder: str) -> None:
     for ranks in (1, 2, 4, 8, 16):
         _, wall, processor = run(folder, ranks, 32)
@@ -80,4 +100,4 @@ def main(folder: str) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory(dir=".") as scratch:
-        main(scratch)
+        (derivatives if "--derivatives" in sys.argv else main)(scratch)

@@ -15,7 +15,7 @@ from sifrk_mpi import Grid, Problem, Random, Solver, SolverWarning
 
 # Each scheme with the log2 of its greatest number of steps.
 FIXED = {"sifrk11": 13, "sifrk22": 13, "etdrk2": 12, "pifrk44": 11, "sifrk64": 11, "strang": 12}
-RAMPED = {"strang": 12, "ifrk44": 9, "etdrk4": 9}
+RAMPED = {"strang": 12, "mclachlan": 11, "ifrk44": 9, "etdrk4": 9}
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6)
 
 

@@ -80,7 +80,8 @@ class Aim:
         """At a `time` that the run has landed on. There is at most one."""
         if self._has_warned or not self.target or not (is_result or self._end in (None, time)):
             return None
-        text = self.target.missed(measured)
+        # An earlier error may have died away. The check warns if it has fallen far behind.
+        text = self.target.missed(measured) if 2 * (measured["until"] or 0) >= time else None
         self._has_warned = bool(text)
         if text and self.choice and time > self._chosen_for:
             text += (

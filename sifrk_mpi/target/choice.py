@@ -103,10 +103,10 @@ class _Race:
         goal = max(self._wanted, way.resolution)
         late = [time for time in way.times if time > self._horizon / 5]
         # No time that the user sees may be wrong. A narrow window's end may come too soon.
-        seen = set(way.times).intersection(landings)
-        if served[0].run.every < _UNSEEN * way.attempts or not way.sample.window.is_whole:
-            seen.update(late[::2])
-        self._allowed = dict.fromkeys(sorted(seen), math.inf)
+        is_whole = way.sample.window.is_whole
+        self._has_history = served[0].run.every < _UNSEEN * way.attempts or not is_whole
+        on_the_way = late[::2] if self._has_history else late[1:2]  # else only the middle
+        self._allowed = dict.fromkeys([*on_the_way, *{*way.times} & {*landings}], math.inf)
         if is_narrow(way.sample.window, self._horizon):
             self._allowed |= dict.fromkeys(late[len(late) // 2 :], _IN_STEP * goal)
         self._allowed[self._horizon] = goal
@@ -166,7 +166,7 @@ class _Race:
 
     def _plans(self, search: Search) -> tuple[list[Pacing], list[Pacing]]:
         """A schedule for each candidate: those predicted to come near the best, and the others."""
-        planner = Planner(self._way, self._allowed)
+        planner = Planner(self._way, self._allowed, self._has_history)
         rivals = list(range(len(self._served)))
         counts = dict.fromkeys(rivals, np.divide(self._way.counts, 2))
 

@@ -43,12 +43,12 @@ def rounded_up(step: float, longest: float) -> float:
 
 
 class Planner:
-    """`allowed` has the rms error that is allowed at some waypoints. None may be wrong."""
+    """`allowed` has the rms error that is allowed at some waypoints. No history may be wrong."""
 
-    def __init__(self, way: Waypoints, allowed: Mapping[float, float]) -> None:
+    def __init__(self, way: Waypoints, allowed: Mapping[float, float], has_history: bool) -> None:
         self._way, self._weights = way, np.empty(0)
         self._goals = {time: error for time, error in allowed.items() if error < math.inf}
-        self._least_weight = _RIGHT / WRONG_RMS if allowed.keys() - self._goals.keys() else 1
+        self._least_weight = _RIGHT / WRONG_RMS if has_history else 1
 
     def counts(self, candidate: Candidate, counts: Array) -> Array | None:
         """Those that should do, judged by steps of about these. None if the budget ends."""

@@ -28,7 +28,6 @@ def test_a_round_grain_shrinks_at_the_rate_of_the_theory(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:the error was not measured")
 def test_a_thousand_grains_coarsen_within_their_bound(tmp_path):
     results = run("grain-growth-3d", tmp_path / "run")
     counts = [len(results.analysis.grains(row).number) for row in range(7)]
