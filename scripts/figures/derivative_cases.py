@@ -175,16 +175,16 @@ def stirring(results: Results, finer: Results) -> Axes:
     return chart
 
 
-# Each case's drawing, and its run with a shorter step: of the large ones, the start in a corner.
+# Each case's drawing, and its run with a shorter step.
 CASES = {
     "dendrite": (dendrite, {"time.step": 0.25}),
     "pfhub3a": (
         pfhub3a,
-        {"time.step": 0.1, "time.end": 100, "grid.points": 200, "grid.upper": 160},
+        {"time.step": 0.2, "time.end": 400},
     ),
     "dendrite-3d": (
         dendrite_3d,
-        {"time.step": 0.1, "time.end": 10, "grid.points": 32, "grid.upper": 25.6},
+        {"time.step": 0.1, "time.ramp": True},
     ),
     "crystal-3d": (crystal, {"time.step": 0.5}),
     "variable-mobility": (variable_mobility, {"time.step": 2}),

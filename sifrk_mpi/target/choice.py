@@ -115,14 +115,14 @@ class _Race:
         if not self._way.times:
             return self._untried()
         self._bench.limit = max(_PLANS * self._total, self._bench.spent + 0.15 * self._total)
-        search = Search(self._way, self._landings, self._allowed)
+        search = Search(self._way, self._landings, self._allowed, self._has_history)
         pacings = self._pacings(search)
         self._bench.limit = _SEARCHES * self._total
         for pacing in pacings:
             search.run(pacing)
         if STEP in self._target.free and (not search.has_met or self._must_adapt()):
             if self._must_adapt():
-                search = Search(self._way, self._landings, self._allowed)
+                search = Search(self._way, self._landings, self._allowed, self._has_history)
             for pacing in self._adaptive():
                 search.run(pacing)
         if not search.best and pacings and not pacings[0].is_given:  # The plan must do.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from sifrk_mpi.accuracy.error import ON_WINDOWS
+from sifrk_mpi.accuracy.error import GROSS, ON_WINDOWS
 from sifrk_mpi.target import Changes
 from sifrk_mpi.target.candidates import Candidate
 from sifrk_mpi.target.waypoints import VALUE_SECONDS, Waypoints, failures
@@ -47,8 +47,13 @@ class Search:
     """
 
     def __init__(
-        self, way: Waypoints, landings: Sequence[float], allowed: Mapping[float, float]
+        self,
+        way: Waypoints,
+        landings: Sequence[float],
+        allowed: Mapping[float, float],
+        has_history: bool,
     ) -> None:
+        self._leeway = 1 if has_history else GROSS  # for errors at times that are not stored
         self._way, self._landings, self._allowed = way, landings, allowed
         self.best: Outcome | None = None
         self.has_stalled = False
@@ -122,7 +127,9 @@ class Search:
                 return Outcome(pacing, count, math.inf)
             trials.append((trial[0][-1].rms, trial[1].attempts, trial[1].step))
             for each in trial[0]:
-                severity = each.severity if each.time in stored else each.passing_severity
+                severity = (
+                    each.severity if each.time in stored else each.passing_severity / self._leeway
+                )
                 excess = max(excess, each.rms / self._allowed[each.time], severity / safe)
             if not excess <= 1:
                 break
