@@ -13,7 +13,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from sifrk_mpi.accuracy.window import Window
+from sifrk_mpi.accuracy.window import MOST_VALUES, Window
 from sifrk_mpi.core.arrays import Array, Box, Reader, among, box_shape, corner, overlap
 from sifrk_mpi.model.equations import Equations
 from sifrk_mpi.model.reactions import Reactions
@@ -148,6 +148,8 @@ class StoredState:
             return list(map(self._values, boxes)), None
         shape, cuts = self.problem.grid.shape, []
         side = max(round((_PIECE_VALUES / len(scales)) ** (1 / len(shape))), 8)
+        if Window.whole(self.problem).values <= MOST_VALUES:  # Its probes are then a run's.
+            side = max(shape)
         for n in shape:
             count = min(math.ceil(n / side), round(_MOST_PIECES ** (1 / len(shape))))
             starts = np.linspace(0, max(n - side, 0), count).astype(int).tolist()
