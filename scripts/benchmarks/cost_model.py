@@ -7,8 +7,9 @@ import sys
 
 from timing import WORLD, allen_cahn, race, say, stepper
 
-from sifrk_mpi.engine.cost import Machine
-from sifrk_mpi.engine.methods import METHODS, predicted_cost
+from sifrk_mpi.engine.cost import Machine, step_cost
+from sifrk_mpi.engine.methods import METHODS
+from sifrk_mpi.stepping.solution import step_seconds
 
 RUNS = [("strang", 0.01), ("strang", 0.2), ("ifrk44", 0.2), ("mclachlan", 0.5), ("sifrk22", 0.05)]
 # Between these hosts messages go by TCP, which costs far more than a cluster's network.
@@ -24,8 +25,14 @@ def main(gigabits: float) -> None:
         }
         measured = race({name: stepper(solver) for name, solver in solvers.items()}, rounds=7)
         for name, solver in solvers.items():
-            task = solver.options.task(solver.problem)
-            model = predicted_cost(METHODS[name], task, WORLD.size, machine).seconds
+            task, method, grid = (
+                solver.options.task(solver.problem),
+                METHODS[name],
+                solver.process_grid,
+            )
+            compute = step_seconds(method, task, solver.setup.control, grid)  # as a target has it
+            traffic = method.traffic(task, grid, machine.ranks_per_node)
+            model = step_cost(name, compute, traffic, WORLD.size, machine).seconds
             figures = f"{1e3 * measured[name]:8.0f}{1e3 * model:8.0f}"
             say(f"{scheme:8}{step:<6}{name:20}{figures}{model / measured[name] - 1:+8.0%}")
             solver.close()

@@ -39,7 +39,7 @@ def fewest(method: str, task: Task) -> int:
     name = method.partition(", ")[0]
     if name in STABLE:
         return math.ceil(1.01 * task.end * task.fastest_rate / STABLE[name])
-    return 10
+    return 2 if name == "mclachlan" else 10
 
 
 def search(

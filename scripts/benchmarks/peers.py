@@ -59,7 +59,7 @@ CONTESTS = {
     ),
     "fine": Contest(
         Task("allen-cahn", 3, 256, 1 / 1024, 10, tile=128), 128, ERRORS,
-        {"Devito": {"Euler": COARSE, "Heun": slice(2, None)}},
+        {OURS: {"mclachlan": ALL}, "Devito": {"Euler": COARSE, "Heun": slice(2, None)}},
         {OURS: 80, "Devito": 4600},
     ),
     "spinodal-2d": Contest(
