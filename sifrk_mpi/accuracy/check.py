@@ -31,6 +31,7 @@ _LONGEST_WAIT = 10.0  # seconds of the run's work between looks: a stop must not
 # Windows wait until they can go on for these shares of the budget, or for so many steps between
 # them. A shorter stretch shows only how an error starts, and not whether it adds up.
 _STRETCHES, _STRETCH_STEPS = (1 / 9, 1 / 3), 70
+_ENDLESS = 1e12  # seconds: a budget that can still be shared out
 _FURTHER = 4  # times as far as was known: then it looks ahead again
 _SHIFT = 0.01  # of a steady state, as the order of the scheme predicts it
 
@@ -169,7 +170,7 @@ class Check:
 
     def _allowed(self, steps: float = 0) -> float:
         seconds = max(steps, self._steps) * self._step_seconds
-        return math.inf if self._mode == "whole" else allowed_seconds(seconds)
+        return _ENDLESS if self._mode == "whole" else allowed_seconds(seconds)
 
     def _lead(self, work: Callable[[], None]) -> None:
         """Tells all ranks what `work` finds. Whatever befalls the check, the run goes on."""

@@ -59,6 +59,14 @@ def test_the_stated_error_is_the_true_one_and_changes_nothing(options):
     assert unknown["rms"] is unknown["until"] is None and "not measured" in measured(unknown, 3)
 
 
+@pytest.mark.parametrize("check", ["auto", "whole"])
+def test_a_run_with_noise_states_the_error_of_its_other_terms(check):
+    given = NOISE, 3, "strang", 0.2
+    _, noisy = finished(Problem(SMALL.grid, 1, noise=1e-3), *given, accuracy={"check": check})
+    assert noisy["noise"] and noisy["until"] == 3
+    assert noisy["rms"] == pytest.approx(finished(SMALL, *given)[1]["rms"], rel=0.1)
+
+
 def test_a_window_finds_a_small_drop_and_knows_its_share_of_the_grid():
     grid, large = (Grid((n, n), 0, n, "neumann") for n in (40, 560))
     x, y = grid.coordinates()
