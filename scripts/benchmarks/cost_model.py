@@ -25,11 +25,8 @@ def main(gigabits: float) -> None:
         }
         measured = race({name: stepper(solver) for name, solver in solvers.items()}, rounds=7)
         for name, solver in solvers.items():
-            task, method, grid = (
-                solver.options.task(solver.problem),
-                METHODS[name],
-                solver.process_grid,
-            )
+            task, method = solver.options.task(solver.problem), METHODS[name]
+            grid = solver.process_grid
             compute = step_seconds(method, task, solver.setup.control, grid)  # as a target has it
             traffic = method.traffic(task, grid, machine.ranks_per_node)
             model = step_cost(name, compute, traffic, WORLD.size, machine).seconds

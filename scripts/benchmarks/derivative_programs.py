@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from peer_programs import Timed, timed
+from peer_programs import Timed, periodic, timed
 
 TILE = 32
 Run = Callable[[int, float], Timed]
@@ -73,14 +73,6 @@ def devito(name: str, method: str, points: int) -> Run:
     u = dv.TimeFunction(name="u", grid=grid, space_order=2)
     a, mu = (dv.TimeFunction(name=k, grid=grid, space_order=2, time_order=0) for k in ("a", "mu"))
     dt = dv.Constant(name="step", dtype=np.float64)
-
-    def periodic(target: Any, value: Any) -> list[Any]:
-        equations = [dv.Eq(target, value)]
-        for axis in grid.dimensions:
-            for ghost, image in ((-1, points - 1), (points, 0)):
-                sides = (target.indexify().subs(axis, at) for at in (ghost, image))
-                equations.append(dv.Eq(*sides))
-        return equations
 
     def stage(target: Any, c: Any, value: Callable[[Any], Any]) -> list[Any]:
         rate = 0

@@ -47,6 +47,17 @@ def sifrk_mpi(task: Task, **options: Any) -> tuple[int, Timed]:
     return solver.step_count, (seconds, lambda: field["c"] if isinstance(field, dict) else field)
 
 
+def periodic(target: Any, value: Any) -> list[Any]:
+    """Devito's equations for target = value, with the copies that make it periodic."""
+    from devito import Eq
+
+    equations = [Eq(target, value)]
+    for axis, n in zip(target.grid.dimensions, target.grid.shape, strict=True):
+        for ghost, image in ((-1, n - 1), (n, 0)):
+            equations.append(Eq(*(target.indexify().subs(axis, at) for at in (ghost, image))))
+    return equations
+
+
 def devito(method: str, task: Task) -> Run:
     """The seven-point stencil under OpenMP, tuned by Devito, each stage in one sweep."""
     import devito as dv
@@ -61,15 +72,6 @@ def devito(method: str, task: Task) -> Run:
     def slope(v: Any) -> Any:
         return DIFFUSIVITY * v.laplace + v - v * v * v
 
-    def stage(target: Any, value: Any) -> list[Any]:
-        """With the copies that make it periodic."""
-        equations = [dv.Eq(target, value)]
-        for axis in grid.dimensions:
-            for ghost, image in ((-1, n - 1), (n, 0)):
-                sides = (target.indexify().subs(axis, at) for at in (ghost, image))
-                equations.append(dv.Eq(*sides))
-        return equations
-
     stages = {
         "Euler": [(u.forward, u + dt * slope(u))],
         "Heun": [(a, u + dt * slope(u)), (u.forward, (u + a + dt * slope(a)) / 2)],
@@ -80,7 +82,7 @@ def devito(method: str, task: Task) -> Run:
             (u.forward, (a + 2 * b + c - u) / 3 + dt / 6 * slope(c)),
         ],
     }[method]
-    operator = dv.Operator([eq for each in stages for eq in stage(*each)], subs=grid.spacing_map)
+    operator = dv.Operator([eq for each in stages for eq in periodic(*each)], subs=grid.spacing_map)
     dt.data[:] = 1e-6
     tuned = operator.arguments(time_M=2000, autotune="aggressive" if n > 128 else False)
     blocks = {name: size for name, size in tuned.items() if "_blk" in name and "size" in name}

@@ -12,17 +12,9 @@ from typing import Any
 
 import devito as dv
 import numpy as np
+from peer_programs import periodic
 
 STEP = 1e-4
-
-
-def periodic(target: Any, value: Any, grid: dv.Grid) -> list[dv.Eq]:
-    """The assignment, and the copies into the ghost cells."""
-    equations = [dv.Eq(target, value)]
-    for axis, n in zip(grid.dimensions, grid.shape, strict=True):
-        for ghost, image in ((-1, n - 1), (n, 0)):
-            equations.append(dv.Eq(*(target.indexify().subs(axis, at) for at in (ghost, image))))
-    return equations
 
 
 def beside(field: Any, grid: dv.Grid) -> list[Any]:
@@ -36,7 +28,7 @@ def formulations(name: str, grid: dv.Grid, u: Any) -> list[list[dv.Eq]]:
         return sum(coefficient((u + v) / 2) * (w - potential) for v, w in pairs)
 
     def euler(rate: Any) -> list[dv.Eq]:
-        return periodic(u.forward, u + STEP * rate, grid)
+        return periodic(u.forward, u + STEP * rate)
 
     laplacian = sum(beside(u, grid)) - 6 * u
     if name == "Allen-Cahn":
@@ -45,7 +37,7 @@ def formulations(name: str, grid: dv.Grid, u: Any) -> list[list[dv.Eq]]:
         return [euler(flows(lambda v: 1 + v * v, u))]
     if name == "mobility":
         mu = dv.TimeFunction(name="mu", grid=grid, space_order=2, time_order=0)
-        potential = periodic(mu, u * u * u - u - laplacian, grid)
+        potential = periodic(mu, u * u * u - u - laplacian)
         return [potential + euler(flows(lambda v: dv.Max(1 - v * v, 0), mu))]
     ways = []
     for dtype in (np.int8, np.float64):

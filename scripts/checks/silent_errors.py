@@ -42,9 +42,25 @@ def initial_data(case: Case) -> dict[str, np.ndarray]:
     return {n: data[own] if unknowns[n].count else data[own][0] for n, own in case.places.items()}
 
 
+def solver_for(case: Case, **options: Any) -> Solver:
+    given, data = tables(case), initial_data(case)
+    grid = Grid(**given["grid"])
+    if "equation" in given:
+        return Solver(Problem(grid, **given["equation"]), data["u"], **options)
+    problem = System(grid, given["fields"], given.get("energy", {}).get("density"))
+    return Solver(problem, data, **options)
+
+
+def answer_of(case: Case, solver: Solver) -> np.ndarray:
+    """As [component, z, y, x], in plain units."""
+    fields = solver.problem.view.by_field(solver.gather()).values()
+    parts = [each.reshape(-1, *solver.problem.grid.shape) for each in fields]
+    return np.concatenate(parts) / case.units[0]
+
+
 def solve(case: Case, changes: dict[str, Any]) -> tuple[np.ndarray | None, Row]:
     """The end as [component, z, y, x] in plain units, if the run gets there; and what it said."""
-    given, data = tables(case), initial_data(case)
+    given = tables(case)
     options = given["time"] | given["solver"] | changes
     end, most = options.pop("end"), MOST_STEPS["large" if case.margins else "small"]
     most *= 20 if changes else 2
@@ -52,18 +68,10 @@ def solve(case: Case, changes: dict[str, Any]) -> tuple[np.ndarray | None, Row]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SolverWarning)
         try:
-            grid = Grid(**given["grid"])
-            if "equation" in given:
-                problem, initial = Problem(grid, **given["equation"]), data["u"]
-            else:
-                density = given.get("energy", {}).get("density")
-                problem, initial = System(grid, given["fields"], density), data
-            with Solver(problem, initial, **options) as solver:
+            with solver_for(case, **options) as solver:
                 row["outcome"] = "too long"
                 if all(state.time == end for state in solver.steps(end, every=most)):
-                    fields = problem.view.by_field(solver.gather()).values()
-                    parts = [each.reshape(-1, *grid.shape) for each in fields]
-                    answer = np.concatenate(parts) / case.units[0]
+                    answer = answer_of(case, solver)
                     row = {"outcome": "finished", "stated": getattr(solver, "accuracy", None)}
                 row["steps"] = solver.step_count
         except (InputError, SolverError) as error:

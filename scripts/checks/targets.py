@@ -26,43 +26,24 @@ from checks.random_cases.drawing import draw
 from checks.random_cases.truth import true_solution
 from checks.silent_errors import (
     Row,
-    initial_data,
+    answer_of,
     is_warned,
     solve,
+    solver_for,
     survey,
     survey_options,
     true_errors,
 )
 
-from sifrk_mpi import Grid, InputError, Problem, Solver, SolverError, System
+from sifrk_mpi import InputError, Solver, SolverError
+from sifrk_mpi.schemes.registry import SCHEMES
 from sifrk_mpi.target import Run
 from sifrk_mpi.target.candidates import seconds
 
 TARGETS = (1e-2, 1e-3, 1e-4)
 FACTOR, SHARE, WRONG = 1.5, 0.95, 0.075
-RIVALS = {
-    "strang": 1,
-    "mclachlan": 2,
-    "ifrk44": 4,
-    "etdrk2": 2,
-    "etdrk4": 4,
-}  # and their stages
+RIVALS = ("strang", "mclachlan", "ifrk44", "etdrk2", "etdrk4")
 NEVER = 10**9
-
-
-def solver_for(case: Case, **options: Any) -> Solver:
-    given, data = tables(case), initial_data(case)
-    grid = Grid(**given["grid"])
-    if "equation" in given:
-        return Solver(Problem(grid, **given["equation"]), data["u"], **options)
-    problem = System(grid, given["fields"], given.get("energy", {}).get("density"))
-    return Solver(problem, data, **options)
-
-
-def errors(case: Case, solver: Solver, truth: Any) -> Row:
-    fields = solver.problem.view.by_field(solver.gather()).values()
-    parts = [each.reshape(-1, *solver.problem.grid.shape) for each in fields]
-    return true_errors(case, np.concatenate(parts) / case.units[0], *truth)
 
 
 def work(solver: Solver) -> float:
@@ -74,8 +55,8 @@ def work(solver: Solver) -> float:
 def cheaper_rival(case: Case, truth: Any, row: Row) -> Row | None:
     """Each gets the shortest steps that its share of the work allows."""
     end, allowed = tables(case)["time"]["end"], row["work"] / FACTOR
-    for (scheme, stages), ramp in product(RIVALS.items(), (False, True)):
-        count = int(row["stage evaluations"] / stages)
+    for scheme, ramp in product(RIVALS, (False, True)):
+        count = int(row["stage evaluations"] / SCHEMES[scheme].stages)
         while count >= 1:
             options = {"scheme": scheme, "step": end / count, "ramp": ramp, "method": "auto"}
             try:
@@ -86,7 +67,10 @@ def cheaper_rival(case: Case, truth: Any, row: Row) -> Row | None:
                     if spent <= allowed:
                         while solver.time < end and solver.step_count < 4 * count + 8:
                             solver.advance(end, measure=False)
-                        found, spent = errors(case, solver, truth), work(solver)
+                        found, spent = (
+                            true_errors(case, answer_of(case, solver), *truth),
+                            work(solver),
+                        )
                         if not (found["rms"] <= row["target"] and found["max"] <= WRONG):
                             break
                         if spent <= allowed and solver.time == end:
@@ -113,7 +97,9 @@ def trial(seed: int, number: int, cache: Path | None = None) -> Row:
                 row["seconds to choose"] = time.process_time() - began - solver.check_seconds
                 for _ in solver.steps(end, every=NEVER):
                     pass
-                row |= errors(case, solver, truth) | {"stated": solver.accuracy["rms"]}
+                row |= true_errors(case, answer_of(case, solver), *truth) | {
+                    "stated": solver.accuracy["rms"]
+                }
         except (InputError, SolverError) as error:
             return row | {"outcome": "stopped", "message": str(error)}
         row |= {"work": work(solver), "stage evaluations": solver.stage_evaluations}

@@ -153,39 +153,34 @@ def crystal(results: Results, finer: Results) -> Axes:
     return chart
 
 
+def with_energy(name: str, results: Results) -> Axes:
+    chart = row(results, [1, 2, -1], IMAGES[name])
+    chart.plot(results.history["time"], results.history["energy"])
+    chart.set_ylabel("energy")
+    return chart
+
+
 def variable_mobility(results: Results, finer: Results) -> Axes:
     history = results.history
     print(f"c is {step_error(results, finer, 'c'):.1e} from the shorter step's, and the energy")
     print(f"{history['energy'][-1] / finer.history['energy'][-1] - 1:+.2%}")
     print(f"c within [{history['c_min'].min():.3f}, {history['c_max'].max():.3f}]", end=", ")
     print(f"and its mean within {np.ptp(history['c_mean']):.0e}")
-    chart = row(results, [1, 2, -1], IMAGES["variable-mobility"])
-    chart.plot(history["time"], history["energy"])
-    chart.set_ylabel("energy")
-    return chart
+    return with_energy("variable-mobility", results)
 
 
 def stirring(results: Results, finer: Results) -> Axes:
     history, misfit = results.history, results.snapshot(-1)[...] - finer.snapshot(-1)[...]
     print(f"max |u| - 1 = {history['max_norm'].max() - 1:.0e}", end="; ")
     print(f"u is {np.sqrt(np.mean(misfit**2)):.1e} from the shorter step's")
-    chart = row(results, [1, 2, -1], IMAGES["stirring"])
-    chart.plot(history["time"], history["energy"])
-    chart.set_ylabel("energy")
-    return chart
+    return with_energy("stirring", results)
 
 
 # Each case's drawing, and its run with a shorter step.
 CASES = {
     "dendrite": (dendrite, {"time.step": 0.25}),
-    "pfhub3a": (
-        pfhub3a,
-        {"time.step": 0.2, "time.end": 400},
-    ),
-    "dendrite-3d": (
-        dendrite_3d,
-        {"time.step": 0.1, "time.ramp": True},
-    ),
+    "pfhub3a": (pfhub3a, {"time.step": 0.2, "time.end": 400}),
+    "dendrite-3d": (dendrite_3d, {"time.step": 0.1, "time.ramp": True}),
     "crystal-3d": (crystal, {"time.step": 0.5}),
     "variable-mobility": (variable_mobility, {"time.step": 2}),
     "stirring": (stirring, {"time.step": 0.04}),

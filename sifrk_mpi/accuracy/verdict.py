@@ -145,9 +145,8 @@ class Verdict:
             wrong += [] if options.tolerance else [last]  # Adaptive steps stop there, and say why.
         elif last.time < landings[-1]:
             is_gross = last.rms > GROSS * WRONG_RMS  # One time alone shows no trend.
-            wrong += (
-                [last] if (_lasts(last, errors[-2].severity) if errors[1:] else is_gross) else []
-            )
+            if _lasts(last, errors[-2].severity) if errors[1:] else is_gross:
+                wrong.append(last)
         elif spans[[each.severity > GROSS for each in errors]].sum() > spans.sum() / 2:
             wrong.append(max(errors, key=lambda each: each.severity))  # Most of the history.
         if wrong and sample.confirms(wrong[0]):

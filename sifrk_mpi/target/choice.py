@@ -99,11 +99,11 @@ class _Race:
         self._way, self._served, self._landings, self._target = way, served, landings, target
         self._total, self._bench, self._base = total, way.sample.bench, served[0].base
         self._horizon = way.times[-1] if way.times else 0.0
-        self._wanted = _MARGINS[way.sample.window.is_whole] * target.error
+        is_whole = way.sample.window.is_whole
+        self._wanted = _MARGINS[is_whole] * target.error
         goal = max(self._wanted, way.resolution)
         late = [time for time in way.times if time > self._horizon / 5]
         # No time that the user sees may be wrong. A narrow window's end may come too soon.
-        is_whole = way.sample.window.is_whole
         self._has_history = served[0].run.every < _UNSEEN * way.attempts or not is_whole
         on_the_way = late[::2] if self._has_history else late[1:2]  # else only the middle
         self._allowed = dict.fromkeys([*on_the_way, *{*way.times} & {*landings}], math.inf)
